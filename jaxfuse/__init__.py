@@ -10,12 +10,13 @@ from jaxfuse._balanced.balance import balance as balance
 from jaxfuse._balanced.reverse import BackwardModel as BackwardModel
 from jaxfuse._balanced.reverse import reverse as reverse
 from jaxfuse._estimate import Estimate as Estimate
+from jaxfuse._filter_state import FilterState as FilterState
 from jaxfuse._filters import BackwardEstimate as BackwardEstimate
 from jaxfuse._filters import ForwardEstimate as ForwardEstimate
-from jaxfuse._filters import FusedEstimate as FusedEstimate
 from jaxfuse._filters import backward_filter as backward_filter
 from jaxfuse._filters import forward_filter as forward_filter
-from jaxfuse._filters import fuse as fuse
+from jaxfuse._fuse import FusedEstimate as FusedEstimate
+from jaxfuse._fuse import fuse as fuse
 from jaxfuse._identify.diagnostics import Diagnostics as Diagnostics
 from jaxfuse._identify.diagnostics import diagnose as diagnose
 from jaxfuse._identify.fit import fit as fit
@@ -34,7 +35,6 @@ from jaxfuse._sample import sample as sample
 from jaxfuse._simulate import simulate as simulate
 from jaxfuse._smooth import log_likelihood as log_likelihood
 from jaxfuse._smooth import smooth as smooth
-from jaxfuse._stream import FilterState as FilterState
 
 if _typing.TYPE_CHECKING:
     from jaxfuse import plot as plot

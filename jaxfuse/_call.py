@@ -216,7 +216,7 @@ def run_checked(
     result, faults = compiled(options, model, record, *more)
     code, long = concrete_fault(faults), record.values.shape[-2] >= SHORT
     laid_out = options.parallel or (options.parallel is None and long)
-    if code != NONE and laid_out and code % 32 in (Cause.BLOCKS, Cause.OVERFLOW):
+    if code != NONE and laid_out and code % 32 in (Cause.LAYOUT, Cause.OVERFLOW):
         # One plain pass from the start may succeed where a layout chosen for speed did not.
         result, faults = compiled(options._replace(parallel=False), model, record, *more)
     raise_on_fault(faults, working_dtype(model, record.values))

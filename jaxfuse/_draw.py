@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from jaxfuse import _checks as checks
-from jaxfuse._record import check_kinds
+from jaxfuse._entries import check_kinds
 
 
 def band(

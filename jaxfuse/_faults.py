@@ -32,7 +32,7 @@ class Cause(IntEnum):
     SOLVER = 12
     CONTRADICTION = 13
     PRECISION = 14
-    BLOCKS = 15
+    LAYOUT = 15
     OVERFLOW = 16
     NOT_PINNED = 17
     SINGULAR_STATE = 24
@@ -72,7 +72,7 @@ _MESSAGES = {
     Cause.PRECISION: "{dtype} cannot carry this problem: rounding swamps the result at row {row}. "
     "{remedy}Use prior='diffuse' in place of a huge prior variance, and subtract a large "
     "constant level from the readings.",
-    Cause.BLOCKS: "the layout chosen for speed would lose digits near row {row}. Pass "
+    Cause.LAYOUT: "the layout chosen for speed would lose digits near row {row}. Pass "
     "parallel=False.",
     Cause.OVERFLOW: "the estimate overflows {dtype} near row {row}: an unstable model grows too "
     "far across a gap, or the units are extreme. {remedy}Shorten the gap or rescale.",

@@ -1,16 +1,13 @@
-"""The two filters on their own, and the paper's formula that fuses them."""
+"""The two filters on their own."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse import _call as call
-from jaxfuse import _checks as checks
-from jaxfuse import _linalg as la
 from jaxfuse._balanced import method as balanced
 from jaxfuse._engine import filters
 from jaxfuse._engine.backward import Information
@@ -22,9 +19,10 @@ from jaxfuse._engine.rows import rows_first
 from jaxfuse._engine.update import Belief
 from jaxfuse._estimate import Estimate, for_each_path
 from jaxfuse._faults import NONE, first_cause
+from jaxfuse._filter_state import FilterState
 from jaxfuse._model import Model
 from jaxfuse._record import Record
-from jaxfuse._stream import FilterState, check_start, continue_from, ending, make_state, resumed
+from jaxfuse._stream import check_start, continue_from, ending, make_state, resumed
 
 
 class ForwardEstimate(Estimate):
@@ -57,32 +55,10 @@ class ForwardEstimate(Estimate):
 class BackwardEstimate(Estimate):
     """The state at each row, given the prior and the later readings."""
 
-    future: (
-        Information  # The side that `fuse` takes, with paths and rows first and g, E as columns.
-    )
+    # The side that `fuse` takes, with paths and rows first, and g and E as columns.
+    future: Information
     prior_precision: Float[Array, "..."]
     continuous: bool = eqx.field(static=True)
-
-
-class FusedEstimate(Estimate):
-    """The two-filter estimate.
-
-    With μ the prior mean at a row, and x₋ and x₊ the means of the two filters,
-
-        mean - μ = forward_weight (x₋ - μ) + backward_weight (x₊ - μ).
-    """
-
-    stored_weights: tuple[Float[Array, "..."], Float[Array, "..."]]
-
-    @property
-    def forward_weight(self) -> Float[Array, "... rows n n"]:
-        """`(..., N, n, n)`: Q Q₋⁻¹."""
-        return for_each_path(self.stored_weights[0], self.ok, 3)
-
-    @property
-    def backward_weight(self) -> Float[Array, "... rows n n"]:
-        """`(..., N, n, n)`: Q Q₊⁻¹."""
-        return for_each_path(self.stored_weights[1], self.ok, 3)
 
 
 def forward_filter(
@@ -170,39 +146,6 @@ def backward_filter(
     )
 
 
-def fuse(forward: Any, backward: Any) -> FusedEstimate:
-    """The paper's two-filter formula, for the filters of one model and record.
-
-    It equals `smooth` at every row that no reading straddles. Inside the gap of a total it leaves
-    out the rise across that gap, which `smooth` uses.
-
-    >>> import jaxfuse as jf
-    >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
-    >>> record = jf.Record([1.0, 3.0])
-    >>> both = jf.forward_filter(level, record), jf.backward_filter(level, record)
-    >>> jf.fuse(*both).mean[:, 0].round(4).tolist()
-    [2.0, 2.0]
-    """
-    if not isinstance(forward, ForwardEstimate) or not isinstance(backward, BackwardEstimate):
-        raise ValueError(
-            "fuse takes what forward_filter returns, then what backward_filter returns, but got "
-            f"a {type(forward).__name__} and a {type(backward).__name__}."
-        )
-    same = forward.continuous == backward.continuous and forward.mean.shape == backward.mean.shape
-    if same and checks.on_host(forward.times, backward.times):
-        same = np.array_equal(forward.times, backward.times)
-    if not same:
-        raise ValueError(
-            "forward and backward differ in their times, paths or states (their means are "
-            f"{forward.mean.shape} and {backward.mean.shape}). Run both on one model and record."
-        )
-    ok = forward.ok & backward.ok
-    mean, cov, weights = _fuse(forward.past, backward.future, backward.prior_precision, ok)
-    return FusedEstimate(
-        forward.times, mean, cov, forward.log_likelihood, ok, weights, labels=forward.labels
-    )
-
-
 def _split(belief: Belief, code: Any) -> tuple[Any, Any]:
     """The part that each path has for itself, and the part that it may share."""
     return call.poison(rows_first(belief.mean[:, 0]), code), rows_first(belief.cov)
@@ -272,25 +215,3 @@ def _backward(options: call.Options, model: Model, record: Record) -> tuple[Any,
     own, common = call.over_tiles(one_tile, model, call.gather_data(model, record), options)
     (mean, g, likelihood, code), (cov, N, E, precision) = own, common
     return (mean, cov, likelihood, code == NONE, Information(N, g, E), precision), code
-
-
-@jax.jit
-def _fuse(past: Side, future: Information, precision: Any, ok: Any) -> tuple[Any, Any, Any]:
-    def to_lanes(leaf: Any) -> Any:
-        leaf = la.over_paths(leaf, ok.ndim, 3)
-        paths = ok.shape if leaf[..., 0, 0, 0].size > 1 else (1,) * ok.ndim
-        leaf = jnp.broadcast_to(leaf, paths + leaf.shape[-3:])
-        return leaf.reshape(-1, *leaf.shape[-3:]).transpose(2, 3, 1, 0)
-
-    def from_lanes(leaf: Any) -> Any:
-        paths = ok.shape if leaf.shape[-1] == ok.size else ()
-        return leaf.transpose(3, 2, 0, 1).reshape(*paths, leaf.shape[2], *leaf.shape[:2])
-
-    past, (N, g, E), precision = jax.tree.map(to_lanes, (past, future, precision))
-    (mean, cov), share = filters.combine(past, Information(N, g[:, 0], E[:, 0]))
-    weights = (
-        la.eye_like(share) - share,
-        share + la.matmul(jnp.where(jnp.isinf(cov), 0, cov), precision),
-    )
-    mean, cov, weights = jax.tree.map(from_lanes, (mean, cov, weights))
-    return for_each_path(mean[..., 0], ok, 2), cov, weights

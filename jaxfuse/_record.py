@@ -1,7 +1,6 @@
 """Readings with gaps."""
 
 import copy
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse import _checks as checks
+from jaxfuse import _entries as entries
 from jaxfuse._clock import Clock, make_clock, remainder
-from jaxfuse._faults import MAX_ROWS, is_traced
+from jaxfuse._faults import is_traced
 from jaxfuse._linalg import over_paths
-
-KINDS = ("total", "increment", "sample")
 
 
 class Record(eqx.Module):
@@ -69,30 +67,37 @@ class Record(eqx.Module):
         values = checks.numbers("values", values)
         one_channel = values.ndim == 1
         values = values[:, None] if one_channel else values
-        _check_size(values.shape)
-        self.kind = check_kinds(kind, values.shape[-1])
-        self.clock = None if times is None else make_clock(_times(times, values.shape))
+        entries.check_size(values.shape)
+        self.kind = entries.check_kinds(kind, values.shape[-1])
+        self.clock = (
+            None if times is None else make_clock(entries.shaped_times(times, values.shape))
+        )
         checks.require_word("hold", hold, ("zero", "linear"))
         if hold == "linear" and inputs is None:
             raise ValueError("hold='linear' has no effect without inputs. Pass inputs, or drop it.")
         self.hold = hold
-        self.inputs = None if inputs is None else checks.to_jax(_inputs(inputs, values.shape))
+        self.inputs = (
+            None if inputs is None else checks.to_jax(entries.shaped_inputs(inputs, values.shape))
+        )
         self.sharding, self.labels = path_sharding(values), None
 
         if observed is not None:
-            observed = _per_entry(
+            observed = entries.per_entry(
                 "observed", checks.flags("observed", observed), values, one_channel
             )
-            values = _namespace(values, observed).where(observed, values, np.nan)
-        mask = _mask(values, self.kind)
+            values = entries.namespace(values, observed).where(observed, values, np.nan)
+        mask = entries.mask_of(values, self.kind)
         if error is not None:
-            error = _per_entry("error", checks.numbers("error", error), values, one_channel)
-            _check_error(error, mask)
+            error = entries.per_entry("error", checks.numbers("error", error), values, one_channel)
+            entries.check_error(error, mask)
         if reset is not None:
-            reset = _per_entry("reset", checks.flags("reset", reset), values, one_channel)
-            _check_reset(reset, self.kind)
-        self.error, self.reset = checks.to_jax(_shared(error)), checks.to_jax(_shared(reset))
-        self.mask, self.values = checks.to_jax(_shared(mask)), checks.to_jax(values)
+            reset = entries.per_entry("reset", checks.flags("reset", reset), values, one_channel)
+            entries.check_reset(reset, self.kind)
+        self.error, self.reset = (
+            checks.to_jax(entries.shared(error)),
+            checks.to_jax(entries.shared(reset)),
+        )
+        self.mask, self.values = checks.to_jax(entries.shared(mask)), checks.to_jax(values)
         self.low = remainder(values) if "total" in (self.kind or ()) else None
 
     @classmethod
@@ -134,7 +139,7 @@ class Record(eqx.Module):
 
         per_entry = {"observed": observed, "error": error, "reset": reset}
         index, columns, arrays = split_table(data, kind, inputs, **per_entry)
-        kinds = check_kinds(arrays["kind"], len(columns))
+        kinds = entries.check_kinds(arrays["kind"], len(columns))
         labels = make_labels(index, columns, kinds, time_unit, origin)
         times = None if labels.discrete else labels.times
         return cls(times=times, hold=hold, **arrays).labelled(labels)
@@ -162,7 +167,7 @@ class Record(eqx.Module):
                 f"values has shape {values.shape}, but this record has {self.values.shape}. Only "
                 "a record of one path can gain axes of paths."
             )
-        xp = _namespace(values, None if checks.on_host(self.mask) else self.mask)
+        xp = entries.namespace(values, None if checks.on_host(self.mask) else self.mask)
         mask = over_paths(self.mask, values.ndim - 2, 2)
         values = xp.where(xp.asarray(mask), values, np.nan)
         low = None if self.low is None else remainder(values)
@@ -192,124 +197,3 @@ def path_sharding(values: Any) -> Any:
     if not isinstance(sharding, jax.NamedSharding) or not (sharding.spec and sharding.spec[0]):
         return None
     return jax.NamedSharding(sharding.mesh, jax.P(sharding.spec[0]))
-
-
-def _namespace(*arrays: Any) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-def _check_size(shape: tuple[int, ...]) -> None:
-    if not shape or 0 in shape:
-        raise ValueError(
-            f"values has shape {shape}. Give it the shape (..., rows, channels), with at least one "
-            "of each."
-        )
-    if shape[-2] > MAX_ROWS:
-        raise ValueError(
-            f"values has {shape[-2]} rows, and the limit is {MAX_ROWS}. Filter it in pieces, with "
-            "forward_filter(..., start=)."
-        )
-
-
-def check_kinds(kind: Any, channels: int) -> tuple[str, ...] | None:
-    if kind is None:
-        return None
-    many = isinstance(kind, Sequence | np.ndarray) and not isinstance(kind, str)
-    kinds = tuple(kind) if many else (kind,) * channels
-    for word in kinds:
-        checks.require_word("kind", word, KINDS)
-    if len(kinds) != channels:
-        raise ValueError(
-            f"kind has {len(kinds)} words, but values has {channels} channels on its last axis. "
-            "Give one word, or one for each channel."
-        )
-    return tuple(map(str, kinds))
-
-
-def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
-    pairs = zip(reversed(shape), reversed(target), strict=False)
-    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
-
-
-def _times(times: Any, shape: tuple[int, ...]) -> Any:
-    times = checks.numbers("times", times)
-    if times.shape[-1:] != shape[-2:-1] or not _fits(times.shape, shape[:-1]):
-        raise ValueError(
-            f"times has shape {times.shape}, but values has {shape}, read as (..., rows, "
-            "channels). Give one time a row. For many paths of one channel, pass values[..., None]."
-        )
-    return _with_all_paths(times, shape[:-1], 1)
-
-
-def _inputs(inputs: Any, shape: tuple[int, ...]) -> Any:
-    inputs = checks.numbers("inputs", inputs)
-    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    if inputs.shape[-2:-1] != shape[-2:-1] or not _fits(inputs.shape[:-1], shape[:-1]):
-        raise ValueError(
-            f"inputs has shape {inputs.shape}, but values has {shape}. Give it the shape "
-            f"(..., {shape[-2]}, k): one entry a row."
-        )
-    checks.require_finite("inputs", inputs, "Inputs cannot have gaps: fill them first.")
-    return _with_all_paths(inputs, shape, 2)
-
-
-def _with_all_paths(array: Any, shape: tuple[int, ...], rank: int) -> Any:
-    """Every array of a record has all the axes of paths or none, so `vmap` can add more."""
-    missing = 0 if array.ndim == rank else len(shape) - array.ndim
-    return array.reshape((1,) * missing + array.shape)
-
-
-def _per_entry(name: str, array: Any, values: Any, one_channel: bool) -> Any:
-    """`array` with the rank of `values`, and length one on the axes where it broadcasts."""
-    given = array.shape
-    array = array[:, None] if one_channel and array.ndim == 1 else array
-    if not _fits(array.shape, values.shape):
-        raise ValueError(
-            f"{name} has shape {given}, which does not broadcast to the {values.shape} of values. "
-            f"For one entry a row, give it the shape ({values.shape[-2]}, 1)."
-        )
-    return array.reshape((1,) * (values.ndim - array.ndim) + array.shape)
-
-
-def _mask(values: Any, kinds: tuple[str, ...] | None) -> Any:
-    if not isinstance(values, np.ndarray):
-        return ~jnp.isnan(values)
-    checks.refuse("values", np.isinf(values), "is infinite. Mark a missing reading with NaN.")
-    checks.require_representable("values", values)
-    mask = ~np.isnan(values)
-    if kinds is not None:
-        checks.refuse(
-            "values",
-            mask[..., :1, :] & (np.array(kinds) == "increment"),
-            "is an increment in row 0, which has no interval before it. Put a row of NaN first, "
-            "at the time when the first interval starts.",
-        )
-    return mask
-
-
-def _check_error(error: Any, mask: Any) -> None:
-    if isinstance(error, np.ndarray):
-        problem = "must be a finite standard deviation, zero or more."
-        checks.refuse("error", error < 0, problem)
-        if isinstance(mask, np.ndarray) and not np.isfinite(error).all():
-            checks.refuse("error", mask & ~np.isfinite(error), f"{problem} Or drop that reading.")
-
-
-def _check_reset(reset: Any, kinds: tuple[str, ...] | None) -> None:
-    totals = np.array(kinds or ("sample",)) == "total"
-    if not totals.any():
-        raise ValueError("reset applies only to totals, and this record has none. Drop it.")
-    if isinstance(reset, np.ndarray) and reset.shape[-1] > 1:
-        checks.refuse("reset", reset & ~totals, "marks a channel that is not a total. Clear it.")
-
-
-def _shared(array: Any) -> Any:
-    """Drop the axes of paths when all paths agree, so that their covariances are computed once."""
-    if array is None or array.ndim == 2:
-        return array
-    if array.size == array.shape[-2] * array.shape[-1]:
-        return array.reshape(array.shape[-2:])
-    if not isinstance(array, np.ndarray):
-        return array
-    first = array[(0,) * (array.ndim - 2)]
-    return first if (array == first).all() else array

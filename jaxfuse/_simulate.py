@@ -13,8 +13,9 @@ from jaxfuse._balanced.reverse import BackwardModel
 from jaxfuse._engine.data import Data
 from jaxfuse._engine.problem import Setting
 from jaxfuse._engine.rollout import roll_out
+from jaxfuse._entries import check_kinds
 from jaxfuse._model import Model, require_model
-from jaxfuse._record import Record, check_kinds
+from jaxfuse._record import Record
 
 
 def simulate(

@@ -4,9 +4,6 @@ The state holds the last row and the belief there. The next piece gets that row 
 own, so a step or a total's gap between two pieces is like any other.
 """
 
-import json
-import os
-import zipfile
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfuse import _linalg as la
-from jaxfuse._atomic import replacing
 from jaxfuse._engine.data import Carried, Data, elapsed
 from jaxfuse._engine.diffuse import Evidence
 from jaxfuse._engine.filters import Filtering
@@ -23,46 +19,9 @@ from jaxfuse._engine.problem import Problem, Setting, make_problem
 from jaxfuse._engine.rows import baselines, latest
 from jaxfuse._engine.system import Layout
 from jaxfuse._engine.update import Belief
+from jaxfuse._filter_state import FilterState
 from jaxfuse._model import Model, stacks_of
 from jaxfuse._record import Record
-
-FORMAT_VERSION = 1
-
-
-class FilterState(eqx.Module):
-    """Where a forward filter stopped. Pass it as `forward_filter(..., start=state)`."""
-
-    arrays: dict[str, Any]
-    layout: Layout = eqx.field(static=True)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NumPy archive, whole or not at all."""
-        header = json.dumps({"version": FORMAT_VERSION, "layout": self.layout})
-        with replacing(path) as file:
-            np.savez(file, header=header, **jax.tree.map(np.asarray, self.arrays))
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "FilterState":
-        """Read what `save` wrote. This runs no code from the file."""
-        try:
-            with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
-                arrays = {name: archive[name] for name in archive.files}
-            header = json.loads(str(arrays.pop("header")))
-            version, (continuous, states, kinds, linear, summed) = (
-                header["version"],
-                header["layout"],
-            )
-            layout = Layout(continuous, states, tuple(kinds), linear, tuple(summed))
-        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{path} is not a saved FilterState: {error}") from None
-        if version != FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}. Upgrade jaxfuse to read it.")
-        if jax.dtypes.canonicalize_dtype(arrays["mean"].dtype) != arrays["mean"].dtype:
-            raise ValueError(
-                f"{path} holds float64, which JAX would round. Turn it on first: "
-                "jax.config.update('jax_enable_x64', True)."
-            )
-        return cls(jax.tree.map(jnp.asarray, arrays), layout)
 
 
 def make_state(arrays: dict[str, Any], model: Model, layout: Layout) -> FilterState:

@@ -2,7 +2,9 @@
 
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
+import pandas as pd
 import pytest
 from problems import build, design, piece
 
@@ -70,3 +72,33 @@ def test_a_start_that_does_not_fit(tmp_path):
     (tmp_path / "notes").write_text("hello")
     with pytest.raises(ValueError, match="not a saved FilterState"):
         jf.FilterState.load(tmp_path / "notes")
+
+
+def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
+    path = tmp_path / "state"
+    state = jf.FilterState.load(Path(__file__).with_name("filter_state_v1.npz"))
+    state.save(path)
+    whole, refused = path.read_bytes(), 0
+    flipped = [whole[:k] + bytes([whole[k] ^ 0x41]) + whole[k + 1 :] for k in range(len(whole))]
+    for content in flipped + [whole[:k] for k in range(0, len(whole), 50)]:
+        path.write_bytes(content)
+        try:
+            assert eqx.tree_equal(jf.FilterState.load(path), state)
+        except ValueError as error:
+            refused += "not a saved FilterState" in str(error)
+    assert refused > len(whole) / 2
+
+
+def test_pieces_of_a_table_need_one_origin():
+    table = pd.Series(np.arange(12.0) % 5, pd.date_range("2024-05-01", periods=12, freq="h"))
+    model = jf.ContinuousModel.from_covariances(-0.3, 1.0, 1.0, 0.5)
+
+    def filtered(rows, start=None, **origin):
+        record = jf.Record.from_pandas(table[rows], kind="sample", time_unit="h", **origin)
+        return jf.forward_filter(model, record, start=start)
+
+    state = filtered(slice(6)).state
+    with pytest.raises(ValueError, match="same origin"):
+        filtered(slice(6, 12), state)
+    rest = filtered(slice(6, 12), state, origin=table.index[0])
+    np.testing.assert_allclose(rest.mean, filtered(slice(12)).mean[6:], atol=1e-12)

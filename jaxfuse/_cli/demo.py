@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfuse._filters import backward_filter, forward_filter, fuse
+from jaxfuse._filters import backward_filter, forward_filter
+from jaxfuse._fuse import fuse
 from jaxfuse._record import Record
 from jaxfuse._simulate import simulate
 from jaxfuse._smooth import smooth

@@ -107,7 +107,7 @@ def likelihood(course: Course, start: Belief, typical: Typical, alone: bool) -> 
         doubtful |= (~informative[None] & (value[1:] != 0)).any((0, 1, 2, 3))
     log_determinant = la.total(jnp.log(jnp.abs(pivots) + jnp.finfo(P.dtype).tiny))
     total = tally.log_density - (squares + la.dot(pull, shift)[0] + log_determinant) / 2
-    code = fault(Cause.BLOCKS, doubtful | ~jnp.isfinite(total), course.rows.number[0, 0])
+    code = fault(Cause.LAYOUT, doubtful | ~jnp.isfinite(total), course.rows.number[0, 0])
     return course.grid.combine((total, first_cause(code, tally.fault)))
 
 

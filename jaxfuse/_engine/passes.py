@@ -65,7 +65,7 @@ def run_forward(
         split = apart | (alone.dropped != tally.dropped)
         if problem.plan.fine:  # Long blocks would show this as one of the two above.
             split |= blocks.meeting(*lax.stop_gradient((start.cov, segments)))[2]
-        split = fault(Cause.BLOCKS, split, course.rows.number[0, 0])
+        split = fault(Cause.LAYOUT, split, course.rows.number[0, 0])
         tally = tally._replace(fault=earliest(tally.fault, split))
     tally = course.grid.combine(tally)
     tally = tally._replace(fault=first_cause(problem.fault, tally.fault))
@@ -98,7 +98,7 @@ def _wide_if_it_holds(problem: Problem, run: Callable[[bool], Any]) -> Any:
     results = run(problem.plan.wide)
     if not problem.plan.wide or problem.plan.alone:
         return results
-    gave_up = largest((results[-1] % 32 == int(Cause.BLOCKS)).astype(jnp.int32)) > 0
+    gave_up = largest((results[-1] % 32 == int(Cause.LAYOUT)).astype(jnp.int32)) > 0
     return lax.cond(gave_up, lambda: run(False), lambda: results)
 
 

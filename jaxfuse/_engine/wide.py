@@ -47,7 +47,7 @@ def forward_step(belief: Belief, row: Rows, _typical: Any) -> tuple[Belief, Tall
 
     visit, log_density, growth = lax.cond(used.any(), _update, skip, predicted, row.look)
     squares = la.dot(visit.innovations.value[:, 0], visit.innovations.value[:, 0])
-    code = fault(Cause.BLOCKS, ~(growth < GROWTH) | ~jnp.isfinite(squares), row.number)
+    code = fault(Cause.LAYOUT, ~(growth < GROWTH) | ~jnp.isfinite(squares), row.number)
     return visit.filtered, Tally(log_density, squares, jnp.zeros_like(growth), code), visit
 
 
@@ -97,7 +97,7 @@ def run_backward(
         variances = la.diagonal(P)
         reach = la.total(jnp.sqrt(jnp.abs(lax.stop_gradient(variances * la.diagonal(N)))))
         growth = _worst(variances * (1 + reach[None] ** 2), la.diagonal(smoothed.cov))
-        code = fault(Cause.BLOCKS, ~(growth < GROWTH), row.number)
+        code = fault(Cause.LAYOUT, ~(growth < GROWTH), row.number)
         misfit, N = lax.cond(
             row.look.used.any(), _with_readings, lambda same, _: same, later, visit
         )

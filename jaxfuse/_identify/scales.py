@@ -21,6 +21,11 @@ class Scales(NamedTuple):
     period: float  # Of the highest peak of the spectrum.
     summed: bool  # Whether the readings are totals or increments.
 
+    @property
+    def noise(self) -> float:
+        """`jitter` as the D of a model."""
+        return self.jitter * (self.step**0.5 if self.summed else 1)
+
 
 def scales_of(record: Record) -> Scales:
     if is_traced(record) or not record.values.is_fully_addressable:

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfuse._coefficients import AXES
+from jaxfuse._entries import KINDS
 from jaxfuse._io import limits
 from jaxfuse._io.options import SECONDS
 from jaxfuse._io.text import read_text
 from jaxfuse._model import ContinuousModel
 from jaxfuse._prior import Prior
-from jaxfuse._record import KINDS
 
 FORMAT, VERSION = "jaxfuse-model", 1
 _FILE_KEYS = ("format", "version", "time_unit")

@@ -1,0 +1,89 @@
+"""Autoregressive moving averages, in continuous and in discrete time."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfuse import _checks as checks
+from jaxfuse._identify.component import Block, Component
+from jaxfuse._identify.parameters import Positive, Stable
+from jaxfuse._identify.scales import Scales
+
+
+class _Rational(Component):
+    """A ratio of two polynomials, with p coefficients `ar` and q coefficients `ma`."""
+
+    default_name: ClassVar[str]
+    orders: tuple[int, int] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        p: Any,
+        q: Any = 0,
+        *,
+        ar: Any = None,
+        ma: Any = None,
+        sigma: Any = None,
+        name: Any = None,
+    ) -> None:
+        self.orders = p, q = _order("p", p), _order("q", q)
+        if self.continuous and q >= checks.require_count("p", p):
+            raise ValueError(f"q must be less than p, but is {q}. For white noise, add Noise().")
+        name = self.default_name if name is None else name
+        self.declare(name, {"ar": p, "ma": q}, ar=ar, ma=ma, sigma=sigma)
+
+
+class CARMA(_Rational):
+    """a(d/dt) x = `sigma` b(d/dt) (white noise), with q < p.
+
+    a(s) = sᵖ + ar₁ sᵖ⁻¹ + ... + arₚ and b(s) = 1 + ma₁ s + ... + ma_q s^q.
+    """
+
+    signed: ClassVar[tuple[str, ...]] = ("ma",)
+    default_name: ClassVar[str] = "carma"
+
+    def guess(self, scales: Scales) -> dict[str, Any]:
+        p, q = self.orders
+        rates = np.geomspace(1 / scales.memory, max(1 / scales.step, p / scales.memory), p)
+        ar = np.poly(-rates)[1:]
+        ma = np.atleast_1d(np.poly(-2 * rates[p - q :]))[::-1]
+        sigma = scales.std * np.sqrt(2 / rates[0]) * ar[-1]
+        starts = {"ar": ar, "ma": ma[1:] / ma[0], "sigma": sigma}
+        return {key: Positive(starts[key]) for key, _ in self.shapes}
+
+    def block(self, ar: Any, sigma: Any, ma: Any = None) -> Block:
+        p, q = self.orders
+        A = jnp.eye(p, k=1, dtype=ar.dtype).at[-1].set(-ar[::-1])
+        C = [1.0, *(ma if q else ()), *[0.0] * (p - q - 1)]
+        return Block(A, [0.0] * (p - 1) + [sigma], C)
+
+
+class ARMA(_Rational):
+    """y(k) = ar₁ y(k-1) + ... + e(k) + ma₁ e(k-1) + ..., in discrete time, about zero.
+
+    e has standard deviation `sigma`. A fit keeps it stationary and invertible.
+    """
+
+    time: ClassVar[str] = "discrete"
+    signed: ClassVar[tuple[str, ...]] = ("ar", "ma")
+    default_name: ClassVar[str] = "arma"
+
+    def guess(self, scales: Scales) -> dict[str, Any]:
+        p, q = self.orders
+        starts = {"ar": Stable(np.zeros(p), -1), "ma": Stable(np.zeros(q), 1)}
+        return {key: starts.get(key) or Positive(scales.std) for key, _ in self.shapes}
+
+    def block(self, sigma: Any, ar: Any = None, ma: Any = None) -> Block:
+        p, q = self.orders
+        n = max(p, q + 1)
+        A = jnp.eye(n, k=1, dtype=sigma.dtype)
+        B = jnp.asarray([1.0, *(ma if q else ()), *[0.0] * (n - q - 1)], sigma.dtype)
+        return Block(A.at[:p, 0].set(ar) if p else A, sigma * B, np.eye(n)[0])
+
+
+def _order(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
+        raise ValueError(f"{name} must be a whole number, zero or more, but is {value!r}.")
+    return int(value)
