@@ -1,7 +1,8 @@
 """Time jaxfuse beside its peers: python benchmarks/speed.py [WORKLOAD ...].
 
-Everything is float64 and goes through the public API. Each workload runs in a fresh process, so
-that first calls compile. The contenders then take turns, and each one's best time counts.
+Everything is float64 and goes through the public API. Each workload runs in a fresh process, where
+the contenders take turns and each one's best time counts. dynamax's first call gets a process of
+its own, since whoever comes first also warms up JAX and its compiler.
 """
 
 import argparse
@@ -70,6 +71,17 @@ def measure(name):
     return {"warm": warm, "first": first, "record": building, "differences": differences}
 
 
+def first_of_dynamax(name):
+    build = WORKLOADS[name][0]().peers.get("dynamax")
+    return {} if build is None else {"dynamax": timed(build())[0]}
+
+
+def in_a_fresh_process(task, name):
+    command = [sys.executable, __file__, "--child", task, name]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout
+    return json.loads(output.splitlines()[-1])
+
+
 def fastest_peer(result):
     return min(result["differences"], key=result["warm"].get, default=None)
 
@@ -119,19 +131,19 @@ def draw(results, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=", ".join(WORKLOADS))
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.workloads) - set(WORKLOADS):
         parser.error(f"no such workload: {', '.join(unknown)}")
     if arguments.child:
-        print(json.dumps(measure(arguments.workloads[0])))
+        task = {"measure": measure, "first": first_of_dynamax}[arguments.child]
+        print(json.dumps(task(arguments.workloads[0])))
         return
     results = {}
     for name in arguments.workloads or WORKLOADS:
         print(f"{name} ...", file=sys.stderr)
-        command = [sys.executable, __file__, "--child", name]
-        output = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=900).stdout
-        results[name] = json.loads(output.splitlines()[-1])
+        results[name] = in_a_fresh_process("measure", name)
+        results[name]["first"] |= in_a_fresh_process("first", name)
     print(f"Python {platform.python_version()}, jax {jax.__version__}, {jax.default_backend()}.")
     print(f"Nanoseconds for one row of one path, unless in seconds.\n\n{table(results)}")
     if any(map(fastest_peer, results.values())):

@@ -18,9 +18,10 @@ from jaxfuse._engine.ode import Solver
 from jaxfuse._engine.problem import SHORT, Setting, run_tiles
 from jaxfuse._engine.system import Layout
 from jaxfuse._faults import NONE, Cause, concrete_fault, is_traced, raise_on_fault
-from jaxfuse._loop import quick_compilation
+from jaxfuse._linalg import MATMUL_SIZE
 from jaxfuse._model import Model, has_functions, input_count, require_model, stacks_of
 from jaxfuse._record import Record, path_sharding, require_record
+from jaxfuse._tuning import compiles_products, quick_compilation
 
 
 class Times(NamedTuple):
@@ -38,6 +39,7 @@ class Options(NamedTuple):
     sharding: Any
     solver: Solver = Solver()
     alone: bool = False  # Whether the call is outside any trace, so that it can be tried again.
+    products: bool = False  # See `quick_compilation`.
 
 
 def layout_of(model: Any, record: Any) -> Layout:
@@ -196,9 +198,9 @@ def is_alone(*arguments: Any) -> bool:
 
 
 @functools.cache
-def outermost(compiled: Callable[..., Any]) -> Callable[..., Any]:
+def outermost(compiled: Callable[..., Any], products: bool = False) -> Callable[..., Any]:
     """The same function with compiler options, which JAX takes only outside any other `jit`."""
-    options = quick_compilation()
+    options = quick_compilation(products)
     return eqx.filter_jit(compiled, compiler_options=options) if options else compiled  # pyright: ignore[reportCallIssue]
 
 
@@ -212,11 +214,13 @@ def run_checked(
     """Call `compiled(options, model, record, *more)`, and raise its fault if that is concrete."""
     record = record.labelled(None)  # Labels are static, so each new index would compile again.
     if is_alone(model, record, more):
-        compiled, options = outermost(compiled), options._replace(alone=True)
+        products = options.layout.size >= MATMUL_SIZE and compiles_products(options.layout.size)
+        compiled = outermost(compiled, products)
+        options = options._replace(alone=True, products=products)
     result, faults = compiled(options, model, record, *more)
     code, long = concrete_fault(faults), record.values.shape[-2] >= SHORT
     laid_out = options.parallel or (options.parallel is None and long)
-    if code != NONE and laid_out and code % 32 in (Cause.LAYOUT, Cause.OVERFLOW):
+    if code != NONE and laid_out and code % 32 in (Cause.LAYOUT, Cause.OVERFLOW, Cause.PRECISION):
         # One plain pass from the start may succeed where a layout chosen for speed did not.
         result, faults = compiled(options._replace(parallel=False), model, record, *more)
     raise_on_fault(faults, working_dtype(model, record.values))

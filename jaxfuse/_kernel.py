@@ -18,16 +18,18 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxfuse._tuning import is_small_product
+
 LIBRARY_SIZE = 4096  # XLA offloads reductions over this many elements.
 
 _call = core.Primitive("jaxfuse_kernel")
 _call.multiple_results = True
 
 
-def as_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, for pytrees of arrays."""
+def as_kernel(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
+    """`function(*arguments)`, for pytrees of arrays. For `products`, see `quick_compilation`."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    body = _Body(traced)
+    body = _Body(traced, products)
     results = _call.bind(*body.captured(traced), *jax.tree.leaves(arguments), body=body)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -35,8 +37,8 @@ def as_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
 class _Body:
     """A traced function. The tracers that it captured come first among its arguments."""
 
-    def __init__(self, traced: core.ClosedJaxpr) -> None:
-        self.jaxpr = traced.jaxpr
+    def __init__(self, traced: core.ClosedJaxpr, products: bool) -> None:
+        self.jaxpr, self.products = traced.jaxpr, products
         self.constants = [None if isinstance(c, Tracer) else c for c in traced.consts]
 
     @staticmethod
@@ -49,14 +51,17 @@ class _Body:
         return eval_jaxpr(self.jaxpr, constants, *rest)
 
 
-def _needs_library(jaxpr: core.Jaxpr) -> bool:
+def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
+        given: list[Any] = [operand.aval for operand in equation.invars]
         if name == "dot_general":
+            sizes = given[0].shape + given[1].shape[1:]
+            if not (products and len(sizes) == 3 and is_small_product(*sizes)):
+                return True
+        if name.startswith("reduce") and given[0].size >= LIBRARY_SIZE:
             return True
-        if name.startswith("reduce") and equation.invars[0].aval.size >= LIBRARY_SIZE:  # pyright: ignore[reportAttributeAccessIssue]
-            return True
-        if any(map(_needs_library, core.jaxprs_in_params(equation.params))):
+        if any(_needs_library(inner, products) for inner in core.jaxprs_in_params(equation.params)):
             return True
     return False
 
@@ -66,7 +71,7 @@ def _plain(*operands: Any, body: _Body) -> list[Any]:
 
 
 def _tagged(*operands: Any, body: _Body) -> list[Any]:
-    if _needs_library(body.jaxpr) or not body.jaxpr.outvars:
+    if _needs_library(body.jaxpr, body.products) or not body.jaxpr.outvars:
         return body(*operands)
     places = [place for place, operand in enumerate(operands) if operand.size]
 

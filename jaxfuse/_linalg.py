@@ -62,15 +62,19 @@ def _is_large(a: Matrix) -> bool:
 
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
-    if _is_large(a):
-        flat = jnp.matmul(a.reshape(a.shape[:2]), b.reshape(len(b), -1), precision="highest")
-        return flat.reshape(len(a), *b.shape[1:])
-    return total(a[:, :, None] * b[None], 1)
+    return product(a, b) if _is_large(a) else total(a[:, :, None] * b[None], 1)
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """`matmul` as a real matrix product, for an `a` with one lane."""
+    flat = jnp.matmul(a.reshape(a.shape[:2]), b.reshape(len(b), -1), precision="highest")
+    return flat.reshape(len(a), *b.shape[1:])
 
 
 def sandwich(a: Matrix, b: Matrix) -> Matrix:
     """a b a'."""
-    return matmul(matmul(a, b), transpose(a))
+    # XLA moves a stored transpose out of a loop, and repeats a plain one in every round.
+    return matmul(matmul(a, b), stored(transpose(a)) if _is_large(a) else transpose(a))
 
 
 def lift(constant: Shaped[np.ndarray, "..."], like: Shaped[Array, "..."]) -> Shaped[Array, "..."]:

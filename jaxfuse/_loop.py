@@ -1,7 +1,7 @@
 """Loops that run fast on a CPU and keep little memory under `grad`."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -23,32 +23,12 @@ def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
 if jax.__version_info__ < (0, 11):
     from jaxfuse._kernel import as_kernel, stored
 else:
-    as_kernel = checkpointed
+
+    def as_kernel(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
+        return checkpointed(function, *arguments)
 
     def stored(array: Any) -> Any:
         return lax.optimization_barrier(array) if jax.default_backend() == "cpu" else array
-
-
-def quick_compilation() -> dict[str, Any]:
-    """Options for an outermost `jit`, with which our loops compile sooner and run faster."""
-    if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
-        return {}
-    # Level 3 unrolls the loops over lanes in full. Options come and go, so each is tried first.
-    wanted = {
-        "xla_backend_optimization_level": 2,
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_use_fusion_emitters": False,
-    }
-    return {name: value for name, value in wanted.items() if _is_option(name, value)}
-
-
-@cache
-def _is_option(name: str, value: Any) -> bool:
-    try:
-        jax.jit(lambda: ()).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def scan(
@@ -58,6 +38,7 @@ def scan(
     *,
     length: int,
     reverse: bool = False,
+    products: bool = False,
 ) -> tuple[Carry, Any]:
     """`lax.scan` for a body of small operations, recomputed rather than stored under `grad`.
 
@@ -67,7 +48,7 @@ def scan(
     def loop(carry: Carry, rows: Any) -> tuple[Carry, Any]:
         return scan_broadcast(body, carry, rows, length=length, reverse=reverse)
 
-    return as_kernel(loop, carry, rows)
+    return as_kernel(loop, carry, rows, products=products)
 
 
 def scan_broadcast(
@@ -88,6 +69,41 @@ def scan_broadcast(
         return body(carry, jax.tree.unflatten(structure, merged))
 
     return lax.scan(step, carry, varying, length=length, reverse=reverse)
+
+
+def scan_in_place(
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    carry: Carry,
+    rows: tuple[Any, Any],
+    *,
+    length: int,
+    reverse: bool = False,
+) -> tuple[Carry, Any]:
+    """`scan_broadcast`, with each output written over an array of `rows[1]` if one has its shape.
+
+    Fresh memory costs more than the arithmetic that fills it.
+    """
+    spare, structure = jax.tree.flatten(rows[1])
+    homes: list[int | None] = []
+
+    def step(state: tuple[Carry, list[Any]], item: tuple[Any, Any]) -> tuple[Any, Any]:
+        (carry, arrays), (index, row) = state, item
+        entries, arrays = [array[index] for array in arrays], list(arrays)
+        carry, output = body(carry, (row, jax.tree.unflatten(structure, entries)))
+        free = {(x.shape, x.dtype): place for place, x in enumerate(entries)}
+        homes[:] = [free.pop((x.shape, x.dtype), None) for x in jax.tree.leaves(output)]
+        for home, leaf in zip(homes, jax.tree.leaves(output), strict=True):
+            if home is not None:
+                arrays[home] = lax.dynamic_update_index_in_dim(arrays[home], leaf, index, 0)
+        return (carry, arrays), output
+
+    items = (jnp.arange(length, dtype=jnp.int32), rows[0])
+    (carry, spare), outputs = scan_broadcast(
+        step, (carry, spare), items, length=length, reverse=reverse
+    )
+    stacked, structure = jax.tree.flatten(outputs)  # Those left unused are never made.
+    chosen = [x if home is None else spare[home] for home, x in zip(homes, stacked, strict=True)]
+    return carry, jax.tree.unflatten(structure, chosen)
 
 
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:

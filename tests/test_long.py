@@ -9,6 +9,8 @@ from problems import build, design, model_of, random_problem, record_of
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxfuse as jf
+from jaxfuse._binary import log
+from jaxfuse._call import outermost
 
 
 def discrete(n, m, rows, seed=0):
@@ -27,7 +29,26 @@ def by_statsmodels(p):
     return result.smoothed_state.T, result.smoothed_state_cov.T, result.llf
 
 
-@pytest.mark.parametrize(("n", "m", "rows"), [(2, 1, 33_001), (13, 4, 300)])
+@pytest.fixture
+def tuned():
+    """The compiler's options as a user has them. Wide models take another route with those."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    outermost.cache_clear()
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+    outermost.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("n", "m", "rows"),
+    [
+        (2, 1, 33_001),
+        (13, 4, 300),
+        *(pytest.param(*size, marks=pytest.mark.slow) for size in [(32, 1, 257), (20, 40, 60)]),
+    ],
+)
+@pytest.mark.usefixtures("tuned")
 def test_against_statsmodels(n, m, rows):
     p = discrete(n, m, rows)
     mean, cov, likelihood = by_statsmodels(p)
@@ -47,6 +68,7 @@ def test_a_wide_model_with_a_huge_prior_loses_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("tuned")
 def test_a_wide_model_with_every_feature():
     p = design("meters", n=11, rows=256)
     estimate, expected = jf.smooth(*build(p)), Oracle(p, p["times"][[0, 100, 255]]).smooth()
@@ -93,3 +115,24 @@ def test_gradient_in_blocks_on_uneven_times_far_from_zero():
     assert float(value) == pytest.approx(middle, abs=1e-5)
     assert float(likelihood(1.0)) == pytest.approx(middle, abs=1e-5)
     assert float(slope) == pytest.approx((high - low) / 2e-4, rel=1e-5)
+
+
+@pytest.mark.usefixtures("tuned")
+def test_steps_from_tiny_to_huge_against_a_closed_form():
+    rng, rate, noise = np.random.default_rng(0), 0.7, 0.2
+    times, values = np.cumsum(10 ** rng.uniform(-4, 3, 17_001)), rng.normal(size=17_001)
+    mean, variance, expected = 0.0, 1.0, 0.0
+    for kept, value in zip(np.exp(-rate * np.diff(times, prepend=0)), values, strict=True):
+        mean, variance = kept * mean, 1 + kept**2 * (variance - 1)
+        spread = variance + noise
+        expected -= (np.log(2 * np.pi * spread) + (value - mean) ** 2 / spread) / 2
+        mean, variance = mean + variance / spread * (value - mean), variance * noise / spread
+    model = jf.ContinuousModel.from_covariances(-rate, 2 * rate, 1.0, noise)
+    found = jf.log_likelihood(model, jf.Record(values, times, kind="sample"))
+    assert float(found) == pytest.approx(expected, rel=1e-12)
+
+
+def test_the_likelihoods_logarithm():
+    x = np.concatenate([np.geomspace(3e-308, 1.7e308, 10_001), np.linspace(0.5, 2, 10_001)])
+    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
+    assert np.isnan(jax.jit(log)(np.array([0, -1, np.inf, np.nan]))).all()

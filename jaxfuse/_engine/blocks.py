@@ -14,9 +14,9 @@ from jaxfuse import _linalg as la
 from jaxfuse._engine.backward import Information, Typical, extra_noise
 from jaxfuse._engine.diffuse import Evidence, evidence_of
 from jaxfuse._engine.forward import Tally, empty_tally, forward_step
-from jaxfuse._engine.rows import Rows, with_transitions
+from jaxfuse._engine.rows import Rows
 from jaxfuse._engine.step import unpack
-from jaxfuse._engine.sweep import Course, sweep
+from jaxfuse._engine.sweep import Course, row_with_transition, sweep
 from jaxfuse._engine.update import Belief
 from jaxfuse._faults import Cause, fault, first_cause
 from jaxfuse._linalg import Matrix, Scalar, Vector
@@ -38,10 +38,12 @@ def compose(a: Segment, b: Segment) -> Segment:
     spread = a.W - b.E * la.eye_like(a.W)
     F, W = jnp.split(la.solve(a.W, b.E[:, 0], b.J, la.join([a.F, spread], 1)), 2, 1)
     misfit = b.eta - la.matmul(b.J, a.c)
+    # Where the extra noise was all there was, taking it out must leave zero.
+    cov = la.symmetrise(la.sandwich(b.F, W)) + b.W
     return Segment(
         F=la.matmul(b.F, F),
         c=la.matmul(b.F, a.c + la.matmul(la.transpose(W), misfit)) + b.c,
-        W=la.symmetrise(la.sandwich(b.F, W)) + b.W,
+        W=la.pinned(cov, la.cancelled(la.diagonal(cov), la.diagonal(b.W))),
         J=la.symmetrise(la.matmul(la.transpose(F), la.matmul(b.J, a.F))) + a.J,
         eta=la.matmul(la.transpose(F), misfit) + a.eta,
         E=a.E,
@@ -55,8 +57,9 @@ def summarise(
 
     If `cautious`, allow for exact readings of states that no noise reaches.
     """
-    first = jax.tree.map(lambda leaf: leaf[0, :1], lax.stop_gradient(course.rows))
-    row = jax.tree.map(lambda leaf: leaf[0], with_transitions(first, course.table, course.linear))
+    first, table = lax.stop_gradient((course.rows, course.table))
+    first = jax.tree.map(lambda leaf: leaf[0, 0], first)
+    row = row_with_transition(first, course._replace(table=table))
     constrained = _has_exact_readings(course.rows) if cautious else jnp.zeros(1, bool)
     E = extra_noise(unpack(row)[0], typical, constrained)
     E = jnp.broadcast_to(E, (len(E), course.grid.blocks))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxfuse import _linalg as la
+from jaxfuse._binary import log
 from jaxfuse._engine.rounding import contradicts, lost_in_update
 from jaxfuse._engine.rows import Rows
 from jaxfuse._engine.step import Move, Readings, unpack
@@ -73,7 +74,8 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
         sees = readings.H != 0
         alone = (readings.variance <= 0) & (sees.sum(1) == 1)
         filtered = Belief(mean, la.pinned(cov, (alone[:, None] & sees).any(0)))
-    finite = jnp.isfinite(la.total(la.diagonal(filtered.cov) + filtered.mean[:, 0]))
+    size = la.total(la.diagonal(filtered.cov) + filtered.mean[:, 0])
+    finite = jnp.isfinite(size + la.total(tallies.log_density))
     code = earliest(tallies.fault.min(0), fault(Cause.OVERFLOW, ~finite, row.number))
     tally = Tally(*map(la.total, tallies[:-1]), fault=code)
     return filtered, tally, Visit(belief, predicted, filtered, innovations)
@@ -82,7 +84,7 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
 def _count(reading: Readings, innovation: Innovations, code: Int[Array, "..."]) -> Tally:
     value, variance, informative = innovation
     return Tally(
-        log_density=jnp.where(informative, -0.5 * jnp.log(2 * math.pi * variance), 0),
+        log_density=jnp.where(informative, -0.5 * log(2 * math.pi * variance), 0),
         squares=jnp.where(informative, value[0] ** 2 / variance, 0),
         dropped=((reading.variance <= 0) & ~informative).astype(variance.dtype),
         fault=code,

@@ -21,6 +21,7 @@ from jaxfuse._engine.rows import make_rows, rows_first, rows_to_lanes
 from jaxfuse._engine.start import diffuse_flags, first_belief, proper_part, typical_variance
 from jaxfuse._engine.sweep import Course, make_grid
 from jaxfuse._engine.system import Coefficients, Layout
+from jaxfuse._engine.transition import Series
 from jaxfuse._engine.update import Belief
 from jaxfuse._faults import first_cause
 from jaxfuse._model import Model, has_functions
@@ -39,6 +40,7 @@ class Plan(NamedTuple):
     fine: bool = False  # Whether the blocks are many and short, for an associative scan.
     wide: bool = False
     alone: bool = False  # Whether the caller will try again if this layout fails.
+    products: bool = False  # See `quick_compilation`.
 
 
 class Setting(NamedTuple):
@@ -71,10 +73,11 @@ def run_tiles(
     sharding: Any,
     solver: Solver,
     alone: bool,
+    products: bool,
     plan: Plan | None = None,
 ) -> tuple[Any, Any]:
     """Call `function` on each tile of screened data. See `map_paths` for its results."""
-    plan = plan or _plan(data, layout, parallel)._replace(alone=alone)
+    plan = plan or _plan(data, layout, parallel)._replace(alone=alone, products=products)
     diffuse = np.pad(diffuse_flags(model.start, layout.states), (0, len(layout.summed)))
     source = varying.Source(model, solver)
 
@@ -156,11 +159,13 @@ def make_problem(setting: Setting, data: Data, anchored: bool = False) -> Proble
             rows._replace(noise=noise[1:]),
         )
 
-    blocks = setting.plan.blocks
-    constant = rows.transition is not None
-    grid = make_grid(count, blocks, max(common, blocks), layout.size, constant)
-    course = Course(grid.fold(rows), table, grid, layout.linear)
-    return Problem(course, start, typical, setting.plan, setting.fault)
+    plan = setting.plan
+    spread = 1 if rows.step is None else max(rows.step.shape[-1], plan.blocks)
+    by_row = plan.alone and isinstance(table, Series) and LANES // 2 <= spread <= 2 * LANES
+    constant = by_row or rows.transition is not None
+    grid = make_grid(count, plan.blocks, max(common, plan.blocks), layout.size, constant)
+    course = Course(grid.fold(rows), table, grid, layout.linear, by_row, plan.products)
+    return Problem(course, start, typical, plan, setting.fault)
 
 
 def standard_normal(keys: Any, shape: tuple[int, ...], dtype: Any) -> Any:

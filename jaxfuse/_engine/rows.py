@@ -1,6 +1,6 @@
 """Everything the filters need at each row: the step that leads to it, then its readings."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxfuse import _linalg as la
 from jaxfuse._engine.data import Data, take_rows
 from jaxfuse._engine.system import Coefficients, Layout, Sensor, generator_of, sensor_of
-from jaxfuse._engine.transition import Generator, Transition, discretise
+from jaxfuse._engine.transition import Generator, Series, Transition, discretise, evaluate, expand
+
+Table: TypeAlias = Transition | Series | None  # What the transitions of all rows are made from.
 
 
 class Look(NamedTuple):
@@ -38,7 +40,7 @@ class Rows(NamedTuple):
     """One row, or many along a first axis.
 
     The step is a `transition`, or else is made by `with_transitions` a few rows at a time: from a
-    `generator` and a `step`, or from an `slot` into a table.
+    `slot` into a table, or from a `step` and either the row's `generator` or a shared series.
     """
 
     number: Int[Array, "..."]
@@ -108,8 +110,8 @@ def make_rows(
     layout: Layout,
     anchored: bool = False,
     solved: Transition | None = None,
-) -> tuple[Rows, Transition | None]:
-    """The rows, and the table of transitions that their `slot` points into.
+) -> tuple[Rows, Table]:
+    """The rows, and the table for their transitions.
 
     Stacks of `coefficients` have an entry for each row of `data`. With `anchored`, the first
     reading of a total is used like the others, to pin a diffuse z. `solved` gives the step to each
@@ -181,7 +183,7 @@ def _pending(reset: Any, observed: Any, earlier: Any) -> Bool[Array, "..."]:
 
 def _with_dynamics(
     rows: Rows, generator: Generator, data: Data, layout: Layout
-) -> tuple[Rows, Transition | None]:
+) -> tuple[Rows, Table]:
     if data.steps is None:
         return rows._replace(
             transition=rows_first(Transition(*generator, generator.G[:, :0]))
@@ -197,13 +199,17 @@ def _with_dynamics(
         return rows._replace(slot=jnp.concatenate([index[:1], index])[:, 0]), table
     if len(steps) > 1:
         steps = jnp.concatenate([steps[:1], steps])
+    if constant:
+        return rows._replace(step=steps[:, 0]), expand(generator, steps[:, 0], layout.linear)
     return rows._replace(generator=rows_first(generator), step=steps[:, 0]), None
 
 
-def with_transitions(rows: Rows, table: Transition | None, linear: bool) -> Rows:
+def with_transitions(rows: Rows, table: Table, linear: bool) -> Rows:
     if rows.slot is not None:
         index = rows.slot
         transition = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0][index], 1, -1), table)
+    elif isinstance(table, Series) and rows.step is not None:
+        transition = rows_first(evaluate(table, rows.step, linear))
     elif rows.generator is not None and rows.step is not None:
         transition = rows_first(discretise(rows_to_lanes(rows.generator), rows.step, linear))
     else:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from jaxfuse import _linalg as la
 from jaxfuse._engine.backward import Typical
@@ -17,6 +17,8 @@ from jaxfuse._faults import NONE, Cause, earliest, fault
 from jaxfuse._linalg import Matrix, Vector
 from jaxfuse._loop import repeat
 from jaxfuse._prior import Prior
+
+SOME = 1000  # Steps of a long record that stand for all.
 
 
 def diffuse_flags(prior: Prior, states: int) -> np.ndarray:
@@ -80,7 +82,7 @@ def typical_variance(c: Coefficients, data: Data, layout: Layout) -> Typical:
     H, V = (lax.stop_gradient(jnp.abs(x).mean(2)) for x in sensor_of(c, layout)[:2])
     links, variance, noise = A * A, la.diagonal(Q), la.diagonal(V)
     if data.steps is not None:
-        steps = lax.stop_gradient(data.steps)  # Their geometric mean ignores a few long gaps.
+        steps = _some(lax.stop_gradient(data.steps))  # A geometric mean ignores a few long gaps.
         count = jnp.maximum(jnp.sum(steps > 0, 0, steps.dtype), 1)
         step = jnp.exp(jnp.log(jnp.where(steps > 0, steps, 1)).sum(0) / count)
         step = jnp.minimum(step, 1 / fastest_rate(A)[None])
@@ -101,3 +103,11 @@ def typical_variance(c: Coefficients, data: Data, layout: Layout) -> Typical:
     return Typical(
         variance, jnp.where(variance > 0, variance, 1 / jnp.where(precision > 0, precision, 1))
     )
+
+
+def _some(steps: Float[Array, "rows 1 lanes"]) -> Float[Array, "_some 1 lanes"]:
+    """Enough to average: the longest, and others at the golden ratio, which follows no period."""
+    if len(steps) <= 4 * SOME:
+        return steps
+    rows = (np.arange(SOME) * (5**0.5 - 1) / 2 % 1 * len(steps)).astype(np.int32)
+    return jnp.concatenate([steps[rows], steps.max(0, keepdims=True)])

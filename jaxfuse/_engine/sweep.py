@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxfuse._engine.rows import Rows, with_transitions
-from jaxfuse._engine.transition import Transition
+from jaxfuse._engine.rows import Rows, Table, with_transitions
 from jaxfuse._faults import NONE
-from jaxfuse._loop import checkpointed, scan, scan_broadcast
+from jaxfuse._loop import checkpointed, scan, scan_broadcast, scan_in_place
 
 Carry = TypeVar("Carry")
 
@@ -59,10 +58,12 @@ class Grid(NamedTuple):
 
 def make_grid(rows: int, blocks: int, lanes: int, size: int, constant: bool) -> Grid:
     span = -(-rows // blocks)
-    fitting = max(CHUNK_ENTRIES // (lanes * size**2), 16)
+    fitting = CHUNK_ENTRIES // (lanes * size**2)
     # With nothing to discretise, only what a gradient stores has to stay in the cache.
-    longest = min(8 * fitting, 1024) if constant else fitting
-    chunks = -(-span // longest)
+    longest = min(max(8 * fitting, 32), 1024) if constant else max(fitting, 16)
+    fewest = -(-span // longest)
+    # Chunks that divide the rows save padding them, and copying the results to cut that off.
+    chunks = next((count for count in range(fewest, 2 * fewest) if span % count == 0), fewest)
     return Grid(rows, blocks, chunks, -(-span // chunks))
 
 
@@ -70,9 +71,16 @@ class Course(NamedTuple):
     """Folded rows, ready to be swept."""
 
     rows: Rows
-    table: Transition | None
+    table: Table
     grid: Grid
     linear: bool
+    by_row: bool = False  # Whether each row makes its own transition: faster, but not under `grad`.
+    products: bool = False  # See `quick_compilation`.
+
+
+def row_with_transition(row: Rows, course: Course) -> Rows:
+    rows = jax.tree.map(lambda leaf: leaf[None], row)
+    return jax.tree.map(lambda leaf: leaf[0], with_transitions(rows, course.table, course.linear))
 
 
 def sweep(
@@ -83,14 +91,18 @@ def sweep(
     stored: Any = None,
     *,
     reverse: bool = False,
+    overwrite: bool = False,
 ) -> tuple[Carry, Any, Any]:
     """Apply `step(carry, row, stored) -> (carry, tally, output)` to every row.
 
     `tally` gives the shapes of what is totted up: floats add, and faults keep the earliest.
     Each chunk starts its sums afresh, which keeps a million rows from drifting in float32.
+    With `overwrite`, outputs take over the memory of `stored` arrays of their shape.
     """
 
     def one_row(state: tuple[Carry, Any], item: tuple[Rows, Any]) -> tuple[tuple[Carry, Any], Any]:
+        if course.by_row:
+            item = (row_with_transition(item[0], course), item[1])
         carry, counted, output = step(state[0], *item)
         carry = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), carry, state[0])
         if course.grid.blocks > 1:
@@ -101,22 +113,25 @@ def sweep(
         return (carry, jax.tree.map(_add, state[1], counted)), output
 
     def one_chunk(carry: Carry, item: tuple[Rows, Any]) -> tuple[Carry, Any]:
-        item = (with_transitions(item[0], course.table, course.linear), item[1])
+        if not course.by_row:
+            item = (with_transitions(item[0], course.table, course.linear), item[1])
         start = (carry, jax.tree.map(_nothing, tally))
         (carry, counted), outputs = scan(
-            one_row, start, item, length=course.grid.length, reverse=reverse
+            one_row,
+            start,
+            item,
+            length=course.grid.length,
+            reverse=reverse,
+            products=course.products,
         )
         return carry, (counted, outputs)
 
     def recomputed(carry: Carry, item: tuple[Rows, Any]) -> tuple[Carry, Any]:
         return checkpointed(one_chunk, carry, item)
 
-    carry, (counted, outputs) = scan_broadcast(
-        one_chunk if course.rows.transition is not None else recomputed,
-        carry,
-        (course.rows, stored),
-        length=course.grid.chunks,
-        reverse=reverse,
+    chunk = one_chunk if course.rows.transition is not None else recomputed
+    carry, (counted, outputs) = (scan_in_place if overwrite else scan_broadcast)(
+        chunk, carry, (course.rows, stored), length=course.grid.chunks, reverse=reverse
     )
     return carry, jax.tree.map(lambda leaf: _merge(leaf, 0), counted), outputs
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxfuse import _linalg as la
+from jaxfuse._binary import exponent, power_of_two
 from jaxfuse._linalg import Matrix, Scalar
 from jaxfuse._loop import repeat, repeat_each, scan, stored
 
@@ -31,19 +32,45 @@ class Transition(NamedTuple):
     ramp: Matrix
 
 
+class Series(NamedTuple):
+    """The Taylor series of a transition, which steps of any length can share."""
+
+    rate: Scalar
+    unit: Scalar  # The step that `terms` are for.
+    terms: Float[Array, "count n _width ..."]  # Of F - I, W, G and the ramp, side by side.
+
+
 def discretise(generator: Generator, step: Scalar, linear: bool) -> Transition:
     """A Taylor step short enough for the series, then doubling.
 
     Unlike one Van Loan exponential, this stays right over long steps of stiff systems.
     """
+    return evaluate(expand(generator, step, linear), step, linear)
+
+
+def expand(generator: Generator, step: Scalar, linear: bool) -> Series:
+    """The series for steps up to the longest of those given."""
     rate = fastest_rate(generator.A)
-    reach = lax.stop_gradient(rate * step / _SERIES[step.dtype.name][0])
-    doublings = stored(jnp.maximum(jnp.frexp(reach)[1], 0))
-    if len(generator.A) > _CHAIN:  # The far end of a longer chain of integrators is built up.
+    shared = tuple(axis for axis, size in enumerate(rate.shape) if size == 1)
+    longest = lax.stop_gradient(jnp.max(step, shared, keepdims=True))
+    unit = jnp.minimum(longest, _SERIES[step.dtype.name][0] / rate)
+    unit = jnp.where(unit > 0, unit, 1)
+    unit = power_of_two(exponent(unit) + 1, unit.dtype)  # So no lane changes another's rounding.
+    return Series(rate, unit, _terms(generator, unit, linear))
+
+
+def evaluate(series: Series, step: Scalar, linear: bool) -> Transition:
+    reach = lax.stop_gradient(series.rate * step / _SERIES[step.dtype.name][0])
+    doublings = jnp.maximum(exponent(reach) + 1, 0)
+    if series.terms.shape[1] > _CHAIN:  # The far end of a longer chain of integrators is built up.
         doublings = doublings + 6
-    halvings = np.append(0.5 ** np.arange(65), np.nan)  # Exact, unlike `exp2`.
-    short = stored(step * jnp.asarray(halvings, step.dtype)[jnp.minimum(doublings, 65)])
-    change = repeat_each(_double, doublings, _taylor(generator, short, linear))
+    doublings = stored(doublings)
+    share = jnp.where(doublings <= 64, power_of_two(-doublings, step.dtype), jnp.nan)
+    fraction = stored(step * share / series.unit)[None, None]
+    result = series.terms[-1]
+    for term in reversed(jnp.unstack(series.terms[:-1])):
+        result = result * fraction + term
+    change = repeat_each(_double, doublings, _unpack(stored(result * fraction), linear))
     return change._replace(F=change.F + la.eye_like(change.F), W=la.symmetrise(change.W))
 
 
@@ -52,7 +79,8 @@ def settle(generator: Generator, continuous: bool) -> tuple[Transition, Bool[Arr
     A, Q, G = generator
     if continuous:
         rate = fastest_rate(A)
-        change = _taylor(generator, la.divide(jnp.full_like(rate, 0.5), rate, rate > 0), False)
+        step = la.divide(jnp.full_like(rate, 0.5), rate, rate > 0)
+        change = _unpack(_terms(generator, step, False)[::-1].sum(0), False)
     else:
         change = Transition(A - la.eye_like(A), Q, G, G[:, :0])
 
@@ -89,17 +117,11 @@ _CHAIN = 6
 _SERIES = {"float64": (2.0, 32), "float32": (0.5, 10)}  # The longest step × rate, and its terms.
 
 
-def _taylor(generator: Generator, step: Scalar, linear: bool) -> Transition:
-    """The transition of a short step, with F - I for F. Lanes share the series."""
+def _terms(generator: Generator, step: Scalar, linear: bool) -> Float[Array, "count n _width ..."]:
     A, Q, G = generator
-    n = len(A)
+    n, scaled = len(A), A * step[None, None]
     # Through a chain of integrators, an entry of W starts at a high power of the step.
-    terms = _SERIES[A.dtype.name][1] + 2 * (min(n, _CHAIN) - 1)
-    shared = tuple(axis for axis, size in enumerate(A.shape[2:]) if size == 1)
-    unit = lax.stop_gradient(jnp.max(step, shared, keepdims=True))
-    unit = jnp.where(unit > 0, unit, 1)
-    unit = unit / jnp.frexp(unit)[0]  # A power of two, so no lane changes another's rounding.
-    scaled = A * unit[None, None]
+    count = _SERIES[A.dtype.name][1] + 2 * (min(n, _CHAIN) - 1)
 
     def next_term(term: Matrix, order: Scalar) -> tuple[Matrix, Matrix]:
         F, W, G, _ = _unpack(la.matmul(scaled, term) / (order + 1), False)
@@ -107,13 +129,8 @@ def _taylor(generator: Generator, step: Scalar, linear: bool) -> Transition:
         following = la.join([F, W + la.transpose(W), G], 1)
         return following, la.join([term, ramp], 1) if linear else term
 
-    first = la.join([A, Q, G], 1) * unit[None, None]
-    _, series = scan(next_term, first, jnp.arange(1, terms + 1, dtype=A.dtype), length=terms)
-    fraction = stored(step / unit)[None, None]
-    result = series[-1]
-    for term in reversed(jnp.unstack(series[:-1])):
-        result = result * fraction + term
-    return _unpack(stored(result * fraction), linear)
+    first = la.join([A, Q, G], 1) * step[None, None]
+    return scan(next_term, first, jnp.arange(1, count + 1, dtype=A.dtype), length=count)[1]
 
 
 def _double(change: Transition) -> Transition:

@@ -8,6 +8,7 @@ bound is not tiny.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,27 +19,27 @@ from jaxfuse import _linalg as la
 from jaxfuse._engine.forward import Tally
 from jaxfuse._engine.problem import Problem
 from jaxfuse._engine.rows import Look, Rows
-from jaxfuse._engine.step import masked, unpack
+from jaxfuse._engine.step import Move, masked, unpack
 from jaxfuse._engine.sweep import sweep
 from jaxfuse._engine.update import Belief, Innovations, in_first_column, predict
 from jaxfuse._faults import Cause, fault
 from jaxfuse._linalg import Matrix, Scalar
-from jaxfuse._loop import as_kernel
+from jaxfuse._loop import as_kernel, stored
 
 GROWTH = 1e6  # How far rounding errors may grow, relative to a posterior variance.
 
 
 class Visit(NamedTuple):
-    """For innovations scaled to unit variance: how they see the state, and their gains."""
+    """The innovations are scaled by `whitener` to unit variance, and `gains` are for those."""
 
     filtered: Belief
     innovations: Innovations
-    H: Matrix
+    whitener: Matrix
     gains: Matrix
 
 
 def forward_step(belief: Belief, row: Rows, _typical: Any) -> tuple[Belief, Tally, Visit]:
-    predicted, used = predict(belief, unpack(row)[0]), row.look.used
+    predicted, used = _if_moving(row, predict(belief, _move(row)), belief), row.look.used
 
     def skip(belief: Belief, look: Look) -> tuple[Visit, Scalar, Scalar]:
         shapes = jax.eval_shape(_update, belief, look)
@@ -51,22 +52,31 @@ def forward_step(belief: Belief, row: Rows, _typical: Any) -> tuple[Belief, Tall
     return visit.filtered, Tally(log_density, squares, jnp.zeros_like(growth), code), visit
 
 
+def _move(row: Rows) -> Move:
+    """The step whether it is taken or not: a constant F can then be transposed once for all."""
+    return unpack(row._replace(moves=jnp.ones(1, bool)))[0]
+
+
+def _if_moving(row: Rows, moved: Belief, still: Belief) -> Belief:
+    return jax.tree.map(partial(jnp.where, row.moves[None, None]), moved, still)
+
+
 def _update(belief: Belief, look: Look) -> tuple[Visit, Scalar, Scalar]:
     (mean, P), (H, value, V, _) = belief, masked(look)
-    shared = la.matmul(H, P)
+    shared = la.product(H, P)
     whitener, log_density, growth = as_kernel(
         _whitener,
-        la.matmul(shared, la.transpose(H)) + V,
+        la.product(shared, la.transpose(H)) + V,
         la.dot(la.transpose(H * H), la.diagonal(P)[:, None]),
         look.used,
     )
-    innovations = la.matmul(whitener, in_first_column(value, mean) - la.matmul(H, mean))
-    H, gains = la.matmul(whitener, H), la.matmul(whitener, shared)
-    cov = P - la.matmul(la.transpose(gains), gains)
-    filtered = Belief(mean + la.matmul(la.transpose(gains), innovations), cov)
+    innovations = la.product(whitener, in_first_column(value, mean) - la.product(H, mean))
+    gains = la.product(whitener, shared)
+    cov = P - la.product(la.transpose(gains), gains)
+    filtered = Belief(mean + la.product(la.transpose(gains), innovations), cov)
     growth = jnp.maximum(growth, _worst(la.diagonal(P), la.diagonal(cov)))
     return (
-        Visit(filtered, Innovations(innovations, jnp.ones_like(V[0]), look.used), H, gains),
+        Visit(filtered, Innovations(innovations, jnp.ones_like(V[0]), look.used), whitener, gains),
         log_density,
         growth,
     )
@@ -93,26 +103,32 @@ def run_backward(
 
     def step(later: Belief, row: Rows, visit: Visit) -> tuple[Belief, Any, Any]:
         (misfit, N), (mean, P) = later, visit.filtered
-        smoothed = Belief(mean + la.matmul(P, misfit), P - la.symmetrise(la.sandwich(P, N)))
+        smoothed = Belief(
+            mean + la.product(P, misfit), P - la.symmetrise(la.product(la.product(P, N), P))
+        )
         variances = la.diagonal(P)
         reach = la.total(jnp.sqrt(jnp.abs(lax.stop_gradient(variances * la.diagonal(N)))))
         growth = _worst(variances * (1 + reach[None] ** 2), la.diagonal(smoothed.cov))
         code = fault(Cause.LAYOUT, ~(growth < GROWTH), row.number)
-        misfit, N = lax.cond(
-            row.look.used.any(), _with_readings, lambda same, _: same, later, visit
+        still = lax.cond(
+            row.look.used.any(), _with_readings, lambda same, *_: same, later, visit, row.look
         )
-        back = la.transpose(unpack(row)[0].F)
-        return Belief(la.matmul(back, misfit), la.sandwich(back, N)), code, view(smoothed, row)
+        back = stored(la.transpose(_move(row).F))
+        moved = Belief(la.product(back, still.mean), la.sandwich(back, still.cov))
+        return moved, code, view(smoothed, row)  # Where nothing moves, nothing is known or needed.
 
     nothing = jax.tree.map(jnp.zeros_like, problem.start)
     tally = jnp.zeros(1, jnp.int32)
-    _, code, results = sweep(step, nothing, tally, problem.course, visits, reverse=True)
+    _, code, results = sweep(
+        step, nothing, tally, problem.course, visits, reverse=True, overwrite=problem.plan.alone
+    )
     return problem.course.grid.unfold(results), code
 
 
-def _with_readings(later: Belief, visit: Visit) -> Belief:
-    (misfit, N), (_, innovations, H, gains) = later, visit
-    misfit = misfit + la.matmul(la.transpose(H), innovations.value - la.matmul(gains, misfit))
-    pulled = la.matmul(gains, N)
-    change = H + la.matmul(la.matmul(pulled, la.transpose(gains)), H) - 2 * pulled
-    return Belief(misfit, la.symmetrise(N + la.matmul(la.transpose(H), change)))
+def _with_readings(later: Belief, visit: Visit, look: Look) -> Belief:
+    (misfit, N), (_, innovations, whitener, gains) = later, visit
+    H = la.product(whitener, masked(look)[0])
+    misfit = misfit + la.product(la.transpose(H), innovations.value - la.product(gains, misfit))
+    pulled = la.product(gains, N)
+    change = H + la.product(la.product(pulled, la.transpose(gains)), H) - 2 * pulled
+    return Belief(misfit, la.symmetrise(N + la.product(la.transpose(H), change)))
