@@ -1,5 +1,6 @@
 """Run by test_processes.py in a process of its own, where JAX keeps its default of float32."""
 
+import hostile
 import jax
 import numpy as np
 import pytest
@@ -73,6 +74,23 @@ def test_right_or_refused(variance, level):
         assert variance > 1e2 or level > 1e3
     else:
         assert outcome < 1e-2
+
+
+@slow
+def test_hostile_problems_are_right_or_refused():
+    misses, refusals = [], []
+    for p, expected in hostile.solved(600):
+        try:
+            estimate = jf.smooth(*build(p))
+        except ValueError as refusal:
+            refusals.append(str(refusal))
+        else:
+            misses.append([hostile.miss(estimate, expected, floor) for floor in (1e-3, 1e-2)])
+    over = (np.array(misses)[:, :1] > [1e-3, 1e-2, 3e-2]).sum(0)
+    print(f"{len(refusals)} refused, {len(misses)} answered, {over} off by over 0.1, 1 and 3%")
+    assert all("float64" in refusal for refusal in refusals)
+    assert len(refusals) < len(misses) / 10
+    assert np.max(misses, 0)[1] < 5e-2
 
 
 def test_numbers_that_float32_cannot_hold():

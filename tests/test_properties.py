@@ -1,8 +1,12 @@
 """What must hold for every model and record."""
 
+from types import SimpleNamespace
+
+import hostile
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from cases import distance
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -112,6 +116,27 @@ def test_more_data_never_raises_a_variance(p, seed):
     fewer = jf.smooth(*build(p | {"values": np.where(hidden, np.nan, p["values"])}))
     lost = np.linalg.eigvalsh(np.asarray(fewer.cov - jf.smooth(*build(p)).cov))
     assert lost.min() >= -1e-10 * np.max(fewer.cov)
+
+
+@quick
+@given(seeds)
+def test_a_reversed_record_under_the_reversed_model_gives_the_same_estimate(seed):
+    p = design("meters", seed, prior="stationary", reset=False)
+    back = jf.reverse(model_of(p))
+    record = jf.Record(-p["values"][::-1], -p["times"][::-1], kind="total", error=p["error"][::-1])
+    mirrored, expected = jf.smooth(back.mirrored(), record), Oracle(p).smooth()
+    P = scipy.linalg.solve_continuous_lyapunov(p["A"], -p["Q"])
+    mean = back.to_forward_state(mirrored.mean[::-1])
+    estimate = SimpleNamespace(mean=mean, cov=P @ np.asarray(mirrored.cov)[::-1] @ P)
+    assert distance(estimate, expected.mean, expected.cov) < 1e-8
+    assert float(mirrored.log_likelihood) == pytest.approx(expected.log_likelihood, abs=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("parallel", [False, True])
+def test_hostile_problems(parallel):
+    for p, expected in hostile.solved(150):
+        assert hostile.miss(jf.smooth(*build(p), parallel=parallel), expected, 1e-3) < 1e-6
 
 
 @pytest.mark.slow

@@ -95,7 +95,19 @@ def fuse(belief: Belief, later: Information) -> tuple[Belief, Matrix]:
     """The two-filter formula Q = (I + PΛ)⁻¹ P, and the gain on g - N m."""
     (mean, P), (N, g, E) = belief, later
     Y = la.solve(P, E, N, P)
-    Q = stored(la.symmetrise(Y - E[:, None] * la.matmul(N, Y)))
+    Q = stored((plain_cov if P.dtype == jnp.float64 else joseph_cov)(P, N, E, Y))
     Q = la.pinned(Q, stored(la.cancelled(la.diagonal(Q), jnp.abs(la.diagonal(Y)))))
     gain = la.transpose(Y)
     return Belief(mean + la.matmul(gain, in_first_column(g, mean) - la.matmul(N, mean)), Q), gain
+
+
+def plain_cov(_P: Matrix, N: Matrix, E: Vector, Y: Matrix) -> Matrix:
+    """The fused covariance, from Y = (I + (P - E) N)⁻¹ P."""
+    return la.symmetrise(Y - E[:, None] * la.matmul(N, Y))
+
+
+def joseph_cov(P: Matrix, N: Matrix, E: Vector, Y: Matrix) -> Matrix:
+    """The same as a sum of covariances, which an error in Y moves only at second order."""
+    share = stored(la.matmul(la.transpose(Y), N))
+    from_later = la.matmul(share, Y - E[:, None] * la.transpose(share))
+    return la.symmetrise(la.sandwich(stored(la.eye_like(P) - share), P) + from_later)

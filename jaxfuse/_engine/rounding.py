@@ -7,9 +7,11 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxfuse import _linalg as la
+from jaxfuse._engine.backward import joseph_cov, plain_cov
 from jaxfuse._engine.step import Readings
 from jaxfuse._engine.update import Belief, Innovations
 from jaxfuse._linalg import Matrix, Scalar, Vector
+from jaxfuse._loop import stored
 
 TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.
 
@@ -48,7 +50,13 @@ def lost_in_fusion(P: Matrix, N: Matrix, E: Vector, noise: Vector) -> Bool[Array
     growth = la.dot(la.diagonal(P), precision) + la.dot(la.diagonal(N), smoothed)
     inherited = la.matvec(inverse**2, la.diagonal(P))
     growth = growth + la.total(la.divide(inherited, smoothed + 1e-3 * noise, noise > 0))
-    return 8 * la.epsilon(P) * growth > TOLERABLE  # Each entry has been rounded several times.
+    # The solve has errors of its own, which show where two forms of one result part.
+    Y = stored(la.matmul(inverse, P))
+    plain, joseph = (la.diagonal(form(P, N, E, Y)) for form in (plain_cov, joseph_cov))
+    allowed = TOLERABLE * (jnp.abs(joseph) + 1e-3 * noise)
+    allowed = allowed + la.ROUNDING * la.epsilon(P) * la.diagonal(P)
+    apart = (jnp.abs(plain - joseph) > allowed).any(0)
+    return apart | (8 * la.epsilon(P) * growth > TOLERABLE)  # Entries are rounded several times.
 
 
 def disagree(a: Belief, b: Belief, typical: Vector) -> Bool[Array, "..."]:
