@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxfuse import _checks as checks
-from jaxfuse._clock import remainder
+from jaxfuse._clock import Clock, remainder
 from jaxfuse._coefficients import AXES, widest_float
 from jaxfuse._engine.data import Data, data_of, split_times
 from jaxfuse._engine.ode import Solver
@@ -77,10 +77,8 @@ def _check_time(model: Model, record: Record) -> None:
                 "kind is needed for a ContinuousModel. Say what each channel holds: 'total' (a "
                 "meter), 'increment' (the rise since the row before) or 'sample'."
             )
-        if has_functions(model):
-            _check_resolution(record.times, working_dtype(model, record.values))
         return
-    if record.clock is not None and record.clock.steps.shape[-1] > 1:
+    if record.clock is not None and not _is_even(record.clock):
         raise ValueError(
             "times would be ignored by a DiscreteModel, which takes one step a row, and they are "
             "uneven or traced. Leave times out (with from_pandas, leave kind out), or use a "
@@ -92,15 +90,12 @@ def _check_time(model: Model, record: Record) -> None:
         raise ValueError("hold has no meaning for a DiscreteModel. Leave it out.")
 
 
-def _check_resolution(times: Any, dtype: Any) -> None:
-    """A function gets t in the working dtype, which must tell one row from the next."""
-    if isinstance(times, np.ndarray):
-        step = np.ptp(times, -1) / times.shape[-1]
-        if ((step > 0) & (4 * np.finfo(dtype).eps * np.abs(times).max(-1) > step)).any():
-            raise ValueError(
-                f"times is too large for a function of t to tell the rows apart in {dtype}. Count "
-                "time from the first row, or use float64."
-            )
+def _is_even(clock: Clock) -> bool:
+    """Times that only label rows may be rounded, but must leave no row out."""
+    if clock.steps.shape[-1] == 1 or not isinstance(clock.times, np.ndarray):
+        return clock.steps.shape[-1] == 1
+    steps = np.diff(clock.times)
+    return bool((np.ptp(steps, -1) < steps.mean(-1) / 100).all())
 
 
 def _check_inputs(model: Model, record: Record) -> None:
@@ -130,7 +125,7 @@ def check_at(at: Any, model: Model, record: Record) -> Times | None:
     if not model.continuous and record.clock is not None:
         raise ValueError("at counts rows for a DiscreteModel, so leave times out of the Record.")
     at = at if record.labels is None else record.labels.to_times(at)
-    at = checks.numbers("at", at)
+    at = checks.numbers("at", at, keep_whole=model.continuous)
     at = at.reshape(1) if at.ndim == 0 else at
     if at.ndim != 1 or at.size == 0:
         raise ValueError(f"at has shape {at.shape}. Give one or more times in a 1-D array.")
@@ -145,7 +140,7 @@ def check_at(at: Any, model: Model, record: Record) -> Times | None:
             checks.refuse("at", (at % 1 != 0) | (at >= 2**31), "must be a whole row number.")
             return Times(at.astype(np.int32), None)
     if model.continuous:
-        return Times(at, remainder(at))
+        return Times(checks.floats(at), remainder(at))
     return Times(jnp.where((at % 1 == 0) & (at < 2.0**31), at, -1).astype(jnp.int32), None)
 
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxfuse._faults import is_traced
 
+_NEVER_FLAGS = ("at", "times", "error", "jumps", "t")
+
 
 def on_host(*arrays: Any) -> bool:
     """Whether NumPy may look at these: they are neither traced nor spread over devices."""
@@ -16,15 +18,18 @@ def on_host(*arrays: Any) -> bool:
     return not is_traced(arrays) and not any(spread)
 
 
-def numbers(name: str, value: Any) -> Any:
-    """`value` as floats, with masked entries as NaN. NumPy, unless it has to stay in JAX."""
+def numbers(name: str, value: Any, keep_whole: bool = False) -> Any:
+    """`value` as floats, with masked entries as NaN. NumPy, unless it has to stay in JAX.
+
+    With `keep_whole`, integers that stay in JAX are left as they are, since float32 rounds them.
+    """
     try:
         if is_traced(value) or not on_host(value):
             array = jnp.asarray(value)
-        elif hasattr(value, "to_numpy") and not _holds_times(value):
+        elif _is_pandas(value) and not _holds_times(value):
             array = value.to_numpy(na_value=np.nan) if _is_plain(value) else _nullable(value)
         else:
-            array = np.ma.asanyarray(value) if _may_hold_mask(value) else np.asarray(value)
+            array = _with_masks(value)
         if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.ravel()):
             array = array.astype(float)
     except (TypeError, ValueError) as error:
@@ -36,6 +41,10 @@ def numbers(name: str, value: Any) -> Any:
         )
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise ValueError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
+    if array.dtype == bool and name in _NEVER_FLAGS:
+        raise ValueError(f"{name} holds True and False. Give numbers, such as times[mask].")
+    if keep_whole and is_whole(array) and isinstance(array, jax.Array):
+        return array
     if array.dtype.kind in "biu":
         array = array.astype(float)
     elif array.dtype.itemsize < 4:
@@ -43,9 +52,26 @@ def numbers(name: str, value: Any) -> Any:
     return array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
 
 
-def _may_hold_mask(value: Any) -> bool:
-    rows = value[:1] if isinstance(value, list | tuple) else []
-    return np.ma.isMaskedArray(value) or any(np.ndim(row) > 0 for row in rows)
+def is_whole(array: Any) -> bool:
+    return array.dtype.kind in "iu"
+
+
+def floats(array: Any) -> Any:
+    """What `numbers` gives without `keep_whole`."""
+    return array.astype(float) if is_whole(array) else array
+
+
+def _with_masks(value: Any) -> Any:
+    """NumPy looks for masks only one list deep."""
+    depth = np.ndim(value[0]) if isinstance(value, list | tuple) and value else 0
+    if depth > 1:
+        return np.ma.stack([_with_masks(part) for part in value])
+    return np.ma.asanyarray(value) if depth or np.ma.isMaskedArray(value) else np.asarray(value)
+
+
+def _is_pandas(value: Any) -> bool:
+    homes = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
+    return hasattr(value, "to_numpy") and "pandas" in homes
 
 
 def _dtypes(table: Any) -> list[Any]:
@@ -136,9 +162,10 @@ def require_flag(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be True or False, but is {value!r}.")
 
 
-def require_count(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a positive Python integer, but is {value!r}.")
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        wanted = "a positive Python integer" if least else "a whole number, zero or more"
+        raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
     return int(value)
 
 

@@ -28,18 +28,31 @@ class Clock(eqx.Module):
 
 
 def remainder(array: Any) -> Any:
-    """What casting a concrete float64 array to JAX's float32 drops, or None without a cast."""
+    """What casting float64 or integers to JAX's float32 drops, or None without a cast."""
     if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return None
+    if checks.is_whole(array):
+        rounded = checks.floats(array).astype(array.dtype)
+        return checks.floats((array - rounded).astype(jnp.int32))
     if not isinstance(array, np.ndarray):
         return jnp.zeros_like(array)
     return checks.to_jax(np.nan_to_num(array - array.astype(np.float32)))
 
 
+def is_blurred(span: Any, largest: Any, rows: int, dtype: Any) -> Any:
+    """Whether times of this size, held in `dtype` alone, are too rough to tell the rows apart.
+
+    The part of their size that a better origin would remove is judged more strictly.
+    """
+    rounding = float(jnp.finfo(dtype).eps) * (100 * abs(largest - span) + 4 * span)
+    return (span > 0) & (rounding * rows > span)
+
+
 def make_clock(times: Any) -> Clock:
     if not isinstance(times, np.ndarray):
-        steps = jnp.diff(times) if times.shape[-1] > 1 else jnp.zeros_like(times)
-        return Clock(times, remainder(times), steps, None)
+        low, times = remainder(times), checks.floats(times)
+        steps = jnp.diff(times) + (0 if low is None else jnp.diff(low).astype(times.dtype))
+        return Clock(times, low, steps if steps.size else jnp.zeros_like(times), None)
     times = times.astype(np.float64)
     times.flags.writeable = False
     checks.require_finite("times", times, "Drop the rows that have no time.")

@@ -33,7 +33,8 @@ def check_size(shape: tuple[int, ...]) -> None:
 def check_kinds(kind: Any, channels: int) -> tuple[str, ...] | None:
     if kind is None:
         return None
-    many = isinstance(kind, Sequence | np.ndarray) and not isinstance(kind, str)
+    kind = kind.tolist() if isinstance(kind, np.ndarray) else kind
+    many = isinstance(kind, Sequence) and not isinstance(kind, str)
     kinds = tuple(kind) if many else (kind,) * channels
     for word in kinds:
         checks.require_word("kind", word, KINDS)
@@ -45,14 +46,14 @@ def check_kinds(kind: Any, channels: int) -> tuple[str, ...] | None:
     return tuple(map(str, kinds))
 
 
-def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
 
 
 def shaped_times(times: Any, shape: tuple[int, ...]) -> Any:
-    times = checks.numbers("times", times)
-    if times.shape[-1:] != shape[-2:-1] or not _fits(times.shape, shape[:-1]):
+    times = checks.numbers("times", times, keep_whole=True)
+    if times.shape[-1:] != shape[-2:-1] or not fits(times.shape, shape[:-1]):
         raise ValueError(
             f"times has shape {times.shape}, but values has {shape}, read as (..., rows, "
             "channels). Give one time a row. For many paths of one channel, pass values[..., None]."
@@ -63,7 +64,7 @@ def shaped_times(times: Any, shape: tuple[int, ...]) -> Any:
 def shaped_inputs(inputs: Any, shape: tuple[int, ...]) -> Any:
     inputs = checks.numbers("inputs", inputs)
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
-    if inputs.shape[-2:-1] != shape[-2:-1] or not _fits(inputs.shape[:-1], shape[:-1]):
+    if inputs.shape[-2:-1] != shape[-2:-1] or not fits(inputs.shape[:-1], shape[:-1]):
         raise ValueError(
             f"inputs has shape {inputs.shape}, but values has {shape}. Give it the shape "
             f"(..., {shape[-2]}, k): one entry a row."
@@ -82,7 +83,7 @@ def per_entry(name: str, array: Any, values: Any, one_channel: bool) -> Any:
     """`array` with the rank of `values`, and length one on the axes where it broadcasts."""
     given = array.shape
     array = array[:, None] if one_channel and array.ndim == 1 else array
-    if not _fits(array.shape, values.shape):
+    if not fits(array.shape, values.shape):
         raise ValueError(
             f"{name} has shape {given}, which does not broadcast to the {values.shape} of values. "
             f"For one entry a row, give it the shape ({values.shape[-2]}, 1)."

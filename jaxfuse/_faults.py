@@ -35,6 +35,7 @@ class Cause(IntEnum):
     LAYOUT = 15
     OVERFLOW = 16
     NOT_PINNED = 17
+    BLURRED = 18
     SINGULAR_STATE = 24
     SINGULAR_NOISE = 25
     PARTIAL_ROW = 26
@@ -44,7 +45,7 @@ class Cause(IntEnum):
 _MESSAGES = {
     Cause.COEFFICIENT: "model has a coefficient that is NaN or infinite. Give finite numbers.",
     Cause.NOISE: "model's [[Q, S], [S', R]] is not symmetric positive semi-definite. Check the "
-    "signs, or give the factors B and D.",
+    "signs, between the rows too, or give the factors B and D.",
     Cause.SAMPLE_NOISE: "model correlates the noise of a sample with the state, a total or an "
     "increment, which has no meaning in continuous time. Set those entries of S = BD' and "
     "R = DD' to zero, or check the record's kind.",
@@ -55,11 +56,11 @@ _MESSAGES = {
     Cause.DRIVEN_BY_DIFFUSE: "prior asks for the stationary distribution of states that a diffuse "
     "state drives through A, and they have none. Mark them diffuse too, or give Prior a cov.",
     Cause.TIMES: "times must be finite and must not go back, but fail at row {row}. Sort the rows "
-    "by time.",
+    "by time, and give the pieces of a stream in order.",
     Cause.AT: "at must be finite and not before the record's first row (whole row numbers for a "
     "discrete model, rising for imputed increments).",
-    Cause.VALUES: "values has a reading that is not finite at row {row}. Mark a missing reading "
-    "with NaN when you build the Record.",
+    Cause.VALUES: "values has a reading that is not finite, or too large to square in {dtype}, at "
+    "row {row}. {remedy}Mark a missing reading with NaN when you build the Record.",
     Cause.ERROR: "error must be finite and not negative, but fails at row {row}.",
     Cause.INPUTS: "inputs is not finite at row {row}. Inputs cannot have gaps: fill them first.",
     Cause.FIRST_INCREMENT: "values has an increment in row 0, which has no interval before it. "
@@ -79,6 +80,8 @@ _MESSAGES = {
     Cause.NOT_PINNED: "prior is diffuse, and the readings never pin down every diffuse state (or "
     "do so too weakly for {dtype}). {remedy}Add readings, drop a redundant state, or give it a "
     "Prior with a cov.",
+    Cause.BLURRED: "times is too large for a function of t to tell the rows apart in {dtype}. "
+    "{remedy}Count time from the first row.",
     Cause.SINGULAR_STATE: "model's state covariance P is singular at row {row} (or too nearly so "
     "for {dtype}), and balancing needs P > 0: either (A, B) is not reachable, or the prior's cov "
     "is singular. {remedy}Drop the states that no noise reaches, or use method='exact'.",
@@ -101,6 +104,10 @@ def first_fault(cause: Cause, where: Bool[Array, "rows ... lanes"]) -> Int[Array
     """`cause` at the first row where it holds, for each lane."""
     rows = jax.lax.broadcasted_iota(jnp.int32, where.shape, 0)
     return jnp.min(fault(cause, where, rows), tuple(range(where.ndim - 1)))
+
+
+def one_row_earlier(code: Int[Array, "..."]) -> Int[Array, "..."]:
+    return jnp.where((code == NONE) | (code < 32), code, code - 32)
 
 
 def earliest(*faults: Int[Array, "..."]) -> Int[Array, "..."]:

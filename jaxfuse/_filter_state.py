@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxfuse._atomic import replacing
 from jaxfuse._engine.system import Layout
+from jaxfuse._outline import Outline
 
 FORMAT_VERSION = 1
 
@@ -24,10 +25,12 @@ class FilterState(eqx.Module):
 
     arrays: dict[str, Any]
     layout: Layout = eqx.field(static=True)
+    outline: Outline | None = eqx.field(static=True, default=None)  # Of the last piece's labels.
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a NumPy archive, whole or not at all."""
         header = {"version": FORMAT_VERSION, "layout": self.layout, "arrays": sorted(self.arrays)}
+        header["outline"] = self.outline
         with replacing(path) as file:
             np.savez(file, header=json.dumps(header), **jax.tree.map(np.asarray, self.arrays))
 
@@ -36,7 +39,7 @@ class FilterState(eqx.Module):
         """Read what `save` wrote. This runs no code from the file."""
         with open(path, "rb") as file:
             try:
-                arrays, layout = _read(file)
+                arrays, *static = _read(file)
             except _DAMAGE as error:
                 raise ValueError(
                     f"{path} is not a saved FilterState that this jaxfuse can read: {error}"
@@ -46,10 +49,10 @@ class FilterState(eqx.Module):
                 f"{path} holds float64, which JAX would round. Turn it on first: "
                 "jax.config.update('jax_enable_x64', True)."
             )
-        return cls(jax.tree.map(jnp.asarray, arrays), layout)
+        return cls(jax.tree.map(jnp.asarray, arrays), *static)
 
 
-def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], Layout]:
+def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], Layout, Outline | None]:
     if not zipfile.is_zipfile(file):
         raise ValueError("it is no NumPy archive, or has been cut short.")
     file.seek(0)
@@ -64,4 +67,8 @@ def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], Layout]:
     if missing := needed.union(header.get("arrays", ())) - set(arrays):
         raise ValueError(f"it lacks {', '.join(sorted(missing))}.")
     continuous, states, kinds, linear, summed = header["layout"]
-    return arrays, Layout(continuous, states, tuple(kinds), linear, tuple(summed))
+    layout, labels = (
+        Layout(continuous, states, tuple(kinds), linear, tuple(summed)),
+        header.get("outline"),
+    )
+    return arrays, layout, None if labels is None else Outline(tuple(labels[0]), *labels[1:])

@@ -22,7 +22,7 @@ from jaxfuse._faults import NONE, first_cause
 from jaxfuse._filter_state import FilterState
 from jaxfuse._model import Model
 from jaxfuse._record import Record
-from jaxfuse._stream import check_start, continue_from, ending, make_state, resumed
+from jaxfuse._stream import check_start, continue_from, ending, make_state, outlined, resumed
 
 
 class ForwardEstimate(Estimate):
@@ -45,6 +45,7 @@ class ForwardEstimate(Estimate):
     state: FilterState | None
     past: Side  # The side that `fuse` takes, with paths and rows first.
     continuous: bool = eqx.field(static=True)
+    method: str | None = eqx.field(static=True)  # None if earlier pieces count in the likelihood.
 
     @property
     def innovation_cov(self) -> Float[Array, "... rows m m"]:
@@ -59,6 +60,7 @@ class BackwardEstimate(Estimate):
     future: Information
     prior_precision: Float[Array, "..."]
     continuous: bool = eqx.field(static=True)
+    method: str = eqx.field(static=True)
 
 
 def forward_filter(
@@ -91,7 +93,7 @@ def forward_filter(
     options = balanced.options_for(model, record, method, parallel, *choices)
     check_start(start, model, record, options.layout)
     if method == "exact":
-        parts = call.run_checked(_forward, options, model, record, start)
+        parts = call.run_checked(_forward, options, model, record, outlined(start, None))
     elif start is None:
         parts = balanced.run_checked(balanced.forward, options, model, record)
     else:
@@ -108,9 +110,10 @@ def forward_filter(
         innovations=innovations[0],
         standardised_innovations=standardised,
         stored_innovation_cov=innovations[1],
-        state=state,
+        state=outlined(state, record.labels),
         past=past,
         continuous=model.continuous,
+        method=method if start is None else None,
         labels=record.labels,
     )
 
@@ -142,7 +145,11 @@ def backward_filter(
     else:
         parts = call.run_checked(_backward, options, model, record)
     return BackwardEstimate(
-        call.times_of(record), *parts, continuous=model.continuous, labels=record.labels
+        call.times_of(record),
+        *parts,
+        continuous=model.continuous,
+        method=method,
+        labels=record.labels,
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxfuse import _checks as checks
 from jaxfuse import _linalg as la
@@ -64,10 +64,26 @@ def fuse(forward: Any, backward: Any) -> FusedEstimate:
             f"{forward.mean.shape} and {backward.mean.shape}). Run both on one model and record."
         )
     ok = forward.ok & backward.ok
+    if forward.method == backward.method:
+        apart = ok & _differ(
+            forward.log_likelihood, backward.log_likelihood, forward.mean.shape[-2]
+        )
+        if checks.on_host(apart) and apart.any():
+            raise ValueError(
+                "forward and backward have different log-likelihoods, so they come from different "
+                "models or records. Run both on one model and record."
+            )
+        ok &= ~apart
     mean, cov, weights = _fuse(forward.past, backward.future, backward.prior_precision, ok)
     return FusedEstimate(
         forward.times, mean, cov, forward.log_likelihood, ok, weights, labels=forward.labels
     )
+
+
+@jax.jit
+def _differ(a: Float[Array, "..."], b: Float[Array, "..."], rows: Any) -> Bool[Array, "..."]:
+    allowed = max(la.epsilon(a), la.epsilon(b)) ** 0.4 * (jnp.abs(a) + rows)
+    return jnp.abs(a - b.astype(a.dtype)) > allowed
 
 
 @jax.jit

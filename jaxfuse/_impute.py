@@ -1,11 +1,13 @@
 """Estimates of the channels themselves."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse import _call as call
@@ -15,6 +17,7 @@ from jaxfuse._engine.at import insert_rows, run_on
 from jaxfuse._engine.data import Data, elapsed, take_rows
 from jaxfuse._engine.passes import run_smoother
 from jaxfuse._engine.problem import Setting, coefficients_by_row, make_problem
+from jaxfuse._engine.rounding import TOLERABLE
 from jaxfuse._engine.rows import baselines, rows_first, rows_to_lanes
 from jaxfuse._engine.system import Layout
 from jaxfuse._engine.update import Belief
@@ -29,15 +32,17 @@ class Imputed(eqx.Module):
 
     Attributes:
         times: the record's times, or those of `at`.
-        mean: `(..., N, m)`.
+        mean: `(..., N, m)`. Where float32 is too coarse for a large total, this is in NumPy's
+            float64. Under `jit` it cannot be, and `std` then covers the rounding.
         rate: `(..., N, m)`: C x + Du u + output_offset. For a total or an increment that is its
             rate at that instant, and for a sample it equals `mean`.
         ok: as in `Estimate`.
     """
 
     times: Any
-    mean: Float[Array, "..."]
+    mean: Float[Array | np.ndarray, "..."]
     rate: Float[Array, "..."]
+    remainder: Float[Array, "..."] | None  # What float32 drops from `mean`.
     stored_variances: tuple[Float[Array, "..."], Float[Array, "..."]]
     ok: Bool[Array, "..."]
     labels: Any = eqx.field(static=True, default=None, kw_only=True)
@@ -46,7 +51,10 @@ class Imputed(eqx.Module):
     @property
     def std(self) -> Float[Array, "... rows m"]:
         """`(..., N, m)`."""
-        return for_each_path(la.safe_sqrt(self.stored_variances[0]), self.ok, 2)
+        variance = for_each_path(self.stored_variances[0], self.ok, 2)
+        if self.remainder is not None:
+            variance = variance + jnp.where(variance > 0, self.remainder**2, 0)
+        return la.safe_sqrt(variance)
 
     @property
     def rate_std(self) -> Float[Array, "... rows m"]:
@@ -83,6 +91,17 @@ def impute(model: Any, record: Any, *, at: Any = None, parallel: Any = None) -> 
     >>> jf.impute(flow, meter).mean[:, 0].round(3).tolist()
     [8.0, 10.0, 12.0, 14.0]
     """
+    imputed = estimate_channels(model, record, at, parallel)
+    if imputed.remainder is None or not checks.on_host(imputed.remainder):
+        return imputed
+    remainder, std = np.asarray(imputed.remainder, float), np.asarray(imputed.std)
+    if not ((std > 0) & (np.abs(remainder) > TOLERABLE * std)).any():
+        return imputed
+    return dataclasses.replace(imputed, mean=np.asarray(imputed.mean) + remainder, remainder=None)
+
+
+def estimate_channels(model: Any, record: Any, at: Any = None, parallel: Any = None) -> Imputed:
+    """`impute`, always in the working dtype."""
     options = call.options_of(model, record, parallel)
     at, layout = call.check_at(at, model, record), options.layout
     if at is not None and "increment" in layout.kinds:
@@ -105,8 +124,8 @@ def _impute(options: call.Options, model: Model, record: Record, at: call.Times 
     own, variances = call.over_tiles(
         _impute_tile, model, call.gather_data(model, record, at), options
     )
-    mean, rate, code = own
-    return (mean, rate, variances, code == NONE), code
+    mean, rate, remainder, code = own
+    return (mean, rate, None if record.low is None else remainder, variances, code == NONE), code
 
 
 def _impute_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
@@ -133,13 +152,21 @@ def _impute_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
 
 
 def _levels(data: Data, layout: Layout) -> Any:
-    """What the accumulator of each total counts from: its latest reading, or else its first."""
+    """What the accumulator of each total counts from: its latest reading, or else its first.
+
+    It comes in two parts, the second being what float32 drops.
+    """
     if "total" not in layout.kinds:
-        return jnp.zeros_like(data.values[:1, :, :1])
-    first = jnp.take_along_axis(data.values, jnp.argmax(data.observed, 0, keepdims=True), 0)
-    base = baselines(data)
-    level = jnp.where(base.earlier | data.observed, base.value, first)
-    return jnp.where(la.lift(layout.is_kind("total")[None], level), level, 0)
+        return (jnp.zeros_like(data.values[:1, :, :1]),) * 2
+    base, first = baselines(data), jnp.argmax(data.observed, 0, keepdims=True)
+
+    def level(latest: Any) -> Any:
+        latest = jnp.where(
+            base.earlier | data.observed, latest, jnp.take_along_axis(latest, first, 0)
+        )
+        return jnp.where(la.lift(layout.is_kind("total")[None], latest), latest, 0)
+
+    return level(base.value), level(base.low)
 
 
 def _channels(layout: Layout, belief: Belief, C: Any, feed: Any, inputs: Any, levels: Any) -> Any:
@@ -152,7 +179,9 @@ def _channels(layout: Layout, belief: Belief, C: Any, feed: Any, inputs: Any, le
     last = {channel: n + place for place, channel in enumerate(layout.summed)}
     own = np.array([last.get(channel, 0) for channel in range(len(C))])
     is_sample = la.lift(layout.is_kind("sample"), rate)
+    rise = jnp.where(is_sample, rate, mean[own] + levels[1])
+    value = rise + levels[0]
     return (
-        (jnp.where(is_sample, rate, mean[own] + levels), rate),
+        (value, rate, lax.stop_gradient(rise - (value - levels[0]))),
         (jnp.where(is_sample, variance, la.diagonal(cov)[own]), variance),
     )

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxfuse import _axes as axes
 from jaxfuse import _checks as checks
 from jaxfuse._faults import is_traced
+from jaxfuse._outline import Outline
 
 _UNIT_SPELLINGS = {"d": "D", "w": "W", "week": "W", "weeks": "W", "H": "h", "S": "s", "T": "min"}
 
@@ -43,6 +44,17 @@ class Labels:
 
     def _settings(self) -> tuple[Any, ...]:
         return repr(self.columns), self.index.dtype, self.axis, self.discrete, self.floating
+
+    def outline(self) -> Outline:
+        axis = self.axis.dates if isinstance(self.axis, axes.Periods) else self.axis
+        columns, index = tuple(map(str, self.columns)), self.index
+        if not self.discrete and isinstance(axis, axes.Elapsed):
+            return Outline(columns, axis.unit, _seconds(axis.origin))
+        if not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex):
+            return Outline(columns)
+        regular = index.freq is not None and not isinstance(index, pd.PeriodIndex)
+        due = _seconds(index[-1] + index.freq) if regular else None
+        return Outline(columns, None, None, _seconds(index[0]), _seconds(index[-1]), due)
 
     def to_times(self, at: Any) -> Any:
         """The `at` argument as times. With an index of dates, numbers are times already."""
@@ -93,6 +105,11 @@ def make_labels(
     axis = _time_axis(index, unit, origin, "increment" in kinds) if dated else axes.Numbers()
     floating = origin is None and isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
     return Labels(index.copy(), columns, axis, axis.to_times("index", index), False, floating)
+
+
+def _seconds(entry: Any) -> float:
+    entry = entry.to_timestamp() if isinstance(entry, pd.Period) else entry
+    return entry.total_seconds() if isinstance(entry, pd.Timedelta) else entry.timestamp()
 
 
 def _are_numbers(at: Any) -> bool:

@@ -43,7 +43,8 @@ class Prior(eqx.Module):
                     f"prior cov must have shape (n, n), but has {cov.shape}. For independent "
                     "states pass np.diag(variances)."
                 )
-            checks.require_finite("prior cov", cov, "Mark an unknown state with diffuse=.")
+            advice = "For an unknown state, put zero here and mark it with diffuse=."
+            checks.require_finite("prior cov", cov, advice)
             checks.require_covariance("prior cov", cov, "Pass a matrix of the form L @ L.T.")
         if diffuse is not None:
             diffuse = checks.flags("prior diffuse", diffuse)

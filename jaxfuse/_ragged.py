@@ -29,6 +29,10 @@ def stack_records(records: Any) -> Record:
                 f"records[{place}] has {_form(record)}, but records[0] has {_form(records[0])}. "
                 "Build them all alike."
             )
+    outlines = {k: r.labels.outline() for k, r in enumerate(records) if r.labels is not None}
+    for place, outline in outlines.items():
+        if clash := outlines[min(outlines)].clash(outline):
+            raise ValueError(f"records[{place}] has {clash}. Build them all alike.")
     rows = max(len(record.values) for record in records)
 
     def padded(array: Any, **mode: Any) -> np.ndarray:
@@ -48,9 +52,16 @@ def stack_records(records: Any) -> Record:
             [padded(np.broadcast_to(default if a is None else a, r.values.shape)) for a, r in pairs]
         )
 
+    times = held("times")
+    if times is not None and records[0].kind is None:  # They label the rows of a discrete record.
+        for own, record in zip(times, records, strict=True):
+            count = len(record.values)
+            step = np.ptp(own) / (count - 1) if count > 1 else 1
+            own[count:] += step * np.arange(1, rows - count + 1)
+
     return Record(
         np.stack([padded(_readings(record), constant_values=np.nan) for record in records]),
-        held("times"),
+        times,
         kind=records[0].kind,
         error=per_entry("error", 0.0),
         inputs=held("inputs"),

@@ -64,9 +64,10 @@ class Record(eqx.Module):
         hold: Any = "zero",
         reset: Any = None,
     ) -> None:
-        values = checks.numbers("values", values)
+        values = checks.numbers("values", values, keep_whole=True)
         one_channel = values.ndim == 1
         values = values[:, None] if one_channel else values
+        whole, values = values if checks.is_whole(values) else None, checks.floats(values)
         entries.check_size(values.shape)
         self.kind = entries.check_kinds(kind, values.shape[-1])
         self.clock = (
@@ -98,7 +99,8 @@ class Record(eqx.Module):
             checks.to_jax(entries.shared(reset)),
         )
         self.mask, self.values = checks.to_jax(entries.shared(mask)), checks.to_jax(values)
-        self.low = remainder(values) if "total" in (self.kind or ()) else None
+        exact = values if whole is None else whole
+        self.low = remainder(exact) if "total" in (self.kind or ()) else None
 
     @classmethod
     def from_pandas(
@@ -160,7 +162,7 @@ class Record(eqx.Module):
         Under `jit` or `vmap`, this tells jaxfuse that the gaps are shared, which it cannot see in
         traced values. NaN where this record has a reading is an error.
         """
-        values = checks.numbers("values", values)
+        values = checks.numbers("values", values, keep_whole=True)
         values = values[:, None] if values.ndim == 1 else values
         if self.values.shape not in (values.shape, values.shape[-2:]):
             raise ValueError(
@@ -169,8 +171,11 @@ class Record(eqx.Module):
             )
         xp = entries.namespace(values, None if checks.on_host(self.mask) else self.mask)
         mask = over_paths(self.mask, values.ndim - 2, 2)
-        values = xp.where(xp.asarray(mask), values, np.nan)
-        low = None if self.low is None else remainder(values)
+        if xp is np:
+            problem = "is not finite, and this record has a reading there. Build a new Record."
+            checks.refuse("values", np.asarray(mask) & ~np.isfinite(values), problem)
+        low = None if self.low is None else remainder(xp.where(xp.asarray(mask), values, 0))
+        values = xp.where(xp.asarray(mask), checks.floats(values), np.nan)
         parts = (checks.to_jax(values), low)
         return eqx.tree_at(lambda r: (r.values, r.low), self, parts, is_leaf=lambda x: x is None)
 

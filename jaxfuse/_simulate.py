@@ -13,7 +13,7 @@ from jaxfuse._balanced.reverse import BackwardModel
 from jaxfuse._engine.data import Data
 from jaxfuse._engine.problem import Setting
 from jaxfuse._engine.rollout import roll_out
-from jaxfuse._entries import check_kinds
+from jaxfuse._entries import check_kinds, fits
 from jaxfuse._model import Model, require_model
 from jaxfuse._record import Record
 
@@ -53,7 +53,7 @@ def simulate(
         raise ValueError("prior is diffuse, so no first state can be drawn. Give Prior(mean, cov).")
     if model.continuous:
         times = checks.numbers("times", times)
-        if times.ndim == 0:
+        if times.ndim == 0 or times.size == 0:
             raise ValueError("times must be an array for a ContinuousModel, with one time a row.")
         rows = times.shape[-1]
     else:
@@ -68,12 +68,18 @@ def simulate(
         error = error[:, None] if error.ndim == 1 and model.channels == 1 else error
 
     inputs = None if inputs is None else checks.numbers("inputs", inputs)
-    ranks = ((times, 1), (error, 2), (inputs, 2))
-    own = shape if any(array is not None and array.ndim > rank for array, rank in ranks) else ()
+    own = ()
+    for name, array, rank in (("times", times, 1), ("error", error, 2), ("inputs", inputs, 2)):
+        if array is not None and array.ndim > rank:
+            own = shape
+            if not fits(array.shape[:-rank], shape):
+                raise ValueError(
+                    f"{name} has shape {array.shape}, with a leading axis of paths, but paths is "
+                    f"{paths}. Make them agree."
+                )
     blank = np.zeros((*own, rows, model.channels), call.working_dtype(model))
-    blank[..., 0, [word == "increment" for word in check_kinds(kind, model.channels) or ()]] = (
-        np.nan
-    )
+    increments = [word == "increment" for word in check_kinds(kind, model.channels) or ()]
+    blank[..., 0, increments] = np.nan
     record = Record(blank, times, kind=kind, error=error, inputs=inputs, hold=hold)
     options = call.options_of(model, record, parallel=False)
     if backward is None:

@@ -29,6 +29,13 @@ def make_state(arrays: dict[str, Any], model: Model, layout: Layout) -> FilterSt
     return FilterState(arrays | last, layout)
 
 
+def outlined(state: FilterState | None, labels: Any) -> FilterState | None:
+    """Labels are static, so a state goes through compiled code without them."""
+    if state is None:
+        return None
+    return FilterState(state.arrays, state.layout, None if labels is None else labels.outline())
+
+
 def check_start(start: Any, model: Model, record: Record, layout: Layout) -> None:
     if start is None:
         return
@@ -40,6 +47,12 @@ def check_start(start: Any, model: Model, record: Record, layout: Layout) -> Non
         raise ValueError(
             "record counts time from its own first row, so it cannot follow start. Give "
             "Record.from_pandas the same origin= for every piece."
+        )
+    labelled = start.outline is not None and record.labels is not None
+    if breach := labelled and start.outline.breach(record.labels.outline()):
+        raise ValueError(
+            f"record has {breach}, so it cannot follow start. Cut every piece from one table, and "
+            "give Record.from_pandas the same arguments."
         )
     stacks = {name.removeprefix("stack_") for name in start.arrays if name.startswith("stack_")}
     inputs = start.arrays["inputs"].shape[-1] if "inputs" in start.arrays else None

@@ -98,3 +98,49 @@ def test_numbers_that_float32_cannot_hold():
         jf.DiscreteModel.from_covariances(0.5, 1e-50, 1.0, 1.0)
     with pytest.raises(ValueError, match=r"values\[1, 0\] is too large for float32"):
         jf.Record([1.0, 1e40])
+
+
+def test_a_large_meter_is_imputed_and_scored_like_a_small_one():
+    model = jf.ContinuousModel.from_covariances(-1.0, 1e-3, 1.0, 1e-4)
+    rises, hidden = np.array([0, 0.03, 0.05, 0.11, 0.13, 0.18]), np.isin(np.arange(6), [2, 4])
+
+    def meter(level, **options):
+        return jf.Record(level + rises, np.arange(6), kind="total", **options)
+
+    loss = jf.HeldOut(hidden)
+    assert loss(model, meter(2425374)) == pytest.approx(float(loss(model, meter(0))), abs=1e-3)
+    small, large = (jf.impute(model, meter(level, observed=~hidden)) for level in (0, 2425374))
+    np.testing.assert_allclose(large.mean - 2425374, small.mean, atol=1e-6)
+    rough = jax.jit(jf.impute)(model, meter(2425374, observed=~hidden))
+    assert (np.abs(np.asarray(rough.mean) - large.mean) <= rough.std)[hidden].all()
+
+
+def test_whole_numbers_under_jit_lose_nothing():
+    model = jf.ContinuousModel.from_covariances(-1 / 60, 1 / 30, 1.0, 0.1)
+    seconds, counts = 60 * np.arange(6), np.array([0, 3, 50, 61, 60, 99])
+
+    def likelihood(times, totals):
+        return jf.log_likelihood(model, jf.Record(totals, times, kind="total"))
+
+    found = jax.jit(likelihood)(1_700_000_000 + seconds, 900_000_001 + counts)
+    assert found == pytest.approx(float(likelihood(seconds, counts)), rel=1e-5)
+
+
+@slow
+def test_epoch_times_are_refused_where_they_would_be_rounded():
+    model = jf.ContinuousModel.from_covariances(-1.0, 1.0, lambda t: jax.numpy.cos(t / 60), 0.1)
+    record = jf.Record(np.ones(6), 1.7e9 + 60 * np.arange(6), kind="sample")
+    assert np.isnan(jax.jit(lambda record: jf.log_likelihood(model, record))(record))
+    for call in (lambda: jf.log_likelihood(model, record), lambda: jf.balance(model, record.times)):
+        with pytest.raises(ValueError, match="times is too large.*float64"):
+            call()
+
+
+@slow
+def test_a_record_made_before_float64_was_turned_on():
+    p = design("meters")
+    p["times"] = p["times"] + 1.75e9
+    record, at = build(p)[1], p["times"][3:6] + 0.01
+    with jax.enable_x64(True):
+        estimate, expected = jf.smooth(build(p)[0], record, at=at), Oracle(p, at).smooth()
+        assert distance(estimate, expected.mean, expected.cov) < 1e-5

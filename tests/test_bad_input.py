@@ -93,6 +93,29 @@ BAD = {
     r"at\[0\] must be a whole": lambda: jf.smooth(discrete(), ROWS, at=[0.5]),
     r"at\[1\] falls": lambda: jf.impute(model(), record([nan, 1, 2], kind="increment"), at=[2, 1]),
     "total with no reading": lambda: jf.impute(model(), record([nan] * 3, kind="total")),
+    "at holds True and False": lambda: jf.smooth(model(), record(), at=[False, True, False]),
+    "error holds True and False": lambda: record(error=True),
+    r"values\[0, 0\] is not finite, and this": lambda: record().with_values([nan, 1, 2]),
+    "too large to square in float64, at row 1": lambda: jf.log_likelihood(
+        discrete(), jf.Record([1, 1e200, 2])
+    ),
+    "times must be an array for": lambda: jf.simulate(model(), [], key, kind="sample"),
+    "times has.*paths is 3": lambda: jf.simulate(model(), [T, T], key, kind="sample", paths=3),
+    "max_steps would be ignored": lambda: jf.balance(model(), max_steps=9),
+    "last would be ignored": lambda: jf.reverse(discrete()).mirrored(1),
+    r"noise has shape \(0, 3\)": lambda: jf.allpass(discrete()).to_backward(
+        np.ones((0, 3)), [1, 1]
+    ),
+    "has other bounds than init": lambda: jf.fit(
+        lambda a: discrete(A=a * I2), jf.Between(0.5, 0, 1), ROWS, starts=[jf.Between(0.5, -1, 1)]
+    ),
+    "is not fitted, and differs": lambda: jf.fit(discrete, [0.5, 1], ROWS, starts=[[0.5, 2]]),
+    "different log-likelihoods": lambda: jf.fuse(
+        jf.forward_filter(discrete(), ROWS), jf.backward_filter(discrete(R=2.0), ROWS)
+    ),
+    "between the rows too": lambda: jf.log_likelihood(
+        model(Q=lambda t: (jnp.cos(2 * np.pi * t) - 0.2) * I2), record()
+    ),
     "fuse takes": lambda: jf.fuse(*[jf.smooth(discrete(), ROWS)] * 2),
     "key must be": lambda: jf.simulate(discrete(), 3, 0),
     "paths must be a positive": lambda: jf.sample(discrete(), ROWS, key, paths=0),
@@ -160,3 +183,36 @@ def test_traced_times_outside_the_record_are_not_clamped():
         False,
     ]
     assert np.isnan(ask(np.array([-1.0])).std).all()
+
+
+def test_masks_are_found_at_any_depth():
+    path = np.ma.masked_equal([[1.0], [-999.0]], -999)
+    assert jf.Record([[path, path]]).observed[..., 0].tolist() == [[[True, False]] * 2]
+    assert jf.Record([[[[1.0], [2.0]], list(path)]]).observed.sum() == 3
+
+
+def test_what_is_unusual_but_valid_is_taken():
+    class Labelled(np.ndarray):
+        def to_numpy(self):
+            return np.asarray(self)
+
+    assert jf.Record(np.ones(3).view(Labelled), T, kind=np.array("total")).kind == ("total",)
+    expected = jf.log_likelihood(discrete(), ROWS)
+    rounded = jf.Record(ROWS.values, np.float32([0.1, 0.2, 0.3]))
+    assert jf.log_likelihood(discrete(), rounded) == expected
+    both = jf.stack_records([rounded, jf.Record([1.0, 2.0], [5, 7])])
+    assert jf.log_likelihood(discrete(), both)[0] == pytest.approx(float(expected))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", [jf.log_likelihood, jf.HeldOut([False, False, True])])
+def test_a_wild_reading_leaves_the_gradient_of_other_paths(loss):
+    @jax.jit
+    @jax.grad
+    def slope(R, values):
+        return jnp.nansum(loss(discrete(R=R), jf.Record(values[..., None])))
+
+    good = [1.0, 0.5, 2.0]
+    alone = slope(1.0, np.array([good, good])) / 2
+    for wild in ([1, 1e200, 2], [1, inf, 2], [1, 0, inf]):
+        assert slope(1.0, np.array([good, wild])) == pytest.approx(float(alone), rel=1e-12)

@@ -114,3 +114,24 @@ def test_training_on_held_out_readings_recovers_the_model():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_wrong_mean_is_noted():
+    record = jf.Record(5 + np.random.default_rng(0).normal(size=200))
+    assert (
+        "biased" in jf.diagnose(jf.DiscreteModel.from_covariances(0, 0.5, 1, 0.5), record).summary()
+    )
+
+
+def test_held_out_totals_are_never_scored_across_a_reset():
+    model, rows = jf.ContinuousModel.from_covariances(-1.0, 1.0, 1.0, 0.1), np.arange(6)
+
+    def loss(hidden, values, reset):
+        record = jf.Record(values, [0, 1, 2, 3, 4, 4], kind="total", reset=rows == reset)
+        return float(jf.HeldOut(np.isin(rows, hidden))(model, record))
+
+    swapped = [1000, 1001, np.nan, 0.5, 1.2, np.nan]
+    assert loss([3, 4], swapped, 2) == loss([4], swapped, 2) < 5
+    alone = [1000, 0, 0.5, 1, 1.2, 1.2]
+    assert loss([0, 2], alone, 1) == loss([2], alone, 1) < 5
+    assert loss([2, 5], alone, 1) == pytest.approx(loss([2], alone, 1))  # Row 5 repeats row 4.

@@ -102,3 +102,23 @@ def test_pieces_of_a_table_need_one_origin():
         filtered(slice(6, 12), state)
     rest = filtered(slice(6, 12), state, origin=table.index[0])
     np.testing.assert_allclose(rest.mean, filtered(slice(12)).mean[6:], atol=1e-12)
+
+
+def test_pieces_of_a_table_must_follow_on(tmp_path):
+    days = pd.date_range("2024-05-01", periods=12)
+    table = pd.DataFrame({"a": np.arange(12.0), "b": 1.0}, days)
+    model = jf.DiscreteModel.from_covariances(0.5, 1.0, [[1], [2]], np.eye(2))
+    jf.forward_filter(model, jf.Record.from_pandas(table[:4])).state.save(tmp_path / "state")
+    state = jf.FilterState.load(tmp_path / "state")
+    for wrong in (table[3:7], table[5:9], table[["b", "a"]][4:8]):
+        with pytest.raises(ValueError, match="cannot follow start"):
+            jf.forward_filter(model, jf.Record.from_pandas(wrong), start=state)
+    assert jf.forward_filter(model, jf.Record.from_pandas(table[4:8]), start=state).ok
+    with pytest.raises(ValueError, match=r"records\[1\] has another time_unit"):
+        jf.stack_records([jf.Record.from_pandas(table, kind="total", time_unit=u) for u in "hD"])
+
+
+def test_a_later_piece_needs_no_prior():
+    p = {"A": np.array([0.5, 0.5, 1.1, 0.5, 0.5, 0.5])[:, None, None], "values": np.ones((6, 1))}
+    p |= dict.fromkeys("QCR", np.eye(1))
+    assert_same(in_pieces(p, [3]), jf.forward_filter(*build(p)))

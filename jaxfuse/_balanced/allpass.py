@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex
 
 from jaxfuse import _checks as checks
 from jaxfuse import _linalg as la
-from jaxfuse._balanced.moments import Moment, Moments, check_times, moments_of
+from jaxfuse._balanced.moments import Moment, Moments, check_times, moments_of, resolved_times
 from jaxfuse._balanced.normalise import normalised_drift, symmetric_root, triangular_root
 from jaxfuse._linalg import Matrix
 from jaxfuse._loop import repeat
@@ -59,9 +59,11 @@ class AllPass(eqx.Module):
         steps = noise.shape[-2] if noise.ndim > 1 else 0
         if moments.model.continuous:
             if times is None and moments.times is None:
-                raise ValueError("times is needed: the noises are increments between them.")
+                raise ValueError(
+                    "times is needed: the noises are increments between them. Pass it here."
+                )
             times = check_times(moments.times if times is None else times)
-            steps = len(times) - 1
+            times, steps = resolved_times(times, moments.first.P.dtype), len(times) - 1
             if checks.on_host(times):
                 checks.refuse("times", np.diff(times) == 0, "repeats. Give rising times.")
             if moments.times is not None and checks.on_host(times, moments.times):
@@ -73,7 +75,11 @@ class AllPass(eqx.Module):
         elif moments.stack is not None:
             steps = min(steps, len(moments.stack.P) - 1)
         n, p = (eqx.filter_eval_shape(self.B, 0.0) if callable(self.B) else self.B).shape[-2:]
-        if noise.shape[-2:] != (steps, p) or state.shape != (*noise.shape[:-2], n):
+        if (
+            not noise.size
+            or noise.shape[-2:] != (steps, p)
+            or state.shape != (*noise.shape[:-2], n)
+        ):
             raise ValueError(
                 f"noise has shape {noise.shape} and the state {state.shape}. Give them the shapes "
                 f"(..., {steps or 'steps'}, {p}) and (..., {n}), with the same leading axes."

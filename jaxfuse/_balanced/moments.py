@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxfuse import _checks as checks
 from jaxfuse import _linalg as la
 from jaxfuse._balanced.normalise import is_definite, packed, packed_lyapunov, unpacked
+from jaxfuse._clock import is_blurred
 from jaxfuse._coefficients import widest_float
 from jaxfuse._engine.ode import MAX_STEPS, Solver, Stretch, integrate
 from jaxfuse._engine.start import proper_part
@@ -131,7 +132,10 @@ def moments_of(model: Any, times: Any, max_steps: Any) -> Moments:
             "times is needed: the model varies, or its prior has a cov, so P changes with time. "
             "Pass the times of the rows, or their number for a DiscreteModel."
         )
-    dtype = widest_float(model)
+    dtype, solved = widest_float(model), model.continuous and times is not None
+    if max_steps is not None and not solved:
+        raise ValueError("max_steps would be ignored: P needs no solver for this model. Drop it.")
+    times = resolved_times(times, dtype) if solved else times
     moments, code = _solve(with_dtype(model, dtype), times, max_steps)
     raise_on_fault(code, dtype)
     return moments
@@ -143,6 +147,17 @@ def check_times(times: Any) -> Any:
         raise ValueError(f"times has shape {times.shape}. Give two or more times in a 1-D array.")
     checks.require_finite("times", times)
     checks.refuse("times", times[1:] < times[:-1], "is later than the time after it. Sort them.")
+    return times
+
+
+def resolved_times(times: Any, dtype: Any) -> Any:
+    """On the device, where they are held in `dtype` alone."""
+    if isinstance(times, np.ndarray):
+        blurred = is_blurred(np.ptp(times), np.abs(times).max(), len(times), dtype)
+        problem = (
+            f"is too large for {dtype} to tell the rows apart. Count time from the first row, "
+        )
+        checks.refuse("times", blurred, problem + "or use float64.")
     return checks.to_jax(times)
 
 
@@ -213,12 +228,12 @@ def apply_at(
 ) -> Array:
     """`matrix(P) x` for states at the times t, or at the rows. P is taken `shift` rows later."""
     x, n = checks.numbers("the state", x), len(moments.first.mean)
+    t = None if t is None else checks.numbers("t", t)
     if moments.stationary:
         t = 0
     elif t is None:
         t = moments.times if moments.stack is None else np.arange(len(moments.stack.P) - 1)
     elif moments.stack is not None:
-        t = checks.numbers("t", t)
         checks.refuse("t", (t < 0) | (t % 1 != 0), "must be a row number.")
     t = jnp.asarray(t).astype(moments.first.P.dtype if moments.stack is None else jnp.int32)
     if x.shape[-t.ndim - 1 :] != (*t.shape, n):

@@ -54,6 +54,8 @@ class BackwardModel(eqx.Module):
                 parts[name] = _Mirrored(part, sign)
             elif part is not None:
                 parts[name] = sign * (part if moments.stack is None else part[::-1])
+        if last is not None and not continuous:
+            raise ValueError("last would be ignored in discrete time. Give reverse fewer rows.")
         if moments.path is None:
             last = -1
         else:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxfuse import _linalg as la
 from jaxfuse._engine.system import Layout
-from jaxfuse._faults import Cause, earliest, first_fault
+from jaxfuse._faults import Cause, earliest, first_fault, one_row_earlier
 from jaxfuse._record import Record
 
 
@@ -69,7 +69,7 @@ def data_of(record: Record, dtype: Any) -> Data:
 def split_times(times: Any, low: Any, dtype: Any) -> Float[Array, "... 2"]:
     times = jnp.asarray(times)
     high = times.astype(dtype)
-    if low is None:
+    if low is None or times.dtype == jnp.float64:  # A record may be older than JAX's float64.
         low = lax.stop_gradient(times - high.astype(times.dtype))
     return jnp.stack([high, low.astype(dtype)], -1)
 
@@ -89,8 +89,8 @@ def screened(data: Data, layout: Layout) -> tuple[Data, Int[Array, " lanes"]]:
         faults.append(first_fault(cause, ~good & needed))
         return jnp.where(good, array, 0)
 
-    values = mend(Cause.VALUES, data.values, jnp.isfinite(data.values), data.observed)
-    data = data._replace(values=values)
+    squarable = jnp.abs(data.values) < float(jnp.finfo(data.values.dtype).max) ** 0.5 / 16
+    data = data._replace(values=mend(Cause.VALUES, data.values, squarable, data.observed))
     if data.error is not None:
         good = jnp.isfinite(data.error) & (data.error >= 0)
         data = data._replace(error=mend(Cause.ERROR, data.error, good, data.observed))
@@ -103,7 +103,8 @@ def screened(data: Data, layout: Layout) -> tuple[Data, Int[Array, " lanes"]]:
     if "increment" in layout.kinds:
         early = data.observed[:1] & la.lift(layout.is_kind("increment")[None], data.observed)
         faults.append(first_fault(Cause.FIRST_INCREMENT, early))
-    return data, earliest(*faults)
+    code = earliest(*faults)
+    return data, code if data.carried is None else one_row_earlier(code)
 
 
 def take_rows(array: Shaped[Array, "..."], rows: Int[Array, "count 1 _lanes"]) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -43,16 +44,20 @@ def map_paths(function: TileFunction, data: Data, tile: int, sharding: Any) -> t
         return _map_locally(function, data, tile, shared)
     spread, whole = sharding.spec, jax.P()
     specs = jax.tree.map(lambda leaf: spread if len(leaf) == paths[0] else whole, data)
+    locally = partial(_map_locally, function, tile=tile, shared=shared)
+    return on_devices(locally, sharding, (data,), (specs,), (spread, whole if shared else spread))
+
+
+def on_devices(
+    function: Callable[..., Any], sharding: Any, arguments: Any, specs: Any, out_specs: Any
+) -> Any:
+    """`function(*arguments)` on each device's share of the paths."""
     # Explicit meshes insist that arrays already lie as the specs say.
     if jax.sharding.AxisType.Explicit in sharding.mesh.axis_types:
-        data = jax.reshard(data, jax.tree.map(lambda spec: sharding.update(spec=spec), specs))
-    return jax.shard_map(
-        lambda part: _map_locally(function, part, tile, shared),
-        mesh=sharding.mesh,
-        in_specs=(specs,),
-        out_specs=(spread, whole if shared else spread),
-        check_vma=False,
-    )(data)
+        places = jax.tree.map(lambda spec: sharding.update(spec=spec), specs)
+        arguments = jax.reshard(arguments, places)
+    spread = {"mesh": sharding.mesh, "in_specs": specs, "out_specs": out_specs}
+    return jax.shard_map(function, check_vma=False, **spread)(*arguments)
 
 
 def _map_locally(function: TileFunction, data: Data, tile: int, shared: bool) -> tuple[Any, Any]:

@@ -25,6 +25,7 @@ from jaxfuse._engine.transition import Series
 from jaxfuse._engine.update import Belief
 from jaxfuse._faults import first_cause
 from jaxfuse._model import Model, has_functions
+from jaxfuse._prior import Prior
 
 LANES = 32  # Paths, or blocks of one path, that a CPU works on at once.
 SHORT = 256  # Fewer rows than this are never worth another layout.
@@ -80,10 +81,12 @@ def run_tiles(
     plan = plan or _plan(data, layout, parallel)._replace(alone=alone, products=products)
     diffuse = np.pad(diffuse_flags(model.start, layout.states), (0, len(layout.summed)))
     source = varying.Source(model, solver)
+    # A piece of a stream starts from the carried belief, and the prior only gives it a shape.
+    start = model.start if data.carried is None else Prior(diffuse=[True] * layout.states)
 
     def setting_for(given: Coefficients) -> Setting:
         coefficients, code = system.screened(given, layout)
-        prior, prior_code = proper_part(model.start, coefficients, layout.continuous)
+        prior, prior_code = proper_part(start, coefficients, layout.continuous)
         code = first_cause(code, prior_code).reshape(-1)
         return Setting(layout, coefficients, prior, diffuse, code, plan, source)
 
@@ -93,6 +96,8 @@ def run_tiles(
 
     def one_tile(data: Data) -> tuple[Any, Any]:
         data, data_code = records.screened(data, layout)
+        if shared is None:
+            data_code = first_cause(data_code, varying.blurred(data))
         setting = shared or setting_for(varying.at_rows(source, data))
         return function(setting._replace(fault=first_cause(setting.fault, data_code)), data)
 

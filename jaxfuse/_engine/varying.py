@@ -1,6 +1,6 @@
 """Coefficients that are functions of t: their values at the rows, and the steps between."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from jaxfuse import _linalg as la
-from jaxfuse._engine.data import Data, take_rows
+from jaxfuse._clock import is_blurred
+from jaxfuse._engine.data import Data, elapsed, take_rows
 from jaxfuse._engine.ode import Solver, Stretch, integrate
 from jaxfuse._engine.system import Coefficients, Layout, coefficients_of, generator_of
 from jaxfuse._engine.transition import Generator, Transition, fastest_rate
-from jaxfuse._faults import Cause, first_fault
+from jaxfuse._faults import Cause, earliest, fault, first_fault
 from jaxfuse._linalg import Matrix, Scalar
 from jaxfuse._loop import checkpointed, repeat
 from jaxfuse._model import Model, frozen
+
+Flag: TypeAlias = Bool[Array, ""]
 
 BATCH = 64  # Rows solved side by side. Each waits for the slowest, so not too many.
 
@@ -55,6 +58,13 @@ def _instants(data: Data) -> tuple[Any, Any]:
     return tuple(jnp.broadcast_arrays(times, numbers if data.entry is None else data.entry[:, 0]))  # pyright: ignore[reportReturnType]
 
 
+def blurred(data: Data) -> Int[Array, " lanes"]:
+    """A function gets t in the working dtype, without the part that float32 drops."""
+    assert data.times is not None
+    span, largest = elapsed(data.times[-1:], data.times[:1])[0, 0], jnp.abs(data.times).max((0, 1))
+    return fault(Cause.BLURRED, is_blurred(span, largest, len(data.times), span.dtype))
+
+
 def steps_of(data: Data) -> Steps:
     assert data.steps is not None
     steps = data.steps if data.slot is None else take_rows(data.steps, data.slot)
@@ -74,19 +84,19 @@ def at_rows(source: Source, data: Data) -> Coefficients:
 def transitions(
     source: Source, steps: Steps, layout: Layout
 ) -> tuple[Transition, Int[Array, " lanes"]]:
-    """The step to each row, with rows first, and the fault if the solver gave up."""
+    """The step to each row, with rows first, and the fault."""
     count = len(steps.start)
     # An implicit solver of the user's would call LAPACK, which must not be batched.
     batch = min(count, BATCH) if source.solver.method is None else 1
     batches = -(-count // batch)
 
-    def one_step(step: Steps) -> tuple[Transition, Any]:
+    def one_step(step: Steps) -> tuple[Transition, Any, Any]:
         return _transition(source, step, layout)
 
     def one_batch(going: Any, steps: Steps) -> tuple[Any, Any]:
         steps = steps._replace(length=jnp.where(going, steps.length, 0))
-        transition, solved = checkpointed(jax.vmap(one_step), steps)
-        return going & solved.all(), (transition, solved)
+        transition, solved, valid = checkpointed(jax.vmap(one_step), steps)
+        return going & solved.all(), (transition, solved, valid)
 
     def one_lane(steps: Steps) -> Any:
         padding = (0, batches * batch - count)
@@ -98,12 +108,16 @@ def transitions(
         return jax.tree.map(lambda x: x.reshape(batches * batch, *x.shape[2:])[:count], results)
 
     results = lax.map(one_lane, jax.tree.map(jnp.transpose, steps))
-    transition, solved = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
-    return transition, first_fault(Cause.SOLVER, ~jnp.roll(solved, -1, 0))
+    transition, solved, valid = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+    gave_up = first_fault(Cause.SOLVER, ~jnp.roll(solved, -1, 0))
+    return transition, earliest(gave_up, first_fault(Cause.NOISE, solved & ~valid))
 
 
-def _transition(source: Source, step: Steps, layout: Layout) -> tuple[Transition, Bool[Array, ""]]:
-    """The transition matrix, the Lyapunov equation and the response to inputs, over one step."""
+def _transition(source: Source, step: Steps, layout: Layout) -> tuple[Transition, Flag, Flag]:
+    """The transition matrix, the Lyapunov equation and the response to inputs, over one step.
+
+    Also whether the solver got through, and whether the noise was a covariance on the way.
+    """
 
     def generator(t: Scalar) -> Generator:
         return plain(generator_of(source.at(t, step.entry), layout))
@@ -128,7 +142,9 @@ def _transition(source: Source, step: Steps, layout: Layout) -> tuple[Transition
     stretch = Stretch(step.start, step.length, source.jumps(scales.dtype))
     last, solved = integrate(field, first, stretch, rate, source.solver)
     transition = unpack(last * scales)
-    return transition._replace(W=la.symmetrise(transition.W)), solved
+    valid = la.is_covariance(jnp.moveaxis(samples.Q, 0, -1)).all()
+    valid &= (la.diagonal(unpack(last).W) > -1e-3).all()
+    return transition._replace(W=la.symmetrise(transition.W)), solved, valid
 
 
 def _scales(typical: Generator, time: Scalar, linear: bool) -> Matrix:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxfuse import _checks as checks
 from jaxfuse._estimate import Estimate
+from jaxfuse._faults import is_traced
 from jaxfuse._identify.fit import fit
 from jaxfuse._identify.parameters import is_constrained
 from jaxfuse._identify.result import Fit
@@ -182,6 +183,8 @@ class Component(Structure):
             checks.refuse(label, value <= 0, "must be above zero.")
         elif key not in self.signed:
             checks.refuse(label, value < 0, "must not be negative.")
+        if key not in self.signed and is_traced(value):  # So that a search backs off.
+            value = jnp.where(value < 0, jnp.nan, value)
         return given if is_constrained(given) else value
 
     @property

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaincc
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse import _checks as checks
 from jaxfuse._filters import forward_filter
@@ -37,6 +37,7 @@ class Diagnostics(eqx.Module):
         autocorrelation: `(..., lags, m)`, from lag 1. Lags count innovations, and skip the gaps.
         ljung_box: the test that these are all zero.
         normality: the Jarque-Bera test.
+        ok: `(...)`, as in `Estimate`.
     """
 
     times: Any
@@ -47,6 +48,7 @@ class Diagnostics(eqx.Module):
     autocorrelation: Float[Array, "..."]
     ljung_box: Test
     normality: Test
+    ok: Bool[Array, "..."]
 
     def summary(self) -> str:
         """A table with a line for each channel of each path."""
@@ -59,9 +61,11 @@ class Diagnostics(eqx.Module):
                 "too few readings": np.isnan(white),
                 "correlated": white < LEVEL,
                 "not normal": normal < LEVEL,
+                "biased": abs(mean) * np.sqrt(count) > 2.58,
                 "wrong scale": abs(std - 1) * np.sqrt(2 * count) > 2.58 and count > 1,
             }
             note = ", ".join(word for word, holds in doubts.items() if holds)
+            note = note if np.asarray(self.ok)[at[:-1]] else "bad input: run it outside jit"
             numbers = f"{count:8d}{mean:9.3f}{std:9.3f}{white:13.3g}{normal:13.3g}"
             lines.append(f"{','.join(map(str, at)):10}{numbers}  {note}".rstrip())
         return Table("\n".join(lines))
@@ -104,15 +108,12 @@ def diagnose(model: Any, record: Any, *, lags: Any = 10, fitted: Any = 0) -> Dia
     True
     """
     lags = checks.require_count("lags", lags)
-    if (
-        isinstance(fitted, bool)
-        or not isinstance(fitted, int | np.integer)
-        or not 0 <= fitted < lags
-    ):
+    if checks.require_count("fitted", fitted, 0) >= lags:
         raise ValueError(f"fitted must be a whole number below lags ({lags}), but is {fitted!r}.")
     forward = forward_filter(model, record)
     innovations = forward.standardised_innovations
-    return Diagnostics(forward.times, innovations, *_statistics(innovations, lags, int(fitted)))
+    statistics = _statistics(innovations, lags, int(fitted))
+    return Diagnostics(forward.times, innovations, *statistics, ok=forward.ok)
 
 
 @eqx.filter_jit

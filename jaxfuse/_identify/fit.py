@@ -17,6 +17,7 @@ from jaxfuse._identify import compiled
 from jaxfuse._identify import progress as terminal
 from jaxfuse._identify.compiled import MAX_CURVATURE, Found, Objective
 from jaxfuse._identify.parameters import Space
+from jaxfuse._identify.paths import one_path
 from jaxfuse._identify.result import Fit
 from jaxfuse._identify.state import Status
 from jaxfuse._record import Record, require_record
@@ -83,7 +84,7 @@ def fit(
     with terminal.showing(show):
         found = tuned(compiled.search)(objective, record, vectors, max_steps, optimiser, show)
         if not is_traced(found.began) and not found.began.all():
-            _explain_start(objective, vectors[0], record)
+            _explain_start(objective, vectors[0], record, found.began)
         terminal.report_stage("standard errors")
         errors = tuned(compiled.errors)(objective, record, found.outcome) if stderr else None
         jax.block_until_ready(errors)
@@ -139,8 +140,14 @@ def _starts(space: Space, init: Any, starts: Any, dtype: Any) -> Any:
     return first[None] + spread[None] * draws
 
 
-def _explain_start(objective: Objective, free: Any, record: Record) -> None:
+def _explain_start(objective: Objective, free: Any, record: Record, began: Any) -> None:
     """Outside the compiled search, the engine raises its own account of what is wrong."""
+    if began.ndim and checks.on_host(began):
+        path = np.argwhere(~np.asarray(began))[0].tolist()
+        try:
+            _explain_start(objective, free, one_path(record, jnp.argmin(began)), began.all())
+        except ValueError as error:
+            raise ValueError(f"path {path}: {error}") from None
     value = objective(record, jnp.asarray(free))
     what = "a gradient" if jnp.isfinite(value) else "a loss"
     raise ValueError(

@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 from jaxfuse import _checks as checks
 from jaxfuse._call import layout_of
 from jaxfuse._coefficients import value_at, widest_float
-from jaxfuse._impute import impute
-from jaxfuse._linalg import over_paths
+from jaxfuse._entries import fits
+from jaxfuse._impute import estimate_channels
+from jaxfuse._linalg import epsilon, over_paths
 from jaxfuse._model import Model
 from jaxfuse._record import Record
 
@@ -26,7 +27,8 @@ class HeldOut(eqx.Module):
 
     Args:
         hidden: True for the readings to hide: `(N,)` for whole rows, or `(..., N, m)`. Entries that
-            are missing anyway, or that reset a total, are passed over.
+            are missing anyway are passed over, as are totals that set a baseline for no other to
+            share, and exact readings that the kept ones repeat.
 
     >>> import jaxfuse as jf
     >>> walk = jf.DiscreteModel.from_covariances(1.0, 2.0, 1.0, 0.0, prior="diffuse")
@@ -44,41 +46,67 @@ class HeldOut(eqx.Module):
 
     def __call__(self, model: Any, record: Any) -> Float[Array, "..."]:
         """The loss of each path."""
-        is_sample = layout_of(model, record).is_kind("sample")
-        hidden, mask = self._split(record)
+        layout = layout_of(model, record)
+        hidden, mask = self._split(record, layout.is_kind("total"))
         if checks.on_host(hidden) and not np.asarray(hidden).any():
             raise ValueError("hidden marks only entries that are missing. Hide some readings.")
-        imputed = impute(model, eqx.tree_at(lambda r: r.mask, record, mask))
+        imputed = estimate_channels(model, eqx.tree_at(lambda r: r.mask, record, mask))
+        dtype, ok = imputed.mean.dtype, imputed.ok
 
         def full(array: Any) -> Any:
             return over_paths(array, record.values.ndim - 2, 2)
 
-        dtype, hidden = imputed.mean.dtype, full(hidden)
-        R, samples = _noise_by_row(model, record), hidden & full(is_sample[None])
-        noise = full(jnp.diagonal(R, 0, -2, -1)).astype(dtype)
-        variance = imputed.std**2 + jnp.where(samples, noise, 0)
-        if record.error is not None:
-            variance += jnp.where(hidden, full(record.error).astype(dtype), 0) ** 2
-        variance = jnp.where(hidden, variance, 1)
-        miss = jnp.where(hidden, record.values.astype(dtype) - imputed.mean, 0)
-        terms = jnp.where(hidden, jnp.log(2 * math.pi * variance) + miss**2 / variance, 0)
-        shared = _shares_noise(model, R, samples, full(mask))
-        return jnp.where(shared | ~hidden.any(), jnp.nan, terms.sum((-2, -1)) / 2)
+        hidden, values = full(hidden), record.values.astype(dtype)
+        R, samples = _noise_by_row(model, record), hidden & full(layout.is_kind("sample")[None])
+        error = jnp.zeros((1, 1), dtype) if record.error is None else record.error.astype(dtype)
+        sound = jnp.isfinite(values**2 + full(error) ** 2) & (full(error) >= 0)
+        ok &= (sound | ~hidden).all((-2, -1)) & hidden.any()
+        ok &= ~_shares_noise(model, R, samples, full(mask))
 
-    def _split(self, record: Record) -> tuple[Any, Any]:
+        def scored(array: Any) -> Any:
+            """A NaN that stayed in would reach the gradient of the model that all paths share."""
+            return jnp.where(hidden & ok[..., None, None], full(array), 0)
+
+        noise = jnp.where(samples, full(jnp.diagonal(R, 0, -2, -1)).astype(dtype), 0)
+        variance = scored(imputed.stored_variances[0]) + scored(noise) + scored(error) ** 2
+        miss = scored(values) - scored(imputed.mean)
+        if record.low is not None:
+            miss += scored(record.low.astype(dtype)) - scored(imputed.remainder)
+        terms = _minus_log_density(miss, variance, scored(values))
+        return jnp.where(ok, terms.sum((-2, -1)), jnp.nan)
+
+    def _split(self, record: Record, is_total: np.ndarray) -> tuple[Any, Any]:
         """The readings to score and those to keep, without axes for paths where they agree."""
         shape, given = record.values.shape, self.hidden.shape
-        fits = all(a in (1, b) for a, b in zip(given[::-1], shape[::-1], strict=False))
-        if len(given) not in (2, len(shape)) or given[-2] != shape[-2] or not fits:
+        if len(given) not in (2, len(shape)) or given[-2] != shape[-2] or not fits(given, shape):
             raise ValueError(
                 f"hidden has shape {given}, but values has {shape}. Give one flag a row, or one a "
                 "row and channel. With per_path=True, all paths share it."
             )
-        parts = [self.hidden, record.mask] + ([] if record.reset is None else [~record.reset])
+        parts = [self.hidden, record.mask, is_total[None], record.reset]
+        parts = [part for part in parts if part is not None]
         axes = max(part.ndim for part in parts) - 2
-        hidden, mask, *plain = (over_paths(part, axes, 2) for part in parts)
-        hidden = hidden & mask & (plain[0] if plain else True)
+        hidden, mask, is_total, *reset = (over_paths(part, axes, 2) for part in parts)
+        hidden = hidden & mask
+        if reset:
+            hidden &= ~(is_total & _anchors(mask, mask & ~hidden, reset[0]))
         return hidden, mask & ~hidden
+
+
+def _anchors(mask: Any, kept: Any, reset: Any) -> Any:
+    """The first reading after each reset, and the very first if no other of its meter is kept."""
+    count = jnp.cumsum(mask, -2)
+    before = jax.lax.cummax(jnp.where(reset, count - mask.astype(count.dtype), 0), mask.ndim - 2)
+    stranded = ~(kept & (before == 0)).any(-2, keepdims=True)
+    return mask & (count - before == 1) & ((before > 0) | stranded)
+
+
+def _minus_log_density(miss: Any, variance: Any, size: Any) -> Any:
+    """With no variance, a reading costs nothing if it was foreseen, and is otherwise impossible."""
+    spread = jnp.where(variance > 0, variance, 1)
+    foreseen = jnp.abs(miss) <= epsilon(miss) ** (2 / 3) * jnp.abs(size)
+    terms = (jnp.log(2 * math.pi * spread) + miss**2 / spread) / 2
+    return jnp.where(variance > 0, terms, jnp.where(foreseen, 0, jnp.inf))
 
 
 def _noise_by_row(model: Model, record: Record) -> Float[Array, "..."]:
@@ -96,10 +124,11 @@ def _shares_noise(model: Model, R: Any, samples: Any, kept: Any) -> Any:
     def flags(matrix: Any) -> Any:
         return over_paths(matrix != 0, samples.ndim - 2, 3)
 
-    shared = (samples[..., :, None] & kept[..., None, :] & flags(R)).any()
+    shared = (samples[..., :, None] & kept[..., None, :] & flags(R)).any((-3, -2, -1))
     if not model.continuous:
-        shared |= (samples[..., None, :] & flags(model.S.reshape(-1, *model.S.shape[-2:]))).any()
-    if checks.on_host(shared) and shared:
+        S = flags(model.S.reshape(-1, *model.S.shape[-2:]))
+        shared |= (samples[..., None, :] & S).any((-3, -2, -1))
+    if checks.on_host(shared) and shared.any():
         raise ValueError(
             "model ties the noise of a hidden sample to the state or to a kept reading, through S "
             "or R. Make that noise a state, as ARMA does, or hide whole rows."

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse import _checks as checks
+from jaxfuse._faults import is_traced
 
 
 class Constrained(eqx.Module):
@@ -181,6 +182,8 @@ class Space(eqx.Module):
             raise ValueError(f"{name} must be shaped like init, {self.structure}: {structure}.")
         parts = []
         for (path, given), leaf, shape in zip(pairs, self.leaves, self.shapes, strict=True):
+            if given is not leaf:
+                _require_alike(f"{name}'s {_name(path)}", given, leaf, shape is None)
             if shape is not None:
                 parts.append(_free_leaf(f"{name}'s {_name(path)}", given, leaf, shape).ravel())
         xp = np if checks.on_host(*parts) else jnp
@@ -210,6 +213,19 @@ class Space(eqx.Module):
 
         pairs = zip(self.leaves, self.shapes, strict=True)
         return self.structure.unflatten([other(x) if s is None else next(parts) for x, s in pairs])
+
+
+def _require_alike(name: str, given: Any, leaf: Any, held: bool) -> None:
+    """All starts share the bounds of `init`, and whatever it holds."""
+
+    def bounds(x: Any) -> Any:
+        return eqx.tree_at(lambda x: x.value, x, 0) if is_constrained(x) else x
+
+    ours, theirs = bounds(leaf), bounds(given)
+    compared = (held or is_constrained(given)) and not (callable(leaf) or is_traced(ours, theirs))
+    if compared and not eqx.tree_equal(ours, theirs):
+        what = "is not fitted, and differs from that in" if held else "has other bounds than"
+        raise ValueError(f"{name} {what} init. Make them the same, or run one fit for each.")
 
 
 def _free_leaf(name: str, given: Any, leaf: Any, shape: tuple[int, ...]) -> Any:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfuse._clock import Clock
+from jaxfuse._engine.paths import on_devices
 from jaxfuse._identify import progress
 from jaxfuse._linalg import over_paths
 from jaxfuse._record import Record
@@ -69,7 +70,5 @@ def each_path(function: Callable[[Record, Any], Any], record: Record, own: Any, 
     specs = _map_arrays(
         lambda x, rank: sharding.spec if x.ndim > rank and len(x) == first else jax.P(), record
     )
-    if jax.sharding.AxisType.Explicit in sharding.mesh.axis_types:
-        record = jax.reshard(record, jax.tree.map(lambda spec: sharding.update(spec=spec), specs))
-    spread = {"in_specs": (specs, sharding.spec), "out_specs": sharding.spec}
-    return jax.shard_map(locally, mesh=sharding.mesh, check_vma=False, **spread)(record, own)
+    both = (specs, jax.tree.map(lambda _: sharding.spec, own))
+    return on_devices(locally, sharding, (record, own), both, sharding.spec)

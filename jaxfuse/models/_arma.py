@@ -28,7 +28,7 @@ class _Rational(Component):
         sigma: Any = None,
         name: Any = None,
     ) -> None:
-        self.orders = p, q = _order("p", p), _order("q", q)
+        self.orders = p, q = checks.require_count("p", p, 0), checks.require_count("q", q, 0)
         if self.continuous and q >= checks.require_count("p", p):
             raise ValueError(f"q must be less than p, but is {q}. For white noise, add Noise().")
         name = self.default_name if name is None else name
@@ -81,9 +81,3 @@ class ARMA(_Rational):
         A = jnp.eye(n, k=1, dtype=sigma.dtype)
         B = jnp.asarray([1.0, *(ma if q else ()), *[0.0] * (n - q - 1)], sigma.dtype)
         return Block(A.at[:p, 0].set(ar) if p else A, sigma * B, np.eye(n)[0])
-
-
-def _order(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 0:
-        raise ValueError(f"{name} must be a whole number, zero or more, but is {value!r}.")
-    return int(value)
