@@ -24,6 +24,7 @@ lint: $(VENV)/.has-lint
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/fit.py
+	$(BIN)/python benchmarks/fit.py --model arma
 	$(BIN)/python benchmarks/memory.py
 
 $(BIN)/python:

@@ -39,7 +39,7 @@ class FilterState(eqx.Module):
         """Read what `save` wrote. This runs no code from the file."""
         with open(path, "rb") as file:
             try:
-                arrays, *static = _read(file)
+                arrays, layout, outline = _read(file)
             except _DAMAGE as error:
                 raise ValueError(
                     f"{path} is not a saved FilterState that this jaxfuse can read: {error}"
@@ -49,7 +49,7 @@ class FilterState(eqx.Module):
                 f"{path} holds float64, which JAX would round. Turn it on first: "
                 "jax.config.update('jax_enable_x64', True)."
             )
-        return cls(jax.tree.map(jnp.asarray, arrays), *static)
+        return cls(jax.tree.map(jnp.asarray, arrays), layout, outline)
 
 
 def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], Layout, Outline | None]:

@@ -48,8 +48,8 @@ def check_start(start: Any, model: Model, record: Record, layout: Layout) -> Non
             "record counts time from its own first row, so it cannot follow start. Give "
             "Record.from_pandas the same origin= for every piece."
         )
-    labelled = start.outline is not None and record.labels is not None
-    if breach := labelled and start.outline.breach(record.labels.outline()):
+    outline = None if record.labels is None else record.labels.outline()
+    if start.outline and outline and (breach := start.outline.breach(outline)):
         raise ValueError(
             f"record has {breach}, so it cannot follow start. Cut every piece from one table, and "
             "give Record.from_pandas the same arguments."
