@@ -1,13 +1,14 @@
 """Options for XLA's CPU compiler. JAX takes them only on an outermost `jit`."""
 
+import os
 from functools import cache
 from typing import Any
 
 import jax
 
-# Level 3 unrolls the loops over lanes in full.
 _LOOPS = {
-    "xla_backend_optimization_level": 2,
+    "xla_backend_optimization_level": 2,  # Level 3 unrolls the loops over lanes in full.
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_use_fusion_emitters": False,
 }

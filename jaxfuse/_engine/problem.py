@@ -116,7 +116,8 @@ def _plan(data: Data, layout: Layout, parallel: bool | None) -> Plan:
         return Plan(4 * LANES if shares_gaps(data) else 1, wide=wide)
     if free and rows >= LONG and paths < 4:
         return Plan(1, 2 * LANES if layout.size <= 2 else LANES)
-    return Plan(4 * LANES if shares_gaps(data) else LANES)
+    # Each tile works out the shared covariances again, which matters more as the state grows.
+    return Plan((2 if layout.size <= 3 else 4) * LANES if shares_gaps(data) else LANES)
 
 
 def coefficients_by_row(setting: Setting, data: Data) -> Coefficients:
