@@ -51,5 +51,7 @@ if __name__ == "__main__":
     for record in records(options.records, options.step):
         converged, figures = measure(record)
         for name, (coverage, in_logs, error, miss) in figures.items():
-            cells = f"{converged} | {name} | {coverage:.1%} | {in_logs:.1%} | {error:.3f} | {miss:.3f}"
+            cells = (
+                f"{converged} | {name} | {coverage:.1%} | {in_logs:.1%} | {error:.3f} | {miss:.3f}"
+            )
             print(f"| {record.kind[0]}s | {cells} |", flush=True)

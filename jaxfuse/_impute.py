@@ -42,9 +42,9 @@ class Imputed(eqx.Module):
     times: Any
     mean: Float[Array | np.ndarray, "..."]
     rate: Float[Array, "..."]
-    remainder: Float[Array, "..."] | None  # What float32 drops from `mean`.
     stored_variances: tuple[Float[Array, "..."], Float[Array, "..."]]
     ok: Bool[Array, "..."]
+    remainder: Float[Array, "..."] | None = None  # What float32 drops from `mean`.
     labels: Any = eqx.field(static=True, default=None, kw_only=True)
     kind: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
@@ -125,7 +125,7 @@ def _impute(options: call.Options, model: Model, record: Record, at: call.Times 
         _impute_tile, model, call.gather_data(model, record, at), options
     )
     mean, rate, remainder, code = own
-    return (mean, rate, None if record.low is None else remainder, variances, code == NONE), code
+    return (mean, rate, variances, code == NONE, None if record.low is None else remainder), code
 
 
 def _impute_tile(setting: Setting, data: Data) -> tuple[Any, Any]:

@@ -82,6 +82,19 @@ def test_increments_across_rows_that_are_absent(run):
     assert out.rain_observed.tolist() == [1, 1, 1, 0, 0, 0, 1]
 
 
+@pytest.mark.slow
+def test_days_of_increments_are_whole_and_follow_the_local_clock(run):
+    hours = pd.date_range("2024-03-29 19:00", periods=72, freq="h", tz="Europe/Berlin")
+    pd.DataFrame({"time": hours, "used": 50}).to_csv("used.csv", index=False)
+    command = "smooth used.csv --increment used --model bridge.json --every 1d"
+    out, err = run(command, "--timezone=Europe/Berlin")
+    assert [time[8:16] for time in out.time] == ["30T00:00", "31T00:00", "01T00:00"]
+    np.testing.assert_allclose(out.used, [1200, 1200, 1150])
+    np.testing.assert_allclose(out.used_std**2, [4 * (18 + 18**2 / 72), 0, 0], atol=1e-9)
+    assert out.used_observed.tolist() == [0, 1, 1]
+    assert "starts 18 h before" in err and "the last 19 h" in err
+
+
 def test_a_wrong_model_gets_a_warning(run):
     Path("tight.json").write_text(json.dumps(BRIDGE | {"D": 0.01}))
     assert "cannot be trusted" in run("smooth meter.csv --total meter --model tight.json")[1]
@@ -143,7 +156,9 @@ def test_one_model_for_two_columns_in_any_order(run):
     both = BRIDGE | {"columns": ["a", "b"], "B": [[0, 0]], "C": [[1], [2]], "D": [[1, 0], [0, 1]]}
     Path("both.json").write_text(json.dumps(both))
     Path("two.csv").write_text("time,a,b\n0,1,\n1,,7\n")
-    out = run("smooth two.csv --sample b --sample a --model both.json")[0]
+    command = "smooth two.csv --sample b --sample a --model both.json"
+    assert "Say what they count with --time-unit" in run(command, status=1)[1]
+    out = run(command, "--time-unit=h")[0]
     np.testing.assert_allclose(out[["a", "b"]], [[3, 6]] * 2)  # By least squares.
     assert "Name all" in run("smooth two.csv --sample a --model both.json", status=1)[1]
 
@@ -161,6 +176,15 @@ def test_rounding_is_found_in_any_unit(factor, shift):
         factor, 1e-5
     )
     assert resolution(np.random.default_rng(0).normal(size=50) * factor) < 1e-5 * factor
+
+
+@pytest.mark.parametrize("rise", [3, 500, 50_000])
+@pytest.mark.parametrize(("count", "step"), [(500, 1), (500, 0.1), (12, 1)])
+def test_rounding_is_found_however_fast_a_meter_turns(rise, count, step):
+    for seed in range(30):
+        ticks = np.round(np.random.default_rng(seed).normal(rise, rise / 6, count).cumsum())
+        exact = step * np.gcd.reduce(np.diff(ticks).astype(int))
+        assert resolution(step * ticks) == pytest.approx(exact, 1e-6)
 
 
 def test_equal_steps_stay_equal_in_another_unit():

@@ -91,3 +91,9 @@ def test_the_example_in_the_manual(load):
     page = (Path(__file__).parents[1] / "docs" / "command-line.md").read_text("utf-8")
     (entry,), unit = load(page.split("```json")[1].split("```")[0])
     assert (entry.model.A.item(), entry.error, unit) == (-0.25, [0.3], "h")
+
+
+def test_a_file_past_the_size_limit(tmp_path):
+    (tmp_path / "huge.json").write_bytes(b" " * (limits.MODEL_BYTES + 1))
+    with pytest.raises(ValueError, match="limit of 8 MB"):
+        model_file.load(str(tmp_path / "huge.json"))

@@ -178,6 +178,8 @@ def test_a_total_that_falls(read):
     content = rows("3,2", "0,5", "1,9", "2,")
     with pytest.raises(ValueError, match="line 2: '2' .*from 9.*--resets.*--allow-falls"):
         read(content, kind="total")
+    with pytest.raises(ValueError, match="glitch, pass --missing 0"):
+        read(rows("0,5", "1,0", "2,7"), kind="total")
     assert read(content, kind="total", falls="reset").resets[:, 0].tolist() == [0, 0, 0, 1]
     assert not read(content, kind="total", falls="allow").resets.any()
 

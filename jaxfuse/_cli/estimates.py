@@ -1,7 +1,7 @@
 """Apply models to a file's columns, and make the columns of the output."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from jaxfuse._io import limits
 from jaxfuse._io.header import loose
 from jaxfuse._io.model_file import Entry, ModelFile
 from jaxfuse._io.options import Column
-from jaxfuse._record import Record
 
 
 class Filled(NamedTuple):
@@ -29,8 +28,8 @@ class Job(NamedTuple):
 
     entry: Entry
     places: list[int]
-    record: Record
     length: float  # Of the model's unit of time, as an offset.
+    record: Any = None  # Set by `on`.
 
     def check_size(self, rows: int) -> None:
         size = self.entry.model.states + self.entry.model.channels
@@ -40,6 +39,12 @@ class Job(NamedTuple):
                 f"limit is {limits.COVARIANCE_ENTRIES // size**2:,}, counting the file and the "
                 "--every grid. Split the file, or give a longer step."
             )
+
+    def on(self, series: Series) -> "Job":
+        """The same model on other rows."""
+        error = None if self.entry.error is None else np.array([self.entry.error], float)
+        times = in_units(series.offsets, self.length)
+        return self._replace(record=series.record(self.places, times, error))
 
     def fill(self, series: Series, at: np.ndarray) -> dict[int, Filled]:
         """Each of its columns at rising offsets. An increment runs from the offset before."""
@@ -57,9 +62,12 @@ class Job(NamedTuple):
 
 
 def make_job(entry: Entry, places: list[int], series: Series, time_unit: str | None) -> Job:
-    length = series.timeline.length(time_unit)
-    error = None if entry.error is None else np.array([entry.error], float)
-    job = Job(entry, places, series.record(places, in_units(series.offsets, length), error), length)
+    if time_unit and not series.timeline.unit:
+        raise ValueError(
+            f"the model counts time in {time_unit!r}, but the times are plain numbers. Say what "
+            "they count with --time-unit."
+        )
+    job = Job(entry, places, series.timeline.length(time_unit)).on(series)
     job.check_size(len(series.offsets))
     return job
 
@@ -126,5 +134,5 @@ def observed(series: Series, place: int, at: np.ndarray, step: float | None) -> 
         return near
     starts, ends = series.gaps(place)
     begun = np.searchsorted(starts, at - 1e-6 * reach)
-    over = np.searchsorted(ends, at - step + 1e-6 * reach)
-    return near & (begun == over)
+    since = np.append(-np.inf, at[:-1]) + 1e-6 * reach
+    return near & (begun == np.searchsorted(ends, since)) & (since >= series.offsets[0])

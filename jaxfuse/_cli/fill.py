@@ -19,20 +19,27 @@ def fill_file(arguments: argparse.Namespace) -> None:
     series = read_series(arguments)
     timeline = series.timeline
     step = arguments.every and timeline.step("--every", arguments.every)
-    times = timeline.grid(step) if step else series.file.times[series.file.rows]
+    grid = timeline.grid(step) if step else None
+    times = series.file.times[series.file.rows] if grid is None else grid[1:]
     at = np.clip(timeline.offsets_of(times), 0, timeline.offsets[-1])
 
     report.on_file(arguments, series)
     jobs = fit_columns(series) if given is None else _given_jobs(given, series, len(at))
     report.say("Filling the gaps")
-    base = at if step else series.offsets
+    base, whole = series.offsets if grid is None else at, series
+    if grid is not None and any(column.kind == "increment" for column in series.columns):
+        # The first increment covers a whole step too, even if that starts before the record.
+        base = np.append(timeline.offsets_of(grid[:1]), at)
+        whole = series.reaching(base[0])
+        jobs = [job.on(whole) for job in jobs]
+        report.on_ends(series, base)
     drawn = None if arguments.plot is None else picture.offsets_to_draw(series)
-    filled, lines = _fill(jobs, series, base, drawn)
+    filled, lines = _fill(jobs, whole, base, drawn)
 
     table, rows = {}, np.searchsorted(base, at)
     for place, group in enumerate(names):
         mean, std, *rates = (part[rows] for part in filled[place])
-        observed = estimates.observed(series, place, at, step).astype(int)
+        observed = estimates.observed(series, place, base, step)[rows].astype(int)
         table |= dict(zip(group, (mean, std, observed, *rates), strict=False))
     image = None
     if drawn is not None:

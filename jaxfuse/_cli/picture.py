@@ -67,8 +67,9 @@ def render(
             width = 6 // len(gaps)
             axes = figure.add_subplot(grid[row, k * width : (k + 1) * width])
             _draw(axes, series, _around(panel._replace(name="" if k else panel.name), gap, series))
+            axes.xaxis.offsetText.set_visible(not series.timeline.dated)  # It dates the last tick.
             if rows[row - 1][1] is not gaps:
-                axes.set_title(f"Gap of {series.say_gap(panel.place, *gap)}", fontsize="medium")
+                axes.set_title(_caption(series, panel.place, gap), fontsize="medium")
     figure.axes[0].set_title(title, loc="left", fontweight="bold", parse_math=False)
     draw_legend(figure.axes[0], figure.axes)
     file = io.BytesIO()
@@ -76,6 +77,12 @@ def render(
         warnings.filterwarnings("ignore", "Glyph .* missing")  # It is drawn as a box.
         figure.savefig(file, format=suffix)
     return file.getvalue()
+
+
+def _caption(series: Series, place: int, gap: tuple[float, float]) -> str:
+    start = series.timeline.times_of(np.array(gap))[0]
+    day = f"\nfrom {start:%Y-%m-%d %H:%M}" if series.timeline.dated else ""
+    return f"Gap of {series.say_gap(place, *gap)}{day}"
 
 
 def _panels(series: Series, place: int, at: np.ndarray, line: Filled) -> list[Panel]:

@@ -70,6 +70,15 @@ def _on_long_increments(series: Series, place: int) -> None:
         )
 
 
+def on_ends(series: Series, edges: np.ndarray) -> None:
+    """Say where the steps of a grid of increments do not line up with the record."""
+    timeline, slack = series.timeline, 1e-6 * series.timeline.usual_step
+    if (early := series.offsets[0] - edges[0]) > slack:
+        detail(f"the first step starts {timeline.say(early)} before the record; that is estimated")
+    if (late := series.offsets[-1] - edges[-1]) > slack:
+        detail(f"the last {timeline.say(late)} of the record make no whole step, and are left out")
+
+
 def on_given_model(job: Job, series: Series, time_unit: str | None) -> None:
     unit = UNIT_NAMES[time_unit or series.timeline.unit]
     states = _count(job.entry.model.states, "state")

@@ -34,6 +34,16 @@ class Series(NamedTuple):
         reset = resets if resets.any() else None
         return Record(self.values[:, places], times, kind=kinds, error=error, reset=reset)
 
+    def reaching(self, offset: float) -> "Series":
+        """With an empty row in front, if the record starts after `offset`."""
+        if offset >= self.offsets[0]:
+            return self
+        return self._replace(
+            offsets=np.append(offset, self.offsets),
+            values=np.pad(self.values, [(1, 0), (0, 0)], constant_values=np.nan),
+            resets=np.pad(self.resets, [(1, 0), (0, 0)]),
+        )
+
     def gaps(self, place: int) -> tuple[Any, Any]:
         """The offsets at which a column's gaps start and end."""
         return find_gaps(self.offsets, ~np.isnan(self.values[:, place]), self.columns[place].kind)

@@ -57,21 +57,38 @@ class Timeline:
         return float(round(step)) if self.dated and step < 1e18 else step
 
     def grid(self, step: float) -> pd.Index:
-        """The round times within the record: whole steps from midnight, or from zero."""
+        """The round times within the record, after the one before it.
+
+        They are whole steps from midnight, or from zero. Whole days follow the local clock.
+        """
         span = float(self.offsets[-1])
         if span / step >= limits.ROWS:
             raise ValueError(
                 f"--every would make {span / step + 1:,.0f} rows, and the limit is "
                 f"{limits.ROWS:,}. Give a longer step."
             )
+        daily = self.dated and self.origin.tz is not None and step % self.length("d") == 0
+        times = pd.Index([])
+        if step <= span:
+            times = self._local_days(step) if daily else self._whole_steps(step, span)
+        if len(times) < 2:
+            raise ValueError(f"--every is longer than the record, which lasts {self.say(span)}.")
+        return times
+
+    def _whole_steps(self, step: float, span: float) -> pd.Index:
         zero = -self.origin if not self.dated else self._to_midnight()
         first, last = math.ceil(-zero / step - 1e-9), math.floor((span - zero) / step + 1e-9)
-        if last < first or step > span:
-            raise ValueError(f"--every is longer than the record, which lasts {self.say(span)}.")
-        steps = step * np.arange(first, last + 1, dtype=float)
+        steps = step * np.arange(first - 1, last + 1, dtype=float)
         if self.dated:
             return self.times_of(zero + steps)
         return pd.Index([float(f"{time:.15g}") for time in steps])  # 0.3 for 3 × 0.1.
+
+    def _local_days(self, step: float) -> pd.Index:
+        ends: Any = self.times_of(self.offsets[[0, -1]])
+        (first, last), stride = ends.tz_localize(None), pd.Timedelta(step, "us")
+        days = pd.date_range(first.ceil("D") - stride, last, freq=stride, unit="us")
+        earlier = np.ones(len(days), bool)
+        return days.tz_localize(ends.tz, ambiguous=earlier, nonexistent="shift_forward")
 
     def _to_midnight(self) -> float:
         wall = self.origin.tz_localize(None)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfuse import _linalg as la
 from jaxfuse._binary import exponent, power_of_two
+from jaxfuse._engine.polynomial import polynomial
 from jaxfuse._linalg import Matrix, Scalar
 from jaxfuse._loop import repeat, repeat_each, scan, stored
 
@@ -66,11 +67,8 @@ def evaluate(series: Series, step: Scalar, linear: bool) -> Transition:
         doublings = doublings + 6
     doublings = stored(doublings)
     share = jnp.where(doublings <= 64, power_of_two(-doublings, step.dtype), jnp.nan)
-    fraction = stored(step * share / series.unit)[None, None]
-    result = series.terms[-1]
-    for term in reversed(jnp.unstack(series.terms[:-1])):
-        result = result * fraction + term
-    change = repeat_each(_double, doublings, _unpack(stored(result * fraction), linear))
+    short = stored(polynomial(series.terms, stored(step * share / series.unit)))
+    change = repeat_each(_double, doublings, _unpack(short, linear))
     return change._replace(F=change.F + la.eye_like(change.F), W=la.symmetrise(change.W))
 
 

@@ -35,8 +35,15 @@ def read_readings(path: str, columns: Sequence[Column], options: ReadOptions) ->
 def _read(path: str, columns: Sequence[Column], options: ReadOptions) -> Readings:
     text, encoding = read_text(path, limits.TABLE_BYTES)
     names = [column.name for column in columns]
-    header = find_header(text, [*names, *options.time])
-    places = [header.find(name) for name in names]
+    if max(map(text.count, "\r\n")) > limits.ROWS + 1:
+        raise ValueError(f"the file has more than the limit of {limits.ROWS:,} rows. Split it.")
+    try:
+        header = find_header(text, [*names, *options.time])
+        places = [header.find(name) for name in names]
+    except ValueError as error:
+        if encoding == "Latin-1":
+            error = f"{error} The file was read as Latin-1: if it is not, save it as UTF-8."
+        raise ValueError(error) from None
     clocks = [header.find(name) for name in options.time] or find_time_columns(header, places)
     for place in places + clocks:
         if (places + clocks).count(place) > 1:
@@ -92,11 +99,16 @@ def _one_for_each_time(
 def _resets(merged: pd.DataFrame, cells: pd.Series, falls: str | None) -> np.ndarray:
     fell = (merged["value"].diff() < 0).to_numpy()
     if falls is None and fell.any():
-        before = merged["value"].iloc[fell.argmax() - 1]
+        before, low, *after = merged["value"].iloc[fell.argmax() - 1 :][:3]
+        advice = "Pass"
+        if len(fell) > 12 and fell.mean() > 0.25:
+            advice = "If each row holds its own amount, use --increment. Otherwise pass"
+        elif after and after[0] >= before:
+            advice = f"If that one reading is a glitch, pass --missing {low:.15g}. Otherwise pass"
         refuse(
             cells,
             pd.Series(fell, merged["line"]),
-            f"is a total that falls, from {before:.15g}. Pass --resets if the meter was reset, "
+            f"is a total that falls, from {before:.15g}. {advice} --resets if the meter was reset, "
             "replaced or rolled over, or --allow-falls if it can run backwards.",
         )
     return fell & (falls == "reset")

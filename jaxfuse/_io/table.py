@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxfuse._io import limits
 from jaxfuse._io.header import Header, Row, count_values, split
 
 _LABEL_ROWS = 5  # The most rows of units under a header, or of sums under the data.
@@ -24,8 +23,6 @@ def read_cells(
         if any(cells):
             lines.append(row.line)
             rows.append(cells)
-        if len(rows) > limits.ROWS:
-            raise ValueError(f"the file has more than the limit of {limits.ROWS:,} rows. Split it.")
     first, end = _extent(rows, len(times))
     if first == end:
         raise ValueError(f"there are no rows of data under the header in line {header.line}.")

@@ -37,7 +37,7 @@ def read_text(path: str, limit: int) -> tuple[str, str]:
 
 
 def _read_bytes(path: str, limit: int) -> bytes:
-    too_large = f"the file is larger than the limit of {limit // 2**20} MB. Split it."
+    too_large = f"the file is larger than the limit of {limit // 2**20} MB. Make it smaller."
     if path == "-":
         data = sys.stdin.buffer.read(limit + 1)
     else:
