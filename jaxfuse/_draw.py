@@ -163,8 +163,8 @@ def _plain(text: Any) -> str:
 def _set_up(ax: Axes, x: np.ndarray, zone: Any, name: Any) -> None:
     if x.dtype.kind == "M" and not ax.xaxis.have_units():
         ax.xaxis_date(zone)
-        narrow = ax.bbox.width < 5 * ax.figure.dpi
-        locator = dates.AutoDateLocator(zone, *((2, 6) if narrow else ()))
+        fewest, most = (2, 6) if ax.bbox.width < 5 * ax.figure.dpi else (5, None)
+        locator = dates.AutoDateLocator(zone, fewest, most)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
     ax.margins(x=0.005)
