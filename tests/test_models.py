@@ -173,7 +173,7 @@ def test_intervals_cover_the_truth_in_the_papers_example():
     spec.loader.exec_module(intervals := importlib.util.module_from_spec(spec))
     converged, figures = intervals.measure(intervals.records(200, 0.25)[0])
     assert converged == 200
-    for coverage, _, _ in figures.values():
+    for coverage, *_ in figures.values():
         assert abs(coverage - 0.95) < 3 * np.sqrt(0.95 * 0.05 / 200)
 
 
