@@ -11,6 +11,7 @@ import platform
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -60,7 +61,9 @@ def measure(name):
             differences[who] = float(disagreement(ours, result))
             if not differences[who] < workload.tolerance:
                 sys.exit(f"{name}: {who} differs from jaxfuse by {differences[who]:.1e}")
-    calls["copy"] = copying(record, ours)
+    calls["copy"], calls["jit"] = copying(record, ours), partial(jax.jit(workload.ours), record)
+    if not disagreement(ours, calls["jit"]()) < workload.tolerance:
+        sys.exit(f"{name}: jaxfuse gives another answer under jit")
     times = {who: [] for who in calls}
     for _ in range(ROUNDS):
         for who, call in calls.items():
@@ -88,9 +91,9 @@ def fastest_peer(result):
 
 def table(results):
     lines = [
-        "| workload | jaxfuse | fastest peer | speed-up | target | copy | `Record` "
+        "| workload | jaxfuse | fastest peer | speed-up | target | in `jit` | copy | `Record` "
         "| first call | dynamax's | difference |",
-        "| --- " * 10 + "|",
+        "| --- " * 11 + "|",
     ]
     for name, result in results.items():
         warm, first, peer = result["warm"], result["first"], fastest_peer(result)
@@ -100,6 +103,7 @@ def table(results):
             f"{peer} {warm[peer]:,.0f}" if peer else "",
             f"{warm[peer] / warm['jaxfuse']:.2f}×" if peer else "",
             f"{WORKLOADS[name][1]}×" if peer else "",
+            f"{warm['jit']:,.0f}",
             f"{warm['copy']:,.1f}",
             f"{result['record']:,.0f}",
             f"{first['jaxfuse']:.1f} s",
