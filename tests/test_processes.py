@@ -38,7 +38,8 @@ def finish(*processes, limit=540):
     [
         "not slow",
         pytest.param("slow and in_parallel", marks=pytest.mark.slow),
-        pytest.param("slow and not in_parallel", marks=pytest.mark.slow),
+        pytest.param("slow and hostile", marks=pytest.mark.slow),
+        pytest.param("slow and not in_parallel and not hostile", marks=pytest.mark.slow),
     ],
 )
 def test_float32(selection):
