@@ -1,7 +1,7 @@
 """Apply models to a file's columns, and make the columns of the output."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxfuse._io import limits
 from jaxfuse._io.header import loose
 from jaxfuse._io.model_file import Entry, ModelFile
 from jaxfuse._io.options import Column
+from jaxfuse._record import Record
 
 
 class Filled(NamedTuple):
@@ -29,7 +30,6 @@ class Job(NamedTuple):
     entry: Entry
     places: list[int]
     length: float  # Of the model's unit of time, as an offset.
-    record: Any = None  # Set by `on`.
 
     def check_size(self, rows: int) -> None:
         size = self.entry.model.states + self.entry.model.channels
@@ -40,18 +40,18 @@ class Job(NamedTuple):
                 "--every grid. Split the file, or give a longer step."
             )
 
-    def on(self, series: Series) -> "Job":
-        """The same model on other rows."""
+    def record(self, series: Series) -> Record:
+        """Its columns, with times in the model's unit."""
         error = None if self.entry.error is None else np.array([self.entry.error], float)
-        times = in_units(series.offsets, self.length)
-        return self._replace(record=series.record(self.places, times, error))
+        return series.record(self.places, in_units(series.offsets, self.length), error)
 
     def fill(self, series: Series, at: np.ndarray) -> dict[int, Filled]:
         """Each of its columns at rising offsets. An increment runs from the offset before."""
         self.check_size(len(np.union1d(series.offsets, at)))
+        record = self.record(series)
         on_rows = np.array_equal(at, series.offsets)
-        times = None if on_rows else np.interp(at, series.offsets, self.record.times)
-        result = impute(self.entry.model, self.record, at=times)
+        times = None if on_rows else np.interp(at, series.offsets, record.times)
+        result = impute(self.entry.model, record, at=times)
         mean, std, rate, rate_std = (np.asarray(getattr(result, name)) for name in Filled._fields)
         filled = {}
         for j, place in enumerate(self.places):
@@ -67,7 +67,7 @@ def make_job(entry: Entry, places: list[int], series: Series, time_unit: str | N
             f"the model counts time in {time_unit!r}, but the times are plain numbers. Say what "
             "they count with --time-unit."
         )
-    job = Job(entry, places, series.timeline.length(time_unit)).on(series)
+    job = Job(entry, places, series.timeline.length(time_unit))
     job.check_size(len(series.offsets))
     return job
 

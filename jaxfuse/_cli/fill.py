@@ -31,7 +31,6 @@ def fill_file(arguments: argparse.Namespace) -> None:
         # The first increment covers a whole step too, even if that starts before the record.
         base = np.append(timeline.offsets_of(grid[:1]), at)
         whole = series.reaching(base[0])
-        jobs = [job.on(whole) for job in jobs]
         report.on_ends(series, base)
     drawn = None if arguments.plot is None else picture.offsets_to_draw(series)
     filled, lines = _fill(jobs, whole, base, drawn)
@@ -68,7 +67,7 @@ def _fill(
     """Each column at `base` and at `drawn`, in one pass where the times between do not matter."""
     filled, lines = {}, {}
     for job in jobs:
-        if drawn is None or "increment" in (job.record.kind or ()):
+        if drawn is None or any(series.columns[k].kind == "increment" for k in job.places):
             filled |= job.fill(series, base)
             lines |= {} if drawn is None else job.fill(series, drawn)
             continue

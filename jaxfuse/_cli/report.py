@@ -90,7 +90,7 @@ def on_innovations(job: Job, series: Series) -> None:
     """Warn if the model's errors one step ahead are not what it says they should be."""
     if job.entry.description == "constant":
         return
-    checks = diagnose(job.entry.model, job.record)
+    checks = diagnose(job.entry.model, job.record(series))
     errors, correlations = np.asarray(checks.innovations).T, np.asarray(checks.autocorrelation).T
     for place, column, correlation in zip(job.places, errors, correlations, strict=True):
         if faults := doubts(column[np.isfinite(column)], correlation):

@@ -1,4 +1,4 @@
-"""A polynomial with matrices for coefficients, and a derivative that is cheap to compile."""
+"""A polynomial with matrices for coefficients, and a derivative that is cheap in reverse mode."""
 
 from functools import partial
 from typing import Any
