@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfuse import models
 from jaxfuse._identify.parameters import Between
-from jaxfuse._model import Model
+from jaxfuse._model.model import Model
 
 PARAMETERS = {"level": 1, "swings": 2, "noise": 1, "cycle": 2}  # How many each part has.
 _STD = (1e-7, 100)  # Bounded, since a record without noise has no likeliest model.

@@ -7,14 +7,14 @@ import numpy as np
 from jaxfuse._cli import report
 from jaxfuse._cli.candidates import PARAMETERS, Candidate, start
 from jaxfuse._cli.estimates import Job, make_job
-from jaxfuse._cli.rounding import resolution
+from jaxfuse._cli.files.model_file import Entry
 from jaxfuse._cli.series import Series
 from jaxfuse._cli.timeline import in_units
 from jaxfuse._identify.fit import fit
-from jaxfuse._io.model_file import Entry
-from jaxfuse._model import ContinuousModel, Model
-from jaxfuse._prior import Prior
-from jaxfuse._record import Record
+from jaxfuse._learn.rounding import resolution
+from jaxfuse._model.model import ContinuousModel, Model
+from jaxfuse._model.prior import Prior
+from jaxfuse._record.record import Record
 
 FITTED_ROWS = 20_000  # Of a longer record, the stretch of this length with the most readings.
 _FEWEST = 3  # Samples, increments or rises.

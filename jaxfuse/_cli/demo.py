@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfuse._filters import backward_filter, forward_filter
-from jaxfuse._fuse import fuse
-from jaxfuse._record import Record
-from jaxfuse._simulate import simulate
-from jaxfuse._smooth import smooth
+from jaxfuse._estimate.filters import backward_filter, forward_filter
+from jaxfuse._estimate.fuse import fuse
+from jaxfuse._estimate.simulate import simulate
+from jaxfuse._estimate.smooth import smooth
+from jaxfuse._record.record import Record
 from jaxfuse.models import PaperExample
 
 TIMES = np.arange(4501) / 100
@@ -51,7 +51,7 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxfuse._cli._demo_figures import write_figures
+    from jaxfuse._cli.demo_figures import write_figures
 
     folder = arguments.output
     if folder.exists() and not folder.is_dir():

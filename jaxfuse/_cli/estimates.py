@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfuse._cli.files import limits
+from jaxfuse._cli.files.header import loose
+from jaxfuse._cli.files.model_file import Entry, ModelFile
+from jaxfuse._cli.files.options import Column
 from jaxfuse._cli.series import Series
 from jaxfuse._cli.timeline import in_units
-from jaxfuse._impute import impute
-from jaxfuse._io import limits
-from jaxfuse._io.header import loose
-from jaxfuse._io.model_file import Entry, ModelFile
-from jaxfuse._io.options import Column
-from jaxfuse._record import Record
+from jaxfuse._estimate.impute import impute
+from jaxfuse._record.record import Record
 
 
 class Filled(NamedTuple):

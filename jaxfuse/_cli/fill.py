@@ -8,9 +8,9 @@ import numpy as np
 from jaxfuse._cli import estimates, flags, picture, report
 from jaxfuse._cli.choose import fit_columns
 from jaxfuse._cli.estimates import Filled, Job
+from jaxfuse._cli.files import model_file
+from jaxfuse._cli.files.output import csv_chunks
 from jaxfuse._cli.series import Series, read_series
-from jaxfuse._io import model_file
-from jaxfuse._io.output import csv_chunks
 
 
 def fill_file(arguments: argparse.Namespace) -> None:

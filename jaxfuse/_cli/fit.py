@@ -29,8 +29,8 @@ def run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     flags.check_outputs({"the input": arguments.file}, {"-o": arguments.output})
     from jaxfuse._cli import report
     from jaxfuse._cli.choose import fit_columns
+    from jaxfuse._cli.files.model_file import ModelFile, dumps
     from jaxfuse._cli.series import read_series
-    from jaxfuse._io.model_file import ModelFile, dumps
 
     series = read_series(arguments)
     report.on_file(arguments, series)

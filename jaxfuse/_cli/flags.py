@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxfuse._atomic import replacing
-from jaxfuse._io.options import SECONDS, UNIT_NAMES, Column, ReadOptions
+from jaxfuse._base.atomic import replacing
+from jaxfuse._cli.files.options import SECONDS, UNIT_NAMES, Column, ReadOptions
 
 _KINDS = {
     "total": "a running total, such as a meter",

@@ -12,7 +12,7 @@ from matplotlib.ticker import StrMethodFormatter
 
 from jaxfuse._cli.estimates import Filled
 from jaxfuse._cli.series import Series
-from jaxfuse._draw import band, draw_legend
+from jaxfuse.plot.draw import band, draw_legend
 
 _CLOSE_UPS = 3
 _POINTS = 2000  # Across the record, besides its rows. Each close-up has a tenth as many more.

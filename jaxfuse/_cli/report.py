@@ -6,10 +6,10 @@ import sys
 import numpy as np
 
 from jaxfuse._cli.estimates import Job
+from jaxfuse._cli.files.options import UNIT_NAMES
+from jaxfuse._cli.files.output import iso
 from jaxfuse._cli.series import Series
 from jaxfuse._identify.diagnostics import diagnose
-from jaxfuse._io.options import UNIT_NAMES
-from jaxfuse._io.output import iso
 
 _GAPS_LISTED = 3
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._cli import flags
+from jaxfuse._cli.files.options import Column
+from jaxfuse._cli.files.readings import Readings, read_readings
 from jaxfuse._cli.timeline import Timeline
-from jaxfuse._io.options import Column
-from jaxfuse._io.readings import Readings, read_readings
-from jaxfuse._record import Record
+from jaxfuse._record.record import Record
 from jaxfuse.plot import find_gaps
 
 

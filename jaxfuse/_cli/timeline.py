@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxfuse._cli.files import limits
+from jaxfuse._cli.files.options import SECONDS, UNIT_NAMES
 from jaxfuse._cli.flags import Duration
-from jaxfuse._io import limits
-from jaxfuse._io.options import SECONDS, UNIT_NAMES
 
 
 class Timeline:

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxfuse._estimate.smooth import log_likelihood
 from jaxfuse._identify import progress
-from jaxfuse._identify.curvature import invert, precision_of, product
-from jaxfuse._identify.follow import follow
 from jaxfuse._identify.parameters import Space
 from jaxfuse._identify.paths import each, each_path
-from jaxfuse._identify.search import Search
-from jaxfuse._identify.state import Outcome, Status
-from jaxfuse._model import Model
-from jaxfuse._record import Record
-from jaxfuse._smooth import log_likelihood
+from jaxfuse._identify.search.curvature import invert, precision_of, product
+from jaxfuse._identify.search.follow import follow
+from jaxfuse._identify.search.newton import Search
+from jaxfuse._identify.search.state import Outcome, Status
+from jaxfuse._model.model import Model
+from jaxfuse._record.record import Record
 
 MAX_CURVATURE = 500  # With more parameters than this, no Hessian is formed.
 

@@ -9,9 +9,8 @@ import numpy as np
 from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxfuse import _checks as checks
-from jaxfuse._filters import forward_filter
-from jaxfuse._identify.figure import draw
+from jaxfuse._base import checks
+from jaxfuse._estimate.filters import forward_filter
 from jaxfuse._identify.result import Table
 
 LEVEL = 0.01  # `summary` doubts the model below this p-value.
@@ -75,6 +74,8 @@ class Diagnostics(eqx.Module):
 
         `path` is needed when there are many: an index, or a tuple of them.
         """
+        from jaxfuse.plot.diagnostics import draw
+
         at = _place("path", () if path is None else path, self.count.shape[:-1])
         at = (*at, ..., *_place("channel", channel, self.count.shape[-1:]))
         times = np.broadcast_to(np.asarray(self.times)[..., None], self.innovations.shape)

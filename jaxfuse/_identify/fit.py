@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxfuse import _checks as checks
-from jaxfuse._call import is_alone, outermost
-from jaxfuse._faults import is_traced
+from jaxfuse._base import checks
+from jaxfuse._base.faults import is_traced
+from jaxfuse._estimate.call import is_alone, outermost
 from jaxfuse._identify import compiled
 from jaxfuse._identify import progress as terminal
 from jaxfuse._identify.compiled import MAX_CURVATURE, Found, Objective
 from jaxfuse._identify.parameters import Space
 from jaxfuse._identify.paths import one_path
 from jaxfuse._identify.result import Fit
-from jaxfuse._identify.state import Status
-from jaxfuse._record import Record, require_record
+from jaxfuse._identify.search.state import Status
+from jaxfuse._record.record import Record, require_record
 
 _PLAIN_LBFGS = optax.lbfgs()  # One instance, since each new one would compile again.
 

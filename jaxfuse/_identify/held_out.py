@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfuse import _checks as checks
-from jaxfuse._call import layout_of
-from jaxfuse._coefficients import value_at, widest_float
-from jaxfuse._entries import fits
-from jaxfuse._impute import estimate_channels
-from jaxfuse._linalg import epsilon, over_paths
-from jaxfuse._model import Model
-from jaxfuse._record import Record
+from jaxfuse._base import checks
+from jaxfuse._base.linalg import epsilon, over_paths
+from jaxfuse._estimate.call import layout_of
+from jaxfuse._estimate.impute import estimate_channels
+from jaxfuse._model.coefficients import value_at, widest_float
+from jaxfuse._model.model import Model
+from jaxfuse._record.entries import fits
+from jaxfuse._record.record import Record
 
 
 class HeldOut(eqx.Module):

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfuse import _checks as checks
-from jaxfuse._faults import is_traced
+from jaxfuse._base import checks
+from jaxfuse._base.faults import is_traced
 
 
 class Constrained(eqx.Module):

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfuse._clock import Clock
-from jaxfuse._engine.paths import on_devices
+from jaxfuse._base.linalg import over_paths
+from jaxfuse._engine.passes.paths import on_devices
 from jaxfuse._identify import progress
-from jaxfuse._linalg import over_paths
-from jaxfuse._record import Record
+from jaxfuse._record.clock import Clock
+from jaxfuse._record.record import Record
 
 
 def each(function: Callable[[Any], Any], items: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._identify.compiled import MAX_CURVATURE
-from jaxfuse._identify.state import Status
+from jaxfuse._identify.search.state import Status
 
 MESSAGES = {
     Status.CONVERGED: "converged: no step nearby lowers the loss",

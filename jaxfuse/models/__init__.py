@@ -9,10 +9,10 @@ starts there, and the others start from the data.
 5
 """
 
-from jaxfuse._identify.component import Signal as Signal
-from jaxfuse._identify.component import Structure as Structure
 from jaxfuse.models._arma import ARMA as ARMA
 from jaxfuse.models._arma import CARMA as CARMA
+from jaxfuse.models._component import Signal as Signal
+from jaxfuse.models._component import Structure as Structure
 from jaxfuse.models._stationary import Matern32 as Matern32
 from jaxfuse.models._stationary import Matern52 as Matern52
 from jaxfuse.models._stationary import OrnsteinUhlenbeck as OrnsteinUhlenbeck

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfuse import _checks as checks
-from jaxfuse._identify.component import Block, Component
+from jaxfuse._base import checks
 from jaxfuse._identify.parameters import Positive, Stable
-from jaxfuse._identify.scales import Scales
+from jaxfuse.models._component import Block, Component
+from jaxfuse.models._scales import Scales
 
 
 class _Rational(Component):

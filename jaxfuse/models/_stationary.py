@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfuse._identify.component import Block, Component
 from jaxfuse._identify.parameters import Positive
-from jaxfuse._identify.scales import Scales
+from jaxfuse.models._component import Block, Component
+from jaxfuse.models._scales import Scales
 
 
 class _Matern(Component):

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfuse import _checks as checks
-from jaxfuse._identify.component import Block, Component
+from jaxfuse._base import checks
 from jaxfuse._identify.parameters import Positive, is_constrained
-from jaxfuse._identify.scales import Scales
+from jaxfuse.models._component import Block, Component
+from jaxfuse.models._scales import Scales
 
 
 class Noise(Component):

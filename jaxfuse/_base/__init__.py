@@ -1,0 +1,1 @@
+"""What every room uses: checks on input, faults, small matrices and loops."""

@@ -1,0 +1,232 @@
+"""Small-matrix kernels.
+
+Matrix axes come first and any number of *lanes* last, so that XLA vectorises over paths or rows.
+Lanes broadcast: a matrix shared by all paths has one lane. Nothing here calls LAPACK, which is
+slow in a loop and can deadlock when batched.
+"""
+
+import functools
+import math
+import operator
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Shaped
+
+from jaxfuse._base.loop import collect, repeat, stored
+
+Scalar: TypeAlias = Float[Array, "..."]
+Vector: TypeAlias = Float[Array, "_size ..."]
+Matrix: TypeAlias = Float[Array, "_rows _columns ..."]
+
+MATMUL_SIZE = 12  # From this inner size on, a real matrix product beats multiply-and-sum.
+ROUNDING = 32  # A difference below this many units of rounding counts as zero.
+
+
+def epsilon(like: Float[Array, "..."]) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+    """Sum over a short axis."""
+    if x.size >= 4096 and x.shape[axis] < MATMUL_SIZE:
+        # XLA would pass a reduction this large to a library call that it cannot fuse.
+        return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
+    return lax.reduce_sum(x, (axis,))
+
+
+def dot(a: Vector, b: Vector) -> Scalar:
+    return total(a * b)
+
+
+def outer(a: Vector, b: Vector) -> Matrix:
+    return a[:, None] * b[None]
+
+
+def transpose(a: Shaped[Array, "a b *lanes"]) -> Shaped[Array, "b a *lanes"]:
+    return a.swapaxes(0, 1)
+
+
+def symmetrise(a: Matrix) -> Matrix:
+    return (a + transpose(a)) * 0.5
+
+
+def matvec(a: Matrix, b: Vector) -> Vector:
+    return matmul(a, b[:, None])[:, 0] if _is_large(a) else total(a * b[None], 1)
+
+
+def _is_large(a: Matrix) -> bool:
+    return a.shape[1] >= MATMUL_SIZE and math.prod(a.shape[2:]) == 1
+
+
+def matmul(a: Matrix, b: Matrix) -> Matrix:
+    return product(a, b) if _is_large(a) else total(a[:, :, None] * b[None], 1)
+
+
+def product(a: Matrix, b: Matrix) -> Matrix:
+    """`matmul` as a real matrix product, for an `a` with one lane."""
+    flat = jnp.matmul(a.reshape(a.shape[:2]), b.reshape(len(b), -1), precision="highest")
+    return flat.reshape(len(a), *b.shape[1:])
+
+
+def sandwich(a: Matrix, b: Matrix) -> Matrix:
+    """a b a'."""
+    # XLA moves a stored transpose out of a loop, and repeats a plain one in every round.
+    return matmul(matmul(a, b), stored(transpose(a)) if _is_large(a) else transpose(a))
+
+
+def lift(constant: Shaped[np.ndarray, "..."], like: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
+    """`constant` with trailing axes added up to the rank of `like`; floats take its dtype."""
+    constant = constant.reshape(constant.shape + (1,) * (like.ndim - constant.ndim))
+    return jnp.asarray(constant, like.dtype if constant.dtype.kind == "f" else None)
+
+
+def eye_like(a: Matrix) -> Matrix:
+    return lift(np.eye(len(a)), a)
+
+
+def diagonal(a: Matrix) -> Vector:
+    flat = a.reshape(len(a) ** 2, *a.shape[2:])
+    return lax.slice_in_dim(flat, 0, len(flat), len(a) + 1)
+
+
+def diagonal_matrix(a: Vector) -> Matrix:
+    return jnp.where(lift(np.eye(len(a), dtype=bool), a[None]), a[None], 0)
+
+
+def positions(a: Shaped[Array, "_size ..."]) -> Array:
+    """0, 1, 2, ... along the first axis, shaped to broadcast against `a`."""
+    return lift(np.arange(len(a), dtype=np.int32), a)
+
+
+def divide(a: Float[Array, "..."], b: Float[Array, "..."], where: Bool[Array, "..."]) -> Array:
+    """a / b where asked and zero elsewhere, with a finite gradient."""
+    return jnp.where(where, a, 0) / jnp.where(where, b, 1)
+
+
+def safe_sqrt(a: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The root, with a zero gradient at zero. NaN stays NaN."""
+    vanishes = a <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, a)))
+
+
+def cancelled(result: Float[Array, "..."], terms: Float[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether `result` is no more than the rounding left by terms of size `terms`."""
+    return result <= ROUNDING * epsilon(result) * terms
+
+
+def zeroed(a: Float[Array, "..."], where: Bool[Array, "..."]) -> Float[Array, "..."]:
+    """Remove rounding error from entries known to be zero, and keep their derivative."""
+    return a - lax.stop_gradient(jnp.where(where, a, 0))
+
+
+def pinned(cov: Matrix, known: Bool[Array, "_size ..."]) -> Matrix:
+    """`cov` with exact zeros in the rows and columns of the `known` variables."""
+    return zeroed(cov, known[:, None] | known[None])
+
+
+def eliminate(cov: Matrix, *sides: Matrix) -> tuple[Vector, tuple[Matrix, ...]]:
+    """For cov = L diag(d) L', with L unit lower triangular: d, and L⁻¹ times each side.
+
+    `cov` may be singular. A pivot that is only rounding error comes back as zero.
+    """
+    if len(cov) == 1:
+        return cov[0], sides
+    original = diagonal(cov)
+
+    def step(j: Any, arrays: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
+        column = arrays[0][:, j]
+        usable = (positions(column) > j) & ~cancelled(column[j], original[j])[None]
+        multipliers = divide(column, column[j][None], usable)
+        return tuple(array - outer(multipliers, array[j]) for array in arrays)
+
+    arrays = repeat(len(cov) - 1, step, (cov, *sides))
+    pivots = diagonal(arrays[0])
+    return zeroed(pivots, cancelled(pivots, original)), arrays[1:]
+
+
+def root(cov: Matrix) -> Matrix:
+    """A lower triangular L with L L' = cov, which may be singular."""
+    pivots, (upper,) = eliminate(cov, cov)
+    scales = safe_sqrt(pivots)[:, None]
+    keep = lift(np.triu(np.ones(cov.shape[:2], bool)), upper) & (scales > 0)
+    return transpose(divide(upper, scales, keep))
+
+
+def generalised_inverse(cov: Matrix) -> Matrix:
+    """The inverse of a covariance on its range."""
+    pivots, (inverse,) = eliminate(cov, eye_like(cov))
+    return matmul(transpose(inverse), divide(inverse, pivots[:, None], pivots[:, None] > 0))
+
+
+def is_covariance(cov: Matrix) -> Bool[Array, "..."]:
+    """Whether `cov` is symmetric and positive semi-definite up to rounding, in any units."""
+    cov = lax.stop_gradient(cov)
+    variances = diagonal(cov)
+    if len(cov) == 1:
+        return variances[0] >= 0
+    slack = math.sqrt(epsilon(cov))
+    scales = jnp.sqrt(jnp.abs(variances))
+    bounds = outer(scales, scales)
+    pivots, _ = eliminate(cov + slack * diagonal_matrix(variances))
+    entries = (jnp.abs(cov - transpose(cov)) <= slack * bounds) & (jnp.abs(cov) <= 2 * bounds)
+    return entries.all((0, 1)) & ((pivots > 0) | (variances == 0)).all(0)
+
+
+def solve(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> Matrix:
+    """(I + (P - diag(E)) N)⁻¹ side, for covariances P and E and an information matrix N."""
+    return solve_with_pivots(P, E, N, side)[0]
+
+
+def solve_with_pivots(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> tuple[Matrix, Vector]:
+    """`solve`, and numbers whose product is the determinant."""
+    n, a = len(P), stored(eye_like(P) + matmul(P - diagonal_matrix(E), N))
+
+    def reciprocal(pivot: Scalar) -> Scalar:
+        # Exact readings that repeat each other leave a zero here, in a direction that callers
+        # multiply by zero afterwards.
+        return stored(1 / jnp.where(pivot == 0, epsilon(a), pivot))
+
+    if n == 1:
+        return side * reciprocal(a), a[0]
+    if n == 2:
+        adjugate = jnp.where(eye_like(a) > 0, a[::-1, ::-1], -a)
+        determinant = a[:1, :1] * a[1:, 1:] - a[:1, 1:] * a[1:, :1]
+        return stored(matmul(stored(adjugate), side) * reciprocal(determinant)), determinant[0]
+
+    # Gauss-Jordan. In place of a swap, which lanes could not share, the pivot row takes in the rows
+    # below it as in a Householder step. Rows are weighed so that units do not matter.
+    sizes = lax.stop_gradient((diagonal(N), diagonal(P) + E))
+    above, below = (jnp.sqrt(jnp.abs(x) + jnp.finfo(a.dtype).tiny) for x in sizes)
+    weights, rows = stored(above / below), positions(E)
+
+    def clear_column(j: Any, both: Matrix) -> tuple[Matrix, Scalar]:
+        column = stored(both[:, j])
+        rest = jnp.where(rows >= j, lax.stop_gradient(column), 0)
+        norm = jnp.sqrt(dot(rest * weights, rest) * weights[j])
+        scale = reciprocal(jnp.where(rest[j] < 0, -norm, norm))
+        mix = stored(jnp.where(rows == j, 1, rest * weights * scale[None]))
+        pivot = dot(mix, column)
+        row = stored(matvec(transpose(both), mix) * reciprocal(pivot)[None])
+        return jnp.where((rows == j)[:, None], row[None], both - outer(column, row)), pivot
+
+    both, pivots = collect(n, clear_column, join([a, side], 1))
+    return stored(both[:, n:]), pivots
+
+
+def join(arrays: list[Array], axis: int, rank: int = 2) -> Array:
+    """Concatenate along one of the first `rank` axes, broadcasting the lanes."""
+    lanes = np.broadcast_shapes(*(array.shape[rank:] for array in arrays))
+    return jnp.concatenate([jnp.broadcast_to(x, x.shape[:rank] + lanes) for x in arrays], axis)
+
+
+def over_paths(array: Any, path_axes: int, rank: int) -> Any:
+    """Give `path_axes` leading axes to an array whose last `rank` axes are its own.
+
+    An array shared by all paths is stored without their axes. `vmap` puts its axis before those,
+    so the missing ones go after any that are there.
+    """
+    paths, own = array.shape[: array.ndim - rank], array.shape[array.ndim - rank :]
+    return array.reshape(paths + (1,) * (path_axes - len(paths)) + own)

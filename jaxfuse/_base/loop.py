@@ -1,0 +1,176 @@
+"""Loops that run fast on a CPU and keep little memory under `grad`."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Int
+
+Carry = TypeVar("Carry")
+
+UNROLL_LIMIT = 1  # Longer unrolled loops compile more slowly, and run no faster.
+
+
+def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.checkpoint(function)(*arguments)  # pyright: ignore[reportPrivateImportUsage]
+
+
+# Later releases compile small loops as one kernel by themselves.
+if jax.__version_info__ < (0, 11):
+    from jaxfuse._base.xla.kernel import as_kernel, stored
+else:
+
+    def as_kernel(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
+        return checkpointed(function, *arguments)
+
+    def stored(array: Any) -> Any:
+        return lax.optimization_barrier(array) if jax.default_backend() == "cpu" else array
+
+
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    carry: Carry,
+    rows: Any,
+    *,
+    length: int,
+    reverse: bool = False,
+    products: bool = False,
+) -> tuple[Carry, Any]:
+    """`lax.scan` for a body of small operations, recomputed rather than stored under `grad`.
+
+    A leaf of `rows` whose first axis has length one holds for every row.
+    """
+
+    def loop(carry: Carry, rows: Any) -> tuple[Carry, Any]:
+        return scan_broadcast(body, carry, rows, length=length, reverse=reverse)
+
+    return as_kernel(loop, carry, rows, products=products)
+
+
+def scan_broadcast(
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    carry: Carry,
+    rows: Any,
+    *,
+    length: int,
+    reverse: bool = False,
+) -> tuple[Carry, Any]:
+    """`lax.scan`, where a leaf of `rows` whose first axis has length one holds for every row."""
+    leaves, structure = jax.tree.flatten(rows)
+    fixed = [leaf[0] if len(leaf) == 1 else None for leaf in leaves]
+    varying = [None if len(leaf) == 1 else leaf for leaf in leaves]
+
+    def step(carry: Carry, row: list[Any]) -> tuple[Carry, Any]:
+        merged = [a if b is None else b for a, b in zip(fixed, row, strict=True)]
+        return body(carry, jax.tree.unflatten(structure, merged))
+
+    return lax.scan(step, carry, varying, length=length, reverse=reverse)
+
+
+def scan_in_place(
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    carry: Carry,
+    rows: tuple[Any, Any],
+    *,
+    length: int,
+    reverse: bool = False,
+) -> tuple[Carry, Any]:
+    """`scan_broadcast`, with each output written over an array of `rows[1]` if one has its shape.
+
+    Fresh memory costs more than the arithmetic that fills it.
+    """
+    spare, structure = jax.tree.flatten(rows[1])
+    homes: list[int | None] = []
+
+    def step(state: tuple[Carry, list[Any]], item: tuple[Any, Any]) -> tuple[Any, Any]:
+        (carry, arrays), (index, row) = state, item
+        entries, arrays = [array[index] for array in arrays], list(arrays)
+        carry, output = body(carry, (row, jax.tree.unflatten(structure, entries)))
+        free = {(x.shape, x.dtype): place for place, x in enumerate(entries)}
+        homes[:] = [free.pop((x.shape, x.dtype), None) for x in jax.tree.leaves(output)]
+        for home, leaf in zip(homes, jax.tree.leaves(output), strict=True):
+            if home is not None:
+                arrays[home] = lax.dynamic_update_index_in_dim(arrays[home], leaf, index, 0)
+        return (carry, arrays), output
+
+    items = (jnp.arange(length, dtype=jnp.int32), rows[0])
+    (carry, spare), outputs = scan_broadcast(
+        step, (carry, spare), items, length=length, reverse=reverse
+    )
+    stacked, structure = jax.tree.flatten(outputs)  # Those left unused are never made.
+    chosen = [x if home is None else spare[home] for home, x in zip(homes, stacked, strict=True)]
+    return carry, jax.tree.unflatten(structure, chosen)
+
+
+def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+    """`lax.fori_loop` from 0 to `count`, unrolled when short. The carry may gain lanes."""
+    if count > UNROLL_LIMIT:
+        return collect(count, lambda index, carry: (body(index, carry), None), carry)[0]
+    for index in range(count):
+        carry = body(index, carry)
+    return carry
+
+
+def collect(
+    count: int, body: Callable[[Any, Carry], tuple[Carry, Any]], carry: Carry
+) -> tuple[Carry, Any]:
+    """`repeat` for a body that also has an output, which is stacked."""
+    if count > UNROLL_LIMIT:
+        shapes = jax.eval_shape(body, jnp.int32(0), carry)[0]
+        carry = jax.tree.map(lambda old, new: jnp.broadcast_to(old, new.shape), carry, shapes)
+        return lax.scan(lambda c, index: body(index, c), carry, jnp.arange(count, dtype=jnp.int32))
+    outputs = []
+    for index in range(count):
+        carry, output = body(index, carry)
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *outputs)
+
+
+@custom_vmap
+def largest(counts: Int[Array, "..."]) -> Int[Array, ""]:
+    """The maximum, also over any axes that `vmap` has added."""
+    return jnp.max(counts)
+
+
+@largest.def_vmap
+def _largest_in_batch(_size: int, _batched: Any, counts: Int[Array, "..."]) -> tuple[Array, bool]:
+    # A batched condition would make `lax.cond` run both of its branches.
+    return largest(counts), False
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def repeat_each(body: Callable[[Any], Any], counts: Int[Array, "..."], carry: Any) -> Any:
+    """Apply `body` to each lane of `carry` as often as its count says, up to 64 times."""
+    step = partial(_where_due, body, counts)
+    return lax.fori_loop(jnp.int32(0), jnp.minimum(largest(counts), 64), step, carry)
+
+
+def _where_due(body: Callable[[Any], Any], counts: Array, index: Any, carry: Any) -> Any:
+    def choose(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(index < counts, old.shape), new, old)
+
+    return jax.tree.map(choose, body(carry), carry)
+
+
+@repeat_each.defjvp
+def _repeat_each_jvp(body: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # A while loop has no reverse mode. Eight rounds of eight, each skipped if not needed, do.
+    counts, count = primals[0], largest(primals[0])
+
+    def eight(action: Callable[[Any, Any], Any], first: Any, stride: int, carry: Any) -> Any:
+        def step(carry: Any, index: Int[Array, ""]) -> tuple[Any, None]:
+            def guarded(carry: Any) -> Any:
+                return lax.cond(index < count, action, lambda _, same: same, index, carry)
+
+            return checkpointed(guarded, carry), None
+
+        return lax.scan(step, carry, first + stride * jnp.arange(8, dtype=jnp.int32))[0]
+
+    def one_round(first: Any, carry: Any) -> Any:
+        return eight(partial(_where_due, body, counts), first, 1, carry)
+
+    return jax.jvp(partial(eight, one_round, 0, 8), primals[1:], tangents[1:])

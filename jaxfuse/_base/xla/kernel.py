@@ -1,0 +1,188 @@
+"""Compile a loop as one CPU kernel, where that is safe.
+
+On jax 0.10, a loop runs several times faster inside a call tagged `xla_cpu_small_call`. But XLA
+hands large reductions and matrix products to a library that such a call cannot reach, and then
+fails to compile. `vmap` and `grad` create those after we have traced, so the choice has to wait
+until lowering. A primitive is the only thing that can wait. Its derivative rules recompute the
+call instead of storing its intermediates, so it also acts as `jax.checkpoint`.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray, Tracer, eval_jaxpr
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from jaxfuse._base.xla.options import is_small_product
+
+LIBRARY_SIZE = 4096  # XLA offloads reductions over this many elements.
+
+_call = core.Primitive("jaxfuse_kernel")
+_call.multiple_results = True
+
+
+def as_kernel(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
+    """`function(*arguments)`, for pytrees of arrays. For `products`, see `quick_compilation`."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    body = _Body(traced, products)
+    results = _call.bind(*body.captured(traced), *jax.tree.leaves(arguments), body=body)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+class _Body:
+    """A traced function. The tracers that it captured come first among its arguments."""
+
+    def __init__(self, traced: core.ClosedJaxpr, products: bool) -> None:
+        self.jaxpr, self.products = traced.jaxpr, products
+        self.constants = [None if isinstance(c, Tracer) else c for c in traced.consts]
+
+    @staticmethod
+    def captured(traced: core.ClosedJaxpr) -> list[Any]:
+        return [constant for constant in traced.consts if isinstance(constant, Tracer)]
+
+    def __call__(self, *operands: Any) -> list[Any]:
+        rest = iter(operands)
+        constants = [next(rest) if constant is None else constant for constant in self.constants]
+        return eval_jaxpr(self.jaxpr, constants, *rest)
+
+
+def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        given: list[Any] = [operand.aval for operand in equation.invars]
+        if name == "dot_general":
+            sizes = given[0].shape + given[1].shape[1:]
+            if not (products and len(sizes) == 3 and is_small_product(*sizes)):
+                return True
+        if name.startswith("reduce") and given[0].size >= LIBRARY_SIZE:
+            return True
+        if any(_needs_library(inner, products) for inner in core.jaxprs_in_params(equation.params)):
+            return True
+    return False
+
+
+def _plain(*operands: Any, body: _Body) -> list[Any]:
+    return body(*operands)
+
+
+def _tagged(*operands: Any, body: _Body) -> list[Any]:
+    if _needs_library(body.jaxpr, body.products) or not body.jaxpr.outvars:
+        return body(*operands)
+    places = [place for place, operand in enumerate(operands) if operand.size]
+
+    @jax.jit
+    def kernel(*some: Any) -> tuple[list[Any], Any]:
+        empty = [None if x.size else jnp.zeros(x.shape, x.dtype) for x in operands]
+        # XLA aborts on a kernel with an operand that it finds no use for, so each gets a use.
+        touched = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in some)
+        return _of_some(body, empty, places)(*some), touched
+
+    # Nor may it see that an operand is a constant, which it would copy in and leave unused.
+    results, _ = kernel(*jax.lax.optimization_barrier([operands[place] for place in places]))
+    # This tags the call alone. As a context it would also tag the calls inside, and stop fusion.
+    return [
+        set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false"),
+        *results[1:],
+    ]
+
+
+def _of_some(body: _Body, operands: Sequence[Any], places: list[int]) -> Callable[..., list[Any]]:
+    """`body` as a function of the operands at `places`."""
+
+    def function(*some: Any) -> list[Any]:
+        given = dict(zip(places, some, strict=True))
+        return body(*(given.get(place, operand) for place, operand in enumerate(operands)))
+
+    return function
+
+
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, body: _Body) -> tuple[Any, Any]:
+    places = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+
+    def push(primals: Sequence[Any], tangents: list[Any]) -> list[Any]:
+        moving = [primals[place] for place in places]
+        results = jax.jvp(_of_some(body, primals, places), moving, tangents)[1]
+        return list(filter(_is_float, results))
+
+    results = _call.bind(*primals, body=body)
+    pushed = iter(as_kernel(push, primals, [tangents[place] for place in places]))
+    return results, [
+        next(pushed) if _is_float(result) else ad.Zero(jax.typeof(result).to_tangent_aval())
+        for result in results
+    ]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, body: _Body) -> list[Any]:
+    places = [place for place, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
+    used = [place for place, cotangent in enumerate(cotangents) if type(cotangent) is not ad.Zero]
+    linear = _of_some(body, operands, places)
+
+    def used_results(*some: Any) -> list[Any]:
+        results = linear(*some)
+        return [results[place] for place in used]
+
+    def pull() -> tuple[Any, ...]:
+        shapes = [operands[place].aval for place in places]
+        zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+        return jax.vjp(used_results, *zeros)[1]([cotangents[place] for place in used])
+
+    pulled = dict(zip(places, as_kernel(pull), strict=True))
+    return [pulled.get(place) for place in range(len(operands))]
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, body: _Body) -> tuple[Any, Any]:
+    mapped = next(place for place, axis in enumerate(axes) if axis is not None)
+    out_axes: list[int | None] = []
+
+    def split(*operands: Any) -> tuple[list[Any], list[Any]]:
+        # Results that do not vary, such as covariances for shared gaps, stay outside the batch.
+        results = body(*operands)
+        out_axes[:] = [0 if type(one) is type(operands[mapped]) else None for one in results]
+        pairs = list(zip(results, out_axes, strict=True))
+        return [r for r, axis in pairs if axis == 0], [r for r, axis in pairs if axis is None]
+
+    varying, fixed = map(iter, as_kernel(jax.vmap(split, tuple(axes), (0, None)), *operands))
+    return [next(fixed if axis is None else varying) for axis in out_axes], out_axes
+
+
+def _shapes(*_: Any, body: _Body) -> list[ShapedArray]:
+    return [result.aval for result in body.jaxpr.outvars]  # pyright: ignore[reportReturnType]
+
+
+_call.def_impl(lambda *operands, body: jax.jit(partial(_plain, body=body))(*operands))
+_call.def_abstract_eval(_shapes)
+mlir.register_lowering(_call, mlir.lower_fun(_plain, multiple_results=True))
+mlir.register_lowering(_call, mlir.lower_fun(_tagged, multiple_results=True), platform="cpu")
+ad.primitive_jvps[_call] = _jvp
+ad.primitive_transposes[_call] = _transpose
+batching.primitive_batchers[_call] = _batch
+
+
+_store = core.Primitive("jaxfuse_store")
+
+
+def stored(array: Any) -> Any:
+    """The identity. XLA computes `array` once, where it would compute it again in each reader."""
+    return _store.bind(array)
+
+
+def _opaque_call(array: Any) -> Any:
+    # This release drops `optimization_barrier` before it fuses, but cannot fuse across a call.
+    return set_xla_metadata(jax.jit(jax.lax.optimization_barrier)(array), inlineable="false")
+
+
+_store.def_impl(lambda array: array)
+_store.def_abstract_eval(lambda array: array)
+mlir.register_lowering(_store, lambda _, array: [array])
+mlir.register_lowering(_store, mlir.lower_fun(_opaque_call, multiple_results=False), platform="cpu")
+ad.deflinear2(_store, lambda cotangent, _: [stored(cotangent)])
+batching.defvectorized(_store)

@@ -1,0 +1,193 @@
+"""Continuous models in a JSON file, with the columns that each is for."""
+
+import difflib
+import json
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfuse._cli.files import limits
+from jaxfuse._cli.files.options import SECONDS
+from jaxfuse._cli.files.text import read_text
+from jaxfuse._model.coefficients import AXES
+from jaxfuse._model.model import ContinuousModel
+from jaxfuse._model.prior import Prior
+from jaxfuse._record.entries import KINDS
+
+FORMAT, VERSION = "jaxfuse-model", 1
+_FILE_KEYS = ("format", "version", "time_unit")
+_KEYWORDS = ("state_offset", "output_offset")
+_MODEL_KEYS = ("description", "columns", "kinds", "error", *"ABCDQRS", *_KEYWORDS, "prior")
+
+
+class Entry(NamedTuple):
+    """One model. Each sequence has one item a channel."""
+
+    model: ContinuousModel
+    columns: Sequence[str] | None = None
+    kinds: Sequence[str] | None = None
+    error: Sequence[float] | None = None
+    description: str = ""
+
+
+class ModelFile(NamedTuple):
+    entries: Sequence[Entry]
+    time_unit: str | None  # A key of `SECONDS`. None is hours for dates, or a number's own unit.
+
+
+def dumps(file: ModelFile) -> str:
+    """JSON with one row of a matrix a line. Every number reads back exactly."""
+    models = [_entry_as_json(entry) for entry in file.entries]
+    whole = {"format": FORMAT, "version": VERSION, "time_unit": file.time_unit, "models": models}
+    text = json.dumps(whole, indent=2, ensure_ascii=False, allow_nan=False)
+    # No string holds a line break, so this meets only the innermost lists.
+    innermost = re.compile(r"\[\n((?: *[^\s\[{].*\n)+?) *\]")
+    return (
+        innermost.sub(lambda m: f"[{' '.join(map(str.strip, m[1].split(chr(10)))).strip()}]", text)
+        + "\n"
+    )
+
+
+def _entry_as_json(entry: Entry) -> dict[str, Any]:
+    given, prior = entry.model.coefficients, entry.model.prior
+    if isinstance(prior, Prior):
+        parts = {"mean": prior.mean, "cov": prior.cov, "diffuse": prior.diffuse}
+        prior = {key: np.asarray(part).tolist() for key, part in parts.items() if part is not None}
+    labels = {key: getattr(entry, key) for key in _MODEL_KEYS[:4] if getattr(entry, key)}
+    matrices = {key: np.asarray(given[key]).tolist() for key in _MODEL_KEYS if key in given}
+    return labels | matrices | {"prior": prior}
+
+
+def load(path: str) -> ModelFile:
+    """Read a model file. It is data, and nothing in it is run."""
+    try:
+        text, encoding = read_text(path, limits.MODEL_BYTES)
+        if not encoding.startswith("UTF"):
+            raise ValueError("it is not Unicode, which JSON must be. Save it as UTF-8.")
+        return _parse(_json(text))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _json(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        raise ValueError(
+            f"line {error.lineno}, column {error.colno} is not JSON ({error.msg}). JSON has double "
+            "quotes, no comments, and no comma before a closing bracket."
+        ) from None
+    except RecursionError:
+        raise ValueError("its brackets are nested too deeply for a model file.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = {}
+    for key, value in pairs:
+        if key in found:
+            raise ValueError(f'"{key}" is given twice. Keep one.')
+        found[key] = value
+    return found
+
+
+def _parse(whole: Any) -> ModelFile:
+    if (
+        not isinstance(whole, dict)
+        or whole.get("format", FORMAT) != FORMAT
+        or "version" not in whole
+    ):
+        raise ValueError(f'a model file starts {{"format": "{FORMAT}", "version": {VERSION}, ...')
+    if whole["version"] != VERSION or whole["version"] is True:
+        raise ValueError(
+            f'"version" is {whole["version"]!r}, and this jaxfuse reads version {VERSION}. Give '
+            "it as a number without quotes or, for a later version, upgrade jaxfuse."
+        )
+    unit = whole.get("time_unit")
+    if unit not in (None, *SECONDS):
+        raise ValueError(f'"time_unit" is {unit!r}. Give one of {", ".join(SECONDS)}, or null.')
+    if "models" not in whole:
+        return ModelFile([_entry({k: v for k, v in whole.items() if k not in _FILE_KEYS})], unit)
+    _check_keys(whole, (*_FILE_KEYS, "models"), "the file")
+    if not isinstance(whole["models"], list) or not whole["models"]:
+        raise ValueError('"models" must be a list of one model or more.')
+    entries = []
+    for number, fields in enumerate(whole["models"], 1):
+        try:
+            entries.append(_entry(fields))
+        except ValueError as error:
+            raise ValueError(f"model {number}: {error}") from None
+    return ModelFile(entries, unit)
+
+
+def _check_keys(fields: Any, known: Sequence[str], what: str) -> None:
+    if not isinstance(fields, dict):
+        raise ValueError(f"{what} must be an object: {{...}}.")
+    for key in fields:
+        if key not in known:
+            close = difflib.get_close_matches(key, known, 1)
+            hint = f'Did you mean "{close[0]}"?' if close else f"It takes {', '.join(known)}."
+            raise ValueError(f"{what} has the unknown key {key!r}. {hint}")
+
+
+def _entry(fields: Any) -> Entry:
+    _check_keys(fields, _MODEL_KEYS, "a model")
+    arrays = {
+        key: _array(key, value, len(AXES[key])) for key, value in fields.items() if key in AXES
+    }
+    matrices = set(arrays) - set(_KEYWORDS)
+    if matrices not in (set("ABCD"), set("AQCR"), set("AQCRS")):
+        raise ValueError(
+            f"it has {', '.join(sorted(matrices)) or 'no matrices'}. Give A, B, C and D, or A, Q, "
+            "C, R and perhaps S."
+        )
+    build: Any = ContinuousModel if "B" in arrays else ContinuousModel.from_covariances
+    model = build(**arrays, prior=_prior(fields.get("prior", "stationary")))
+    columns, kinds, error = (_per_channel(fields, key, model.channels) for key in _MODEL_KEYS[1:4])
+    if columns and not all(isinstance(name, str) for name in columns):
+        raise ValueError('"columns" must hold names, in quotes.')
+    if kinds and not all(kind in KINDS for kind in kinds):
+        raise ValueError(f'"kinds" is {kinds}, but each must be one of {", ".join(KINDS)}.')
+    if error and (_array("error", error, 1) < 0).any():
+        raise ValueError('"error" is a standard deviation, so it must be zero or more.')
+    return Entry(model, columns, kinds, error, str(fields.get("description") or ""))
+
+
+def _per_channel(fields: dict[str, Any], key: str, channels: int) -> list[Any] | None:
+    if key not in fields:
+        return None
+    items = fields[key] if isinstance(fields[key], list) else [fields[key]]
+    if len(items) != channels:
+        raise ValueError(f'"{key}" needs one item for each of the {channels} rows of C.')
+    return items
+
+
+def _prior(prior: Any) -> Any:
+    if isinstance(prior, str):
+        return prior
+    _check_keys(prior, ("mean", "cov", "diffuse"), '"prior"')
+    flags = prior.get("diffuse", [])
+    if not isinstance(flags, list) or not all(isinstance(flag, bool) for flag in flags):
+        raise ValueError('"diffuse" must be a list with true or false for each state.')
+    ranks = {"mean": 1, "cov": 2}
+    moments = {key: _array(key, prior[key], rank) for key, rank in ranks.items() if key in prior}
+    return Prior(**moments, diffuse=flags or None)
+
+
+def _array(key: str, value: Any, rank: int) -> np.ndarray:
+    """A number, or lists of numbers nested `rank` deep."""
+    items = [value]
+    for _ in range(rank if isinstance(value, list) else 0):
+        if not all(isinstance(item, list) and len(item) == len(items[0]) for item in items):
+            raise ValueError(f'"{key}" must be a list of rows of equal length: [[1, 0], [0, 1]].')
+        if items and len(items[0]) > limits.STATES * (2 if key in "BD" else 1):
+            raise ValueError(
+                f'"{key}" has {len(items[0])} rows or columns. The limit is {limits.STATES} states '
+                f"or channels, and {2 * limits.STATES} noises."
+            )
+        items = [inner for item in items for inner in item]
+    for item in items:
+        if type(item) not in (int, float) or not -1e300 < item < 1e300:
+            raise ValueError(f'"{key}" holds {str(item)[:40]!r}. Give finite numbers, unquoted.')
+    return np.array(value, float)

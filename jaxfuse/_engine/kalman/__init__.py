@@ -1,0 +1,1 @@
+"""The formulas of filtering and smoothing, for one row."""

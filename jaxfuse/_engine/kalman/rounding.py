@@ -1,0 +1,70 @@
+"""Notice when the number format has not held the digits that a result needs."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._base.loop import stored
+from jaxfuse._engine.kalman.backward import joseph_cov, plain_cov
+from jaxfuse._engine.kalman.update import Belief, Innovations
+from jaxfuse._engine.rows.step import Readings
+
+TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.
+
+
+def contradicts(mean: Vector, reading: Readings, innovation: Innovations, raw: Scalar) -> Any:
+    """Whether an exact reading differs by more than rounding from what was already known."""
+    size = jnp.abs(raw) + la.dot(jnp.abs(reading.H), jnp.abs(mean))
+    differs = jnp.abs(innovation.value[0]) > 4 * la.epsilon(mean) ** (2 / 3) * size
+    return (reading.variance <= 0) & ~innovation.informative & differs
+
+
+def lost_in_update(
+    before: Matrix, after: Matrix, reading: Readings, variance: Scalar, raw: Scalar, noise: Vector
+) -> Bool[Array, "..."]:
+    """`variance` is the innovation's, `raw` the reading as given, and `noise` that of a step."""
+    h, epsilon = reading.H, la.epsilon(before)
+    old, new = la.diagonal(before), la.diagonal(after)
+    # A variance that falls through its correlation with the reading keeps its old rounding error.
+    error = epsilon * old * (1 - la.matvec(before, h) * h / variance[None]) ** 2
+    vanished = (reading.variance <= 0)[None] & (new <= 0)
+    lost = jnp.where(
+        vanished,
+        (la.ROUNDING * error > TOLERABLE * noise) & (noise > 0),
+        error > TOLERABLE * (new + 1e-3 * noise),
+    )
+    unresolved = epsilon * la.dot(h * h, old) > TOLERABLE * variance
+    return lost.any(0) | unresolved | ((epsilon * raw) ** 2 > TOLERABLE**2 * variance)
+
+
+def lost_in_fusion(P: Matrix, N: Matrix, E: Vector, noise: Vector) -> Bool[Array, "..."]:
+    """Whether rounding in a large direction of P or N swamps a small one that the result needs."""
+    P, N = lax.stop_gradient((P, N))
+    inverse = la.solve(P, E, N, la.eye_like(P))
+    # The diagonals of (P + Λ⁻¹)⁻¹ and, but for the small E, of the smoothed covariance.
+    precision, smoothed = jnp.abs(la.total(N * inverse)), jnp.abs(la.total(inverse * P, 1))
+    growth = la.dot(la.diagonal(P), precision) + la.dot(la.diagonal(N), smoothed)
+    inherited = la.matvec(inverse**2, la.diagonal(P))
+    growth = growth + la.total(la.divide(inherited, smoothed + 1e-3 * noise, noise > 0))
+    # The solve has errors of its own, which show where two forms of one result part.
+    Y = stored(la.matmul(inverse, P))
+    plain, joseph = (la.diagonal(form(P, N, E, Y)) for form in (plain_cov, joseph_cov))
+    allowed = TOLERABLE * (jnp.abs(joseph) + 1e-3 * noise)
+    allowed = allowed + la.ROUNDING * la.epsilon(P) * la.diagonal(P)
+    apart = (jnp.abs(plain - joseph) > allowed).any(0)
+    return apart | (8 * la.epsilon(P) * growth > TOLERABLE)  # Entries are rounded several times.
+
+
+def disagree(a: Belief, b: Belief, typical: Vector) -> Bool[Array, "..."]:
+    """Whether two routes to one belief differ by more than a result may be off."""
+    a, b = lax.stop_gradient((a, b))
+    epsilon = la.epsilon(a.cov)
+    allowed = max(1e-7, 2e4 * epsilon)
+    variances = la.diagonal(a.cov) + 1e-4 * typical
+    size = jnp.abs(a.mean[:, 0])
+    means = jnp.abs(a.mean - b.mean)[:, 0] > allowed * jnp.sqrt(variances) + 256 * epsilon * size
+    return (means | (jnp.abs(la.diagonal(a.cov - b.cov)) > allowed * variances)).any(0)

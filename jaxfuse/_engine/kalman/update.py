@@ -1,0 +1,89 @@
+"""The Kalman filter's two formulas, on which both passes are built."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._base.loop import stored
+from jaxfuse._engine.rows.step import Move, Readings
+
+
+class Belief(NamedTuple):
+    """s has covariance `cov` and mean `mean @ (1, δ)`, for unknowns δ such as diffuse states."""
+
+    mean: Matrix
+    cov: Matrix
+
+
+class Innovations(NamedTuple):
+    """For each reading: `value @ (1, δ)` has this variance given the readings before it."""
+
+    value: Matrix
+    variance: Vector  # One where the reading is not informative.
+    informative: Bool[Array, "..."]  # False if exact and already known.
+
+
+def in_first_column(data: Vector, like: Matrix) -> Matrix:
+    """Data belongs to the mean's own column. Those of the unknowns get zero."""
+    return jnp.pad(data[:, None], [(0, 0), (0, like.shape[1] - 1)] + [(0, 0)] * (data.ndim - 1))
+
+
+def predict(belief: Belief, move: Move) -> Belief:
+    mean = la.matmul(move.F, belief.mean) + in_first_column(move.c, belief.mean)
+    return Belief(mean, stored(la.symmetrise(la.sandwich(move.F, belief.cov)) + move.W))
+
+
+def update(belief: Belief, reading: Readings) -> tuple[Belief, Innovations]:
+    """Condition on one scalar reading."""
+    cov, gain = _update_cov(belief.cov, reading)
+    mean, innovation = _update_mean(belief.mean, reading, gain)
+    return Belief(mean, cov), Innovations(innovation, gain.variance, ~gain.known)
+
+
+def condition(move: Move, reading: Readings) -> tuple[Move, Readings]:
+    """A step given a reading after it, and that reading as one of the state before the step."""
+    W, gain = _update_cov(move.W, reading)
+    c, value = _update_mean(move.c[:, None], reading, gain)
+    F, H = _update_mean(move.F, reading._replace(value=jnp.zeros_like(reading.variance)), gain)
+    variance = jnp.where(gain.known, 0, gain.variance)
+    return Move(F, c[:, 0], W, move.scale), Readings(-H, value[0], variance)
+
+
+# The corrections in the two functions below vanish in exact arithmetic. They are Joseph's form at
+# the cost of rank-one updates, and restore the digits that cancel when P dwarfs the noise.
+
+
+class _Gain(NamedTuple):
+    K: Vector
+    variance: Scalar
+    known: Bool[Array, "..."]
+
+
+def _update_cov(P: Matrix, reading: Readings) -> tuple[Matrix, _Gain]:
+    h, _, noise = reading
+    shared = la.matvec(P, h)
+    variance = la.dot(h, shared) + noise
+    known = (noise <= 0) & la.cancelled(variance, la.dot(h * h, la.diagonal(P)))
+    variance = stored(jnp.where(known, 1, variance))
+    K = stored(jnp.where(known[None], 0, shared) / variance[None])
+    updated = P - la.outer(K, shared)
+    for _ in range(2):
+        updated = la.transpose(
+            updated - la.outer(stored(la.matvec(updated, h) - K * noise[None]), K)
+        )
+    updated = stored(updated)
+    fixed = (noise <= 0)[None] & la.cancelled(la.diagonal(updated), la.diagonal(P))
+    return stored(la.pinned(la.symmetrise(updated), stored(fixed))), _Gain(K, variance, known)
+
+
+def _update_mean(mean: Matrix, reading: Readings, gain: _Gain) -> tuple[Matrix, Vector]:
+    def misfit(mean: Matrix) -> Vector:
+        return in_first_column(reading.value[None], mean)[0] - la.total(reading.H[:, None] * mean)
+
+    innovation = stored(misfit(mean))
+    mean = mean + la.outer(gain.K, innovation)
+    expected = innovation * stored(reading.variance / gain.variance)[None]
+    return stored(mean + la.outer(gain.K, stored(misfit(mean) - expected))), innovation

@@ -1,0 +1,1 @@
+"""Lay the formulas over all the rows and paths of a record."""

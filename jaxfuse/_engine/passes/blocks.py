@@ -1,0 +1,167 @@
+"""Parallel in time: cut the rows into blocks, sum each up as a segment, and compose those.
+
+The prefixes give each block its first belief and the suffixes its last information, after which
+the blocks run side by side through the ordinary filters.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.faults import Cause, fault, first_cause
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._engine.kalman.backward import Information, Typical, extra_noise
+from jaxfuse._engine.kalman.diffuse import Evidence, evidence_of
+from jaxfuse._engine.kalman.forward import Tally, empty_tally, forward_step
+from jaxfuse._engine.kalman.update import Belief
+from jaxfuse._engine.passes.sweep import Course, row_with_transition, sweep
+from jaxfuse._engine.rows.rows import Rows
+from jaxfuse._engine.rows.step import unpack
+
+
+class Segment(NamedTuple):
+    """If s is `start` plus extra noise E, then s' ~ N(F start + c, W), with information (η, J)."""
+
+    F: Matrix
+    c: Matrix
+    W: Matrix
+    J: Matrix
+    eta: Matrix
+    E: Matrix
+
+
+def compose(a: Segment, b: Segment) -> Segment:
+    """`a`, then `b`. This is associative."""
+    spread = a.W - b.E * la.eye_like(a.W)
+    F, W = jnp.split(la.solve(a.W, b.E[:, 0], b.J, la.join([a.F, spread], 1)), 2, 1)
+    misfit = b.eta - la.matmul(b.J, a.c)
+    # Where the extra noise was all there was, taking it out must leave zero.
+    cov = la.symmetrise(la.sandwich(b.F, W)) + b.W
+    return Segment(
+        F=la.matmul(b.F, F),
+        c=la.matmul(b.F, a.c + la.matmul(la.transpose(W), misfit)) + b.c,
+        W=la.pinned(cov, la.cancelled(la.diagonal(cov), la.diagonal(b.W))),
+        J=la.symmetrise(la.matmul(la.transpose(F), la.matmul(b.J, a.F))) + a.J,
+        eta=la.matmul(la.transpose(F), misfit) + a.eta,
+        E=a.E,
+    )
+
+
+def summarise(
+    course: Course, typical: Typical, cautious: bool, keep: bool = False
+) -> tuple[Segment, Tally, Any]:
+    """Each block's segment and tally and, if `keep`, its innovations as a function of its start.
+
+    If `cautious`, allow for exact readings of states that no noise reaches.
+    """
+    first, table = lax.stop_gradient((course.rows, course.table))
+    first = jax.tree.map(lambda leaf: leaf[0, 0], first)
+    row = row_with_transition(first, course._replace(table=table))
+    constrained = _has_exact_readings(course.rows) if cautious else jnp.zeros(1, bool)
+    E = extra_noise(unpack(row)[0], typical, constrained)
+    E = jnp.broadcast_to(E, (len(E), course.grid.blocks))
+    if course.rows.meters is not None:
+        # An accumulator that was just read stays known, in case the next row repeats the reading.
+        read = jnp.roll(course.rows.meters.read[-1, -1], 1, -1)
+        E = jnp.where(jnp.pad(read, [(len(E) - len(read), 0), (0, 0)]), 0, E)
+    cov = la.diagonal_matrix(E)
+    mean = la.join([jnp.zeros_like(E[:, None]), la.eye_like(cov)], 1)
+
+    def step(belief: Belief, row: Rows, _: None) -> tuple[Belief, Any, Any]:
+        belief, tally, visit = forward_step(belief, row, typical.noise)
+        by_column = visit.innovations._replace(value=la.transpose(visit.innovations.value))
+        evidence = Evidence(*(la.total(part, 2) for part in evidence_of(by_column)))
+        return belief, (evidence, tally), visit.innovations if keep else None
+
+    start = Belief(mean, cov)
+    shapes = (Evidence(cov, E[:, None]), empty_tally(start))
+    (mean, W), (evidence, tally), innovations = sweep(step, start, shapes, course)
+    return (
+        Segment(mean[:, 1:], mean[:, :1], W, evidence.S, evidence.b, E[:, None]),
+        tally,
+        innovations,
+    )
+
+
+def likelihood(course: Course, start: Belief, typical: Typical, alone: bool) -> tuple[Scalar, Any]:
+    """The log-likelihood and the fault, from the segments: no second pass over the rows.
+
+    The sum of squares at each block's best start has a short formula, which cancels when the state
+    is far from zero. Unless a call that is `alone` can try again, it is summed from residuals.
+    """
+    segments, tally, innovations = summarise(course, typical, False, keep=not alone)
+    (mean, P), (_, _, _, J, eta, E) = first_beliefs(start, segments), segments
+    inverse, pivots, doubtful = meeting(P, segments)
+    pull = la.matmul(la.transpose(inverse), eta - la.matmul(J, mean))
+    shift = la.matmul(P, pull) - E * pull
+    best = mean + shift
+    if alone:
+        squares = tally.squares + la.dot(best, la.matmul(J, best) - 2 * eta)[0]
+        doubtful |= (tally.squares > 1e5 * (jnp.abs(squares) + 1)) | (tally.dropped > 0)
+    else:
+        value, variance, informative = innovations._replace(
+            value=jnp.moveaxis(innovations.value, 3, 0)
+        )
+        residuals = value[0] + la.dot(value[1:], best[:, None, None])
+        squares = la.divide(residuals**2, variance, informative).sum((0, 1, 2))
+        doubtful |= (~informative[None] & (value[1:] != 0)).any((0, 1, 2, 3))
+    log_determinant = la.total(jnp.log(jnp.abs(pivots) + jnp.finfo(P.dtype).tiny))
+    total = tally.log_density - (squares + la.dot(pull, shift)[0] + log_determinant) / 2
+    code = fault(Cause.LAYOUT, doubtful | ~jnp.isfinite(total), course.rows.number[0, 0])
+    return course.grid.combine((total, first_cause(code, tally.fault)))
+
+
+def meeting(P: Matrix, segments: Segment) -> tuple[Matrix, Vector, Any]:
+    """(I + PΛ)⁻¹ and its pivots where each block starts, and whether it is singular.
+
+    That happens when an exact reading says what earlier blocks knew, and segments cannot compose.
+    """
+    inverse, pivots = la.solve_with_pivots(P, segments.E[:, 0], segments.J, la.eye_like(P))
+    return inverse, pivots, ~(jnp.abs(la.total(la.diagonal(inverse))) < la.epsilon(P) ** -0.4)
+
+
+def _has_exact_readings(rows: Rows) -> Any:
+    used, _, variance, _, sensor = lax.stop_gradient(rows.look)
+    pivots, _ = la.eliminate(jnp.moveaxis(sensor.V, (2, 3), (0, 1)))
+    noise = jnp.moveaxis(pivots, 0, 2) + (0 if variance is None else variance)
+    return (used & (noise <= 0)).any()[None]
+
+
+def first_beliefs(start: Belief, segments: Segment) -> Belief:
+    """The prefixes. The prior is a segment whose F holds the columns of the unknowns."""
+    size, columns = start.mean.shape[:2]
+    zero = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[..., :1]), segments)
+    F = jnp.pad(start.mean[:, 1:], [(0, 0), (0, size - columns + 1), (0, 0)])
+    prior = zero._replace(F=F, c=start.mean[:, :1], W=start.cov)
+    chain = jax.tree.map(lambda a, b: jnp.concatenate([a, b[..., :-1]], -1), prior, segments)
+    prefixes = _accumulate(chain, reverse=False)
+    return Belief(jnp.concatenate([prefixes.c, prefixes.F[:, : columns - 1]], 1), prefixes.W)
+
+
+def last_information(segments: Segment) -> Information:
+    """The suffixes: what the blocks after each one say about the state where it ends."""
+    chain = jax.tree.map(lambda leaf: jnp.pad(leaf[..., 1:], [(0, 0), (0, 0), (0, 1)]), segments)
+    suffixes = _accumulate(chain, reverse=True)
+    return Information(suffixes.J, suffixes.eta[:, 0], suffixes.E[:, 0])
+
+
+def _accumulate(chain: Segment, reverse: bool) -> Segment:
+    """An associative scan along the lanes, by doubling.
+
+    Every level has the same shape, so `compose` is compiled once. `lax.associative_scan` compiles
+    it twice for each level, which takes ten times as long.
+    """
+    count = chain.F.shape[-1]
+    lanes = jnp.arange(count, dtype=jnp.int32)
+
+    def level(chain: Segment, distance: Any) -> tuple[Segment, None]:
+        partners = lanes + distance if reverse else lanes - distance
+        exists = ((partners >= 0) & (partners < count))[None, None]
+        other = jax.tree.map(lambda x: jnp.where(exists, x[..., partners % count], 0), chain)
+        joined = compose(chain, other) if reverse else compose(other, chain)
+        return jax.tree.map(lambda new, old: jnp.where(exists, new, old), joined, chain), None
+
+    return lax.scan(level, chain, 2 ** jnp.arange((count - 1).bit_length(), dtype=jnp.int32))[0]

@@ -1,0 +1,182 @@
+"""Each filter's own estimate, and the fusion of the two, for all rows at once.
+
+Rows are lanes here: arrays are `(..., rows, lanes)`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.linalg import Matrix, Vector
+from jaxfuse._base.loop import repeat
+from jaxfuse._engine.kalman.backward import Information, extra_noise_for, fuse, pull_back
+from jaxfuse._engine.kalman.diffuse import Evidence, Resolved, evidence_of, resolve
+from jaxfuse._engine.kalman.update import Belief, in_first_column
+from jaxfuse._engine.passes.careful import Forward, keep_for_backward, run_backward, run_forward
+from jaxfuse._engine.passes.problem import Problem
+from jaxfuse._engine.rows.rows import Rows, rows_to_lanes
+from jaxfuse._engine.rows.step import Readings, noise_of, standing_still
+
+
+class Side(NamedTuple):
+    """A belief that may still depend on diffuse states, and what is known of those."""
+
+    belief: Belief
+    evidence: Evidence | None
+
+
+class Filtering(NamedTuple):
+    predicted: Side
+    filtered: Side
+    innovations: Side  # Of all the row's readings, given the rows before.
+    standardised: Vector  # Of each reading, given all those before it. NaN where there is none.
+    used: Any
+    forward: Forward
+
+
+def settled(side: Side) -> Belief:
+    """The belief with δ resolved. What is not pinned down yet has infinite variance."""
+    if side.evidence is None:
+        return side.belief
+    return _flagged(resolve(side.belief, side.evidence))
+
+
+def _flagged(resolved: Resolved) -> Belief:
+    mean, cov, unknown, _ = resolved
+    infinite = la.diagonal_matrix(jnp.where(unknown, jnp.inf, jnp.zeros_like(la.diagonal(cov))))
+    return Belief(mean, jnp.where(unknown[:, None] | unknown[None], infinite, cov))
+
+
+def states_of(side: Side, count: int) -> Side:
+    mean, cov = side.belief
+    return side._replace(belief=Belief(mean[:count], cov[:count, :count]))
+
+
+def filter_forward(problem: Problem) -> Filtering:
+    forward = run_forward(problem, lambda visit: visit._replace(earlier=None))
+    grid = problem.course.grid
+    visits = rows_to_lanes(grid.unfold(forward.kept))
+    look = rows_to_lanes(grid.unfold(problem.course.rows.look))
+    H, _, feed, _ = look.sensor
+    mean, cov = visits.predicted
+    value = in_first_column(look.value - la.matvec(feed, look.inputs), mean) - la.matmul(H, mean)
+    innovations = Belief(value, la.symmetrise(la.sandwich(H, cov)) + noise_of(look))
+
+    single = visits.innovations._replace(value=la.transpose(visits.innovations.value))
+    each = Side(Belief(single.value[None], single.variance[None, None]), None)
+    before = after = None
+    if forward.unknowns is not None:
+        own = evidence_of(single)
+        own = own._replace(S=own.S[..., : cov.shape[-1]])
+        running = jax.tree.map(_running_sum, own, problem.earlier or jax.tree.map(_no_sum, own))
+        before = jax.tree.map(lambda sums: sums[:, :, 0], running)
+        after = jax.tree.map(lambda sums: sums[:, :, -1], running)
+        each = each._replace(evidence=jax.tree.map(lambda sums: sums[:, :, :-1], running))
+    value, variance = (part[0, 0] for part in settled(each))
+    counted = single.informative & jnp.isfinite(variance)
+    standardised = jnp.where(counted, value / jnp.sqrt(jnp.where(counted, variance, 1)), jnp.nan)
+    sides = Side(visits.predicted, before), Side(visits.filtered, after), Side(innovations, before)
+    return Filtering(*sides, standardised, look.used, forward)
+
+
+def _no_sum(each: Any) -> Any:
+    return jnp.zeros_like(each[:, :, 0, 0])
+
+
+def _running_sum(each: Any, earlier: Any) -> Any:
+    """`(a, b, channels, rows, lanes)` to sums before each channel, and after the last."""
+    within = jnp.cumsum(jnp.pad(each, [(0, 0), (0, 0), (1, 0), (0, 0), (0, 0)]), 2)
+    rows = jnp.pad(jnp.cumsum(within[:, :, -1], 2)[:, :, :-1], [(0, 0), (0, 0), (1, 0), (0, 0)])
+    return within + (rows + earlier[:, :, None, : each.shape[-1]])[:, :, None]
+
+
+def filter_backward(problem: Problem, states: int, continuous: bool) -> tuple[Any, ...]:
+    """What later readings say of x, the prior of x at each row, the likelihood and the fault."""
+    forward = run_forward(problem, keep_for_backward)
+    rows = problem.course.rows
+    blind = problem.course._replace(
+        rows=rows.using(jnp.zeros_like(rows.look.used))._replace(before=None)
+    )
+    prior = run_forward(problem._replace(course=blind), lambda visit: visit.filtered).kept
+
+    typical = problem.typical
+
+    def report(_: Belief, later: Information, readings: Readings, row: Rows) -> Information:
+        if not continuous:  # y(k) shares w(k) with the future, so it belongs to this side.
+            still = standing_still(later.N)
+            E = extra_noise_for(later, still, readings, typical)
+            return pull_back(later, still, readings, jnp.where(later.E > 0, later.E, E))
+        return _without_accumulators(later, row, states)
+
+    # A reading that the past had made redundant still counts on this side.
+    kept = forward.kept._replace(informative=rows.look.used)
+    later, code = run_backward(problem, forward._replace(kept=kept), report)
+    prior = states_of(Side(rows_to_lanes(problem.course.grid.unfold(prior)), None), states).belief
+    return rows_to_lanes(later), prior, forward, code
+
+
+def _without_accumulators(later: Information, row: Rows, states: int) -> Information:
+    """Integrate z out: it is known to within the error of a reading here, or else not at all."""
+    if row.meters is None:
+        return later
+    reads = row.look.sensor.H[:, states:] != 0
+    known = row.meters.read
+    variance = jnp.zeros_like(later.E[states:])
+    if row.look.variance is not None:
+        variance = la.total(jnp.where(reads, row.look.variance[:, None], 0))
+
+    def integrate(j: Any, carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
+        N, g = carry
+        column, pivot, more = (
+            N[:, states + j],
+            N[states + j, states + j],
+            variance[j] - later.E[states + j],
+        )
+        informed = ~la.cancelled(pivot, later.N[states + j, states + j])
+        blur = 1 + pivot * more
+        weight = jnp.where(
+            known[j],
+            la.divide(more, blur, ~la.cancelled(blur, jnp.ones_like(blur))),
+            la.divide(jnp.ones_like(pivot), pivot, informed),
+        )
+        gain = column * weight[None]
+        return N - la.outer(gain, column), g - gain * g[states + j][None]
+
+    N, g = repeat(len(known), integrate, (later.N, later.g))
+    kept = N[:states, :states]
+    lost = la.cancelled(la.diagonal(kept), la.diagonal(later.N)[:states])
+    return Information(la.pinned(la.symmetrise(kept), lost), g[:states], later.E[:states])
+
+
+def combine(side: Side, later: Information) -> tuple[Belief, Matrix]:
+    """The two-filter estimate, and QΛ: the share of it that comes from the later readings."""
+    (mean, P), evidence = side
+    (fused, cov), gain = fuse(side.belief, later)
+    N, share = later.N, la.matmul(gain, later.N)
+    if mean.shape[1] == 1:
+        return Belief(fused, cov), share
+    # The later readings also tell of δ, as seen through the belief's own covariance.
+    Z, common = mean[:, 1:, ..., : cov.shape[-1]], fused[:, 1:, ..., : cov.shape[-1]]
+    seen = la.transpose(la.solve(P, later.E, N, Z))
+    weighted = la.matmul(seen, N)
+    S, b = (
+        la.symmetrise(la.matmul(weighted, Z)),
+        la.matvec(seen, later.g - la.matvec(N, mean[:, 0])),
+    )
+    S, b = (S, b[:, None]) if evidence is None else (S + evidence.S, b[:, None] + evidence.b)
+    share = resolve(Belief(la.join([share, common], 1), cov), Evidence(S, weighted)).mean
+    return _flagged(resolve(Belief(fused, cov), Evidence(S, b))), share
+
+
+def precision_of(prior: Belief) -> Matrix:
+    """The inverse of the prior's covariance, in the limit where δ is unknown."""
+    precision = la.generalised_inverse(prior.cov)
+    if prior.mean.shape[1] == 1:
+        return precision
+    Z = prior.mean[:, 1:, ..., : precision.shape[-1]]
+    pulled = la.matmul(precision, Z)
+    return precision - la.sandwich(
+        pulled, la.generalised_inverse(la.matmul(la.transpose(Z), pulled))
+    )

@@ -1,0 +1,99 @@
+"""Run one function over all paths: in tiles of vector lanes, and across devices."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxfuse._base.linalg import over_paths
+from jaxfuse._engine.rows.data import Data
+
+# Takes a tile of data. Returns what depends on the values, and what depends on the gaps alone.
+TileFunction = Callable[[Data], tuple[Any, Any]]
+
+
+def path_shape(data: Any) -> tuple[int, ...]:
+    leaves = jax.tree.leaves(data)
+    axes = max(leaf.ndim for leaf in leaves) - 2
+    return np.broadcast_shapes(*(over_paths(leaf, axes, 2).shape[:-2] for leaf in leaves))
+
+
+def shares_gaps(data: Data) -> bool:
+    """Whether everything that covariances depend on is the same for all paths."""
+    gaps = data._replace(values=None, low=None, inputs=None, keys=None)
+    if data.carried is not None:
+        gaps = gaps._replace(carried=data.carried._replace(mean=None, b=None, log_density=None))
+    if data.at is None:
+        gaps = gaps._replace(times=None)
+    return math.prod(path_shape(gaps)) == 1
+
+
+def map_paths(function: TileFunction, data: Data, tile: int, sharding: Any) -> tuple[Any, Any]:
+    """Results get the axes of paths in front. Those that all paths share get none.
+
+    A `tile` of zero hands `function` one path and lets `vmap` do the rest.
+    """
+    paths, shared = path_shape(data), shares_gaps(data)
+    data = jax.tree.map(lambda leaf: over_paths(leaf, len(paths), 2), data)
+    if sharding is None:
+        return _map_locally(function, data, tile, shared)
+    spread, whole = sharding.spec, jax.P()
+    specs = jax.tree.map(lambda leaf: spread if len(leaf) == paths[0] else whole, data)
+    locally = partial(_map_locally, function, tile=tile, shared=shared)
+    return on_devices(locally, sharding, (data,), (specs,), (spread, whole if shared else spread))
+
+
+def on_devices(
+    function: Callable[..., Any], sharding: Any, arguments: Any, specs: Any, out_specs: Any
+) -> Any:
+    """`function(*arguments)` on each device's share of the paths."""
+    # Explicit meshes insist that arrays already lie as the specs say.
+    if jax.sharding.AxisType.Explicit in sharding.mesh.axis_types:
+        places = jax.tree.map(lambda spec: sharding.update(spec=spec), specs)
+        arguments = jax.reshard(arguments, places)
+    spread = {"mesh": sharding.mesh, "in_specs": specs, "out_specs": out_specs}
+    return jax.shard_map(function, check_vma=False, **spread)(*arguments)
+
+
+def _map_locally(function: TileFunction, data: Data, tile: int, shared: bool) -> tuple[Any, Any]:
+    paths = path_shape(data)
+    count = math.prod(paths)
+    tiles = -(-count // max(tile, 1))
+    lanes = count if tiles == 1 else min(max(tile, 1), -(-count // (8 * tiles)) * 8)
+    # The last tile repeats the last path; those copies are cut off below.
+    members = np.minimum(np.arange(tiles * lanes, dtype=np.int32), count - 1).reshape(tiles, lanes)
+
+    def gather(leaf: Any, members: Any) -> Any:
+        flat = leaf.reshape(-1, *leaf.shape[-2:])
+        if 1 < len(flat) < count:
+            own = np.arange(len(flat), dtype=np.int32).reshape(leaf.shape[:-2])
+            flat = flat[jnp.asarray(np.broadcast_to(own, paths).ravel())[members]]
+        elif len(flat) > 1 and tiles > 1:
+            flat = flat[members]
+        return jnp.moveaxis(flat, 0, -1)
+
+    def paths_first(result: Any) -> Any:
+        return jnp.broadcast_to(jnp.moveaxis(result, -1, 0), (lanes, *result.shape[:-1]))
+
+    def one_tile(members: Any) -> tuple[Any, Any]:
+        own, common = function(jax.tree.map(lambda leaf: gather(leaf, members), data))
+        common = jax.tree.map((lambda result: result[..., 0]) if shared else paths_first, common)
+        return jax.tree.map(paths_first, own), common
+
+    if tiles == 1:
+        own, common = jax.tree.map(lambda result: result[None], one_tile(members[0]))
+    elif tile == 0:
+        own, common = jax.vmap(one_tile)(members)
+    else:
+        own, common = lax.map(one_tile, members)
+
+    def assemble(result: Any) -> Any:
+        return result.reshape(-1, *result.shape[2:])[:count].reshape(paths + result.shape[2:])
+
+    first = lambda result: result[0]  # noqa: E731
+    return jax.tree.map(assemble, own), jax.tree.map(first if shared else assemble, common)

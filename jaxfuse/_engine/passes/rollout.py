@@ -1,0 +1,43 @@
+"""Run a model forward with random noise."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.faults import Cause, fault, first_cause
+from jaxfuse._base.linalg import Vector
+from jaxfuse._engine.passes.problem import Setting, make_problem
+from jaxfuse._engine.passes.sweep import sweep
+from jaxfuse._engine.rows.data import Data
+from jaxfuse._engine.rows.rows import Rows
+from jaxfuse._engine.rows.step import noise_of, unpack
+
+
+def roll_out(
+    setting: Setting, data: Data
+) -> tuple[Float[Array, "rows n lanes"], Float[Array, "rows m lanes"], Int[Array, " lanes"]]:
+    """States, readings and faults, drawn with `data.keys`."""
+    layout = setting.layout
+    # With no reading to set a baseline, the accumulator of a total is the total itself.
+    problem = make_problem(setting, data._replace(observed=jnp.zeros_like(data.observed[:, :, :1])))
+
+    def step(carry: tuple[Vector, Vector], row: Rows, _: Any) -> tuple[Any, Any, Any]:
+        assert row.noise is not None
+        (state, values), noise = carry, row.noise
+        if row.before is not None:  # The step's noise is drawn given the readings just made.
+            row = row._replace(
+                before=row.before._replace(used=jnp.ones_like(row.before.used), value=values)
+            )
+        move, (H, _, feed, _) = unpack(row)[0], row.look.sensor
+        state = la.matvec(move.F, state) + move.c
+        errors = la.matvec(la.root(noise_of(row.look)), noise[layout.size :])
+        values = la.matvec(H, state) + la.matvec(feed, row.look.inputs) + errors
+        code = fault(Cause.OVERFLOW, ~jnp.isfinite(la.total(state)), row.number)
+        return (state, values), code, (state[: layout.states], values)
+
+    state = problem.start.mean[:, 0]
+    start = (state, jnp.zeros((len(layout.kinds), state.shape[-1]), state.dtype))
+    _, code, results = sweep(step, start, state[0].astype(jnp.int32), problem.course)
+    return *problem.course.grid.unfold(results), first_cause(problem.fault, code)

@@ -1,0 +1,152 @@
+"""Scan over rows in chunks, so that transitions and gradients need memory for one chunk only."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxfuse._base.faults import NONE
+from jaxfuse._base.loop import checkpointed, scan, scan_broadcast, scan_in_place
+from jaxfuse._engine.rows.rows import Rows, Table, with_transitions
+
+Carry = TypeVar("Carry")
+
+CHUNK_ENTRIES = 2**12  # Matrix entries in a chunk's transitions: they stay in the cache.
+
+
+class Grid(NamedTuple):
+    """Rows cut into `blocks` that run as lanes, each of `chunks` pieces of `length` rows."""
+
+    rows: int
+    blocks: int
+    chunks: int
+    length: int
+
+    def fold(self, tree: Any) -> Any:
+        """`(rows, ..., lanes)` to `(chunks, length, ..., lanes or blocks)`, padded with zeros."""
+
+        def fold(leaf: Any) -> Any:
+            if len(leaf) == 1 and self.rows > 1:
+                return leaf[None]
+            padding = self.blocks * self.chunks * self.length - self.rows
+            leaf = jnp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
+            if self.blocks == 1:
+                return leaf.reshape(self.chunks, self.length, *leaf.shape[1:])
+            leaf = leaf.reshape(self.blocks, self.chunks, self.length, *leaf.shape[1:-1])
+            return jnp.moveaxis(leaf, 0, -1)
+
+        return jax.tree.map(fold, tree)
+
+    def unfold(self, tree: Any) -> Any:
+        def unfold(leaf: Any) -> Any:
+            if leaf.shape[:2] != (self.chunks, self.length) or leaf.shape[-1] < self.blocks:
+                return leaf[0]  # It holds for all rows.
+            if self.blocks > 1:
+                leaf = jnp.moveaxis(leaf, -1, 0)[..., None]
+                leaf = leaf.reshape(self.blocks * self.chunks, *leaf.shape[2:])
+            return leaf.reshape(len(leaf) * self.length, *leaf.shape[2:])[: self.rows]
+
+        return jax.tree.map(unfold, tree)
+
+    def combine(self, tally: Any) -> Any:
+        """Merge the tallies of the blocks, which belong to one path."""
+        return (
+            tally if self.blocks == 1 else jax.tree.map(lambda x: _merge(x, -1)[..., None], tally)
+        )
+
+
+def make_grid(rows: int, blocks: int, lanes: int, size: int, constant: bool) -> Grid:
+    span = -(-rows // blocks)
+    fitting = CHUNK_ENTRIES // (lanes * size**2)
+    # With nothing to discretise, only what a gradient stores has to stay in the cache.
+    longest = min(max(8 * fitting, 32), 1024) if constant else max(fitting, 16)
+    fewest = -(-span // longest)
+    # Chunks that divide the rows save padding them, and copying the results to cut that off.
+    chunks = next((count for count in range(fewest, 2 * fewest) if span % count == 0), fewest)
+    return Grid(rows, blocks, chunks, -(-span // chunks))
+
+
+class Course(NamedTuple):
+    """Folded rows, ready to be swept."""
+
+    rows: Rows
+    table: Table
+    grid: Grid
+    linear: bool
+    by_row: bool = False  # Whether each row makes its own transition: faster, but not under `grad`.
+    products: bool = False  # See `quick_compilation`.
+
+
+def row_with_transition(row: Rows, course: Course) -> Rows:
+    rows = jax.tree.map(lambda leaf: leaf[None], row)
+    return jax.tree.map(lambda leaf: leaf[0], with_transitions(rows, course.table, course.linear))
+
+
+def sweep(
+    step: Callable[[Carry, Rows, Any], tuple[Carry, Any, Any]],
+    carry: Carry,
+    tally: Any,
+    course: Course,
+    stored: Any = None,
+    *,
+    reverse: bool = False,
+    overwrite: bool = False,
+) -> tuple[Carry, Any, Any]:
+    """Apply `step(carry, row, stored) -> (carry, tally, output)` to every row.
+
+    `tally` gives the shapes of what is totted up: floats add, and faults keep the earliest.
+    Each chunk starts its sums afresh, which keeps a million rows from drifting in float32.
+    With `overwrite`, outputs take over the memory of `stored` arrays of their shape.
+    """
+
+    def one_row(state: tuple[Carry, Any], item: tuple[Rows, Any]) -> tuple[tuple[Carry, Any], Any]:
+        if course.by_row:
+            item = (row_with_transition(item[0], course), item[1])
+        carry, counted, output = step(state[0], *item)
+        carry = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), carry, state[0])
+        if course.grid.blocks > 1:
+            lanes = (course.grid.blocks,)
+            output = jax.tree.map(
+                lambda leaf: jnp.broadcast_to(leaf, leaf.shape[:-1] + lanes), output
+            )
+        return (carry, jax.tree.map(_add, state[1], counted)), output
+
+    def one_chunk(carry: Carry, item: tuple[Rows, Any]) -> tuple[Carry, Any]:
+        if not course.by_row:
+            item = (with_transitions(item[0], course.table, course.linear), item[1])
+        start = (carry, jax.tree.map(_nothing, tally))
+        (carry, counted), outputs = scan(
+            one_row,
+            start,
+            item,
+            length=course.grid.length,
+            reverse=reverse,
+            products=course.products,
+        )
+        return carry, (counted, outputs)
+
+    def recomputed(carry: Carry, item: tuple[Rows, Any]) -> tuple[Carry, Any]:
+        return checkpointed(one_chunk, carry, item)
+
+    chunk = one_chunk if course.rows.transition is not None else recomputed
+    carry, (counted, outputs) = (scan_in_place if overwrite else scan_broadcast)(
+        chunk, carry, (course.rows, stored), length=course.grid.chunks, reverse=reverse
+    )
+    return carry, jax.tree.map(lambda leaf: _merge(leaf, 0), counted), outputs
+
+
+def _is_fault(leaf: Any) -> bool:
+    return leaf.dtype == jnp.int32
+
+
+def _nothing(leaf: Any) -> Any:
+    return jnp.full_like(leaf, NONE if _is_fault(leaf) else 0)
+
+
+def _add(so_far: Any, more: Any) -> Any:
+    return jnp.minimum(so_far, more) if _is_fault(so_far) else so_far + more
+
+
+def _merge(leaf: Any, axis: int) -> Any:
+    return leaf.min(axis) if _is_fault(leaf) else leaf.sum(axis)

@@ -1,0 +1,38 @@
+"""A polynomial with matrices for coefficients, and a derivative that is cheap in reverse mode."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.linalg import Matrix, Scalar
+
+
+@jax.custom_jvp
+def polynomial(terms: Float[Array, "count a b ..."], x: Scalar) -> Matrix:
+    """terms[0] x + terms[1] x² + ..., by Horner's rule."""
+    result = terms[-1]
+    for term in reversed(jnp.unstack(terms[:-1])):
+        result = result * x[None, None] + term
+    return result * x[None, None]
+
+
+@partial(polynomial.defjvp, symbolic_zeros=True)
+def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    # Transposed, Horner's rule would become one sum over the lanes for each term.
+    (terms, x), (term_changes, x_change) = primals, tangents
+    powers = jnp.stack([jnp.ones_like(x), x])
+    while len(powers) <= len(terms):
+        powers = jnp.concatenate([powers, powers[1:] * powers[-1:]])
+    weigh = partial(jnp.einsum, "kab...,k...->ab...", precision="highest")
+    parts = []
+    if not isinstance(term_changes, SymbolicZero):
+        parts.append(weigh(term_changes, powers[1 : len(terms) + 1]))
+    if not isinstance(x_change, SymbolicZero):
+        slopes = terms * (la.positions(terms) + 1).astype(terms.dtype)
+        parts.append(weigh(slopes, powers[: len(terms)]) * x_change[None, None])
+    return polynomial(terms, x), sum(parts[1:], parts[0])

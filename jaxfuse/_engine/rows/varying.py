@@ -1,0 +1,161 @@
+"""Coefficients that are functions of t: their values at the rows, and the steps between."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.faults import Cause, earliest, fault, first_fault
+from jaxfuse._base.linalg import Matrix, Scalar
+from jaxfuse._base.loop import checkpointed, repeat
+from jaxfuse._engine.rows.data import Data, elapsed, take_rows
+from jaxfuse._engine.rows.ode import Solver, Stretch, integrate
+from jaxfuse._engine.rows.system import Coefficients, Layout, coefficients_of, generator_of
+from jaxfuse._engine.rows.transition import Generator, Transition, fastest_rate
+from jaxfuse._model.model import Model, frozen
+from jaxfuse._record.clock import is_blurred
+
+Flag: TypeAlias = Bool[Array, ""]
+
+BATCH = 64  # Rows solved side by side. Each waits for the slowest, so not too many.
+
+
+class Source(NamedTuple):
+    """A model that can be read at any time, and how to solve its equations."""
+
+    model: Model
+    solver: Solver
+
+    def at(self, t: Scalar, entry: Any) -> Coefficients:
+        """Functions at t and stacks at `entry`, with one row and one lane."""
+        return coefficients_of(frozen(self.model, t, entry), t.dtype)
+
+    def jumps(self, dtype: Any) -> Any:
+        return None if self.model.jumps is None else self.model.jumps.astype(dtype)
+
+
+def plain(tree: Any) -> Any:
+    """Without the axes of one row and one lane."""
+    return jax.tree.map(lambda leaf: leaf[..., 0, 0], tree)
+
+
+class Steps(NamedTuple):
+    """The step that leads to each row, `(rows, lanes)`. That to the first has no length."""
+
+    start: Any
+    length: Any
+    entry: Any
+
+
+def _instants(data: Data) -> tuple[Any, Any]:
+    """Each row's time, and its entry in the stacks."""
+    assert data.times is not None
+    times = jnp.where(jnp.isfinite(data.times[:, 0]), data.times[:, 0], 0)
+    numbers = jnp.arange(len(times), dtype=jnp.int32)[:, None]
+    return tuple(jnp.broadcast_arrays(times, numbers if data.entry is None else data.entry[:, 0]))  # pyright: ignore[reportReturnType]
+
+
+def blurred(data: Data) -> Int[Array, " lanes"]:
+    """A function gets t in the working dtype, without the part that float32 drops."""
+    assert data.times is not None
+    span, largest = elapsed(data.times[-1:], data.times[:1])[0, 0], jnp.abs(data.times).max((0, 1))
+    return fault(Cause.BLURRED, is_blurred(span, largest, len(data.times), span.dtype))
+
+
+def steps_of(data: Data) -> Steps:
+    assert data.steps is not None
+    steps = data.steps if data.slot is None else take_rows(data.steps, data.slot)
+    steps = jnp.broadcast_to(steps[:, 0], (max(len(data.values) - 1, 1), steps.shape[-1]))
+    times, entry = (jnp.concatenate([x[:1], x[:-1]]) for x in _instants(data))
+    lengths = jnp.pad(jnp.maximum(steps, 0), [(1, 0), (0, 0)])[: len(times)]
+    return Steps(*jnp.broadcast_arrays(times, lengths, entry))
+
+
+def at_rows(source: Source, data: Data) -> Coefficients:
+    def at(t: Scalar, entry: Any) -> Coefficients:
+        return plain(source.at(t, entry))
+
+    return jax.vmap(jax.vmap(at, out_axes=-1), out_axes=-2)(*_instants(data))
+
+
+def transitions(
+    source: Source, steps: Steps, layout: Layout
+) -> tuple[Transition, Int[Array, " lanes"]]:
+    """The step to each row, with rows first, and the fault."""
+    count = len(steps.start)
+    # An implicit solver of the user's would call LAPACK, which must not be batched.
+    batch = min(count, BATCH) if source.solver.method is None else 1
+    batches = -(-count // batch)
+
+    def one_step(step: Steps) -> tuple[Transition, Any, Any]:
+        return _transition(source, step, layout)
+
+    def one_batch(going: Any, steps: Steps) -> tuple[Any, Any]:
+        steps = steps._replace(length=jnp.where(going, steps.length, 0))
+        transition, solved, valid = checkpointed(jax.vmap(one_step), steps)
+        return going & solved.all(), (transition, solved, valid)
+
+    def one_lane(steps: Steps) -> Any:
+        padding = (0, batches * batch - count)
+        steps = Steps(
+            jnp.pad(steps.start, padding, "edge"), *(jnp.pad(x, padding) for x in steps[1:])
+        )
+        steps = jax.tree.map(lambda leaf: leaf.reshape(batches, batch), steps)
+        results = lax.scan(one_batch, jnp.array(True), steps)[1]
+        return jax.tree.map(lambda x: x.reshape(batches * batch, *x.shape[2:])[:count], results)
+
+    results = lax.map(one_lane, jax.tree.map(jnp.transpose, steps))
+    transition, solved, valid = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+    gave_up = first_fault(Cause.SOLVER, ~jnp.roll(solved, -1, 0))
+    return transition, earliest(gave_up, first_fault(Cause.NOISE, solved & ~valid))
+
+
+def _transition(source: Source, step: Steps, layout: Layout) -> tuple[Transition, Flag, Flag]:
+    """The transition matrix, the Lyapunov equation and the response to inputs, over one step.
+
+    Also whether the solver got through, and whether the noise was a covariance on the way.
+    """
+
+    def generator(t: Scalar) -> Generator:
+        return plain(generator_of(source.at(t, step.entry), layout))
+
+    shares = jnp.linspace(0.001, 0.999, 6, dtype=step.start.dtype)
+    samples = lax.stop_gradient(jax.vmap(generator)(step.start + shares * step.length))
+    typical = Generator(*(jnp.abs(sample).max(0) for sample in samples))
+    rate = fastest_rate(typical.A)
+    scales = _scales(typical, lax.stop_gradient(jnp.minimum(step.length, 1 / rate)), layout.linear)
+    n, inputs = typical.G.shape
+
+    def unpack(state: Matrix) -> Transition:
+        return Transition(*jnp.split(state, [n, 2 * n, 2 * n + inputs], 1))
+
+    def field(t: Scalar, share: Scalar, state: Matrix) -> Matrix:
+        A, Q, G = generator(t)
+        F, W, driven, ramp = unpack(la.matmul(A, state * scales))
+        blocks = [F, W + W.T + la.symmetrise(Q), driven + G]
+        return jnp.concatenate([*blocks, ramp + G * share] if layout.linear else blocks, 1) / scales
+
+    first = jnp.eye(*scales.shape, dtype=scales.dtype) / scales
+    stretch = Stretch(step.start, step.length, source.jumps(scales.dtype))
+    last, solved = integrate(field, first, stretch, rate, source.solver)
+    transition = unpack(last * scales)
+    valid = la.is_covariance(jnp.moveaxis(samples.Q, 0, -1)).all()
+    valid &= (la.diagonal(unpack(last).W) > -1e-3).all()
+    return transition._replace(W=la.symmetrise(transition.W)), solved, valid
+
+
+def _scales(typical: Generator, time: Scalar, linear: bool) -> Matrix:
+    """A rough size for each entry of [F, W, G, ramp], in its own units."""
+    A, Q, G = typical
+    eye = la.eye_like(A)
+
+    def longer(index: Any, F: Matrix) -> Matrix:
+        return eye + la.matmul(A, F) * (time / jnp.asarray(len(A) - index, A.dtype))
+
+    F = repeat(len(A), longer, eye)
+    spread, driven = jnp.sqrt(la.diagonal(la.sandwich(F, Q)) * time), la.matmul(F, G) * time
+    scales = jnp.concatenate([F, la.outer(spread, spread), *[driven] * (1 + linear)], 1)
+    return jnp.where(scales > jnp.finfo(A.dtype).tiny / la.epsilon(A), scales, 1)

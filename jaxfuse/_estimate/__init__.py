@@ -1,0 +1,1 @@
+"""The public estimators, their results, and streams."""

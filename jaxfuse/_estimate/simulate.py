@@ -1,0 +1,129 @@
+"""Draw states and readings from a model."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfuse._base import checks
+from jaxfuse._engine.passes.problem import Setting
+from jaxfuse._engine.passes.rollout import roll_out
+from jaxfuse._engine.rows.data import Data
+from jaxfuse._estimate import call
+from jaxfuse._model.model import Model, require_model
+from jaxfuse._paper.reverse import BackwardModel
+from jaxfuse._record.entries import check_kinds, fits
+from jaxfuse._record.record import Record
+
+
+def simulate(
+    model: Any,
+    times: Any,
+    key: Any,
+    *,
+    paths: Any = None,
+    kind: Any = None,
+    error: Any = None,
+    inputs: Any = None,
+    hold: Any = "zero",
+) -> tuple[Float[Array, "..."], Record]:
+    """Draw `(states, record)` from the model, exactly at any step size.
+
+    Args:
+        model: its prior must not be diffuse. What `reverse` returns is run from the last row to the
+            first, and gives x̄ and the record in the usual order.
+        times: `(N,)` or `(paths, N)`. For a discrete model, the number of rows.
+        key: a JAX random key.
+        paths: how many paths to draw, along a leading axis. None draws one, without that axis.
+        kind, error, inputs, hold: as for `Record`. Totals start from zero.
+
+    >>> import jax, jaxfuse as jf
+    >>> model = jf.ContinuousModel.from_covariances(-1.0, 2.0, 1.0, 0.1)
+    >>> states, record = jf.simulate(model, [0, 1, 5], jax.random.key(0), paths=4, kind="total")
+    >>> states.shape, record.values.shape
+    ((4, 3, 1), (4, 3, 1))
+    """
+    backward = model if isinstance(model, BackwardModel) else None
+    model = model if backward is None else backward.moments.model
+    require_model(model)
+    checks.require_key(key)
+    if any(model.start.diffuse or ()):
+        raise ValueError("prior is diffuse, so no first state can be drawn. Give Prior(mean, cov).")
+    if model.continuous:
+        times = checks.numbers("times", times)
+        if times.ndim == 0 or times.size == 0:
+            raise ValueError("times must be an array for a ContinuousModel, with one time a row.")
+        rows = times.shape[-1]
+    else:
+        rows, times = (
+            checks.require_count("times (for a DiscreteModel, the row count)", times),
+            None,
+        )
+    shape = () if paths is None else (checks.require_count("paths", paths),)
+    if error is not None:
+        error = checks.numbers("error", error)
+        checks.require_finite("error", error)
+        error = error[:, None] if error.ndim == 1 and model.channels == 1 else error
+
+    inputs = None if inputs is None else checks.numbers("inputs", inputs)
+    own = ()
+    for name, array, rank in (("times", times, 1), ("error", error, 2), ("inputs", inputs, 2)):
+        if array is not None and array.ndim > rank:
+            own = shape
+            if not fits(array.shape[:-rank], shape):
+                raise ValueError(
+                    f"{name} has shape {array.shape}, with a leading axis of paths, but paths is "
+                    f"{paths}. Make them agree."
+                )
+    blank = np.zeros((*own, rows, model.channels), call.working_dtype(model))
+    increments = [word == "increment" for word in check_kinds(kind, model.channels) or ()]
+    blank[..., 0, increments] = np.nan
+    record = Record(blank, times, kind=kind, error=error, inputs=inputs, hold=hold)
+    options = call.options_of(model, record, parallel=False)
+    if backward is None:
+        states, values = call.run_checked(_simulate, options, model, record, key, shape)
+    else:
+        states, values = _against_time(backward, record, key, paths)
+    return states, record.with_values(values)
+
+
+def _against_time(backward: BackwardModel, blank: Record, key: Any, paths: Any) -> tuple[Any, Any]:
+    """Simulate the mirror image, and flip it back."""
+    moments, times, rows = backward.moments, blank.times, blank.values.shape[-2]
+    if moments.stack is not None and len(moments.stack.P) != rows + 1:
+        raise ValueError(f"times is {rows}, but reverse was given {len(moments.stack.P) - 1} rows.")
+    if moments.path is not None and times.ndim > 1:
+        raise ValueError("times must be the same for all paths of a backward model that varies.")
+    kinds = np.array(blank.kind or ("sample",))
+
+    def flipped(array: Any) -> Any:
+        """An increment is filed under the row where it ends, in either direction."""
+        array = jnp.flip(array, -2)
+        where = (kinds == "increment")[(None,) * (array.ndim - 1)]
+        return jnp.where(where, jnp.roll(array, 1, -2), array)
+
+    states, record = simulate(
+        backward.mirrored(None if times is None else times[..., -1]),
+        rows if times is None else -times[..., ::-1],
+        key,
+        paths=paths,
+        kind=blank.kind,
+        error=None if blank.error is None else flipped(jnp.nan_to_num(blank.error)),
+    )
+    values = flipped(record.values)
+    is_total = (kinds == "total")[(None,) * (values.ndim - 1)]
+    return jnp.flip(states, -2), jnp.where(is_total, values[..., :1, :] - values, values)
+
+
+@eqx.filter_jit
+def _simulate(
+    options: call.Options, model: Model, record: Record, key: Any, paths: tuple[int, ...]
+) -> tuple[Any, Any]:
+    def one_tile(setting: Setting, data: Data) -> tuple[Any, None]:
+        states, values, code = roll_out(setting, data)
+        return (call.poison((states, values), code), code), None
+
+    data = call.gather_data(model, record)._replace(keys=call.path_keys(key, paths))
+    return call.over_tiles(one_tile, model, data, options)[0]

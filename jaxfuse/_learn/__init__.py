@@ -1,0 +1,1 @@
+"""Choose a model from the data, and fill gaps with it."""

@@ -1,0 +1,54 @@
+"""Transfer functions, and the general linear solve that they need."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Inexact
+
+from jaxfuse._base import checks
+from jaxfuse._base.loop import repeat
+
+
+def solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
+    """a⁻¹ b by Gauss-Jordan with row swaps. Unlike LAPACK, it is safe under `vmap`."""
+    rows = jnp.arange(len(a), dtype=jnp.int32)
+
+    def clear_column(j: Any, both: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows >= j, jnp.abs(both[:, j]), -1)).astype(jnp.int32)
+        pivot = (both[best] / both[best, j])[None]
+        both = jnp.where((rows == best)[:, None], both[j][None], both)
+        return jnp.where((rows == j)[:, None], pivot, both - both[:, j][:, None] * pivot)
+
+    return repeat(len(a), clear_column, jnp.concatenate([a, b], 1))[:, len(a) :]
+
+
+def transfer(system: Any, z: Any, inverted: bool = False) -> Complex[Array, "..."]:
+    """C (zI - A)⁻¹ B + D at each z, or with `inverted` at each 1 / z."""
+    matrices = {name: getattr(system, name) for name in "ABCD"}
+    for name, matrix in matrices.items():
+        if callable(matrix) or matrix.ndim != 2:
+            raise ValueError(f"transfer needs a constant system, but {name} varies with time.")
+    try:
+        z = jnp.asarray(z)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"z must be a number or an array of numbers: {error}") from None
+    result = _evaluate(*matrices.values(), z, inverted)
+    if checks.on_host(result):
+        bad = ~np.isfinite(np.asarray(result)).all((-2, -1))
+        checks.refuse("z", bad, "is not finite, or is a pole of the system. Choose another point.")
+    return result
+
+
+@jax.jit
+def _evaluate(A: Array, B: Array, C: Array, D: Array, z: Array, inverted: Any) -> Array:
+    dtype = np.result_type(A.dtype, B.dtype, C.dtype, D.dtype, np.complex64)
+    A, B, C, D, z = (x.astype(dtype) for x in (A, B, C, D, z))
+
+    def at(z: Array) -> Array:
+        above, below = jnp.where(inverted, 1, z), jnp.where(inverted, z, 1)
+        response = solve(above * jnp.eye(len(A), dtype=dtype) - below * A, below * B)
+        return jnp.matmul(C, response, precision="highest") + D
+
+    return jax.vmap(at)(z.ravel()).reshape(z.shape + D.shape)

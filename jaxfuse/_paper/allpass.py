@@ -1,0 +1,162 @@
+"""The all-pass extension U, which turns the forward noise w into the backward noise w̄."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex
+
+from jaxfuse._base import checks
+from jaxfuse._base import linalg as la
+from jaxfuse._base.linalg import Matrix
+from jaxfuse._base.loop import repeat
+from jaxfuse._model.model import Model, frozen
+from jaxfuse._model.transfer import solve, transfer
+from jaxfuse._paper.moments import Moment, Moments, check_times, moments_of, resolved_times
+from jaxfuse._paper.normalise import normalised_drift, symmetric_root, triangular_root
+
+
+class AllPass(eqx.Module):
+    """The model's state equation, with the output that makes it lossless.
+
+        continuous   dx = A x dt + B dw,          dw̄ = C x dt + D dw,      C = -B̄', D = I
+        discrete     x(k+1) = A x(k) + B w(k),    w̄(k) = C x(k) + D w(k),  C = B̄',  D = J
+
+    Here x is the state less its mean.
+    """
+
+    A: Any
+    B: Any
+    C: Any
+    D: Any
+    moments: Moments
+
+    def transfer(self, z: Any) -> Complex[Array, "..."]:
+        """U(z) = C (zI - A)⁻¹ B + D where constant, shaped `(*z.shape, p, p)`."""
+        return transfer(self, z)
+
+    def to_backward(self, noise: Any, first: Any, times: Any = None) -> tuple[Array, Array]:
+        """w̄ and the states `(..., K + 1, n)`, from w `(..., K, p)` and the first state.
+
+        In continuous time the noises are increments between the K + 1 `times`. Each step is the
+        midpoint rule, which is orthogonal: w̄ is exactly white, and the states are right to second
+        order in the step.
+        """
+        return _run(self.moments, *self._checked(noise, first, times), False)
+
+    def to_forward(self, noise: Any, last: Any, times: Any = None) -> tuple[Array, Array]:
+        """w and the states, from w̄ and the last state: the inverse of `to_backward`."""
+        return _run(self.moments, *self._checked(noise, last, times), True)
+
+    def _checked(self, noise: Any, state: Any, times: Any) -> tuple[Any, Any, Any]:
+        moments = self.moments
+        noise, state = checks.numbers("noise", noise), checks.numbers("the state", state)
+        checks.require_finite("noise", noise)
+        checks.require_finite("the state", state)
+        steps = noise.shape[-2] if noise.ndim > 1 else 0
+        if moments.model.continuous:
+            if times is None and moments.times is None:
+                raise ValueError(
+                    "times is needed: the noises are increments between them. Pass it here."
+                )
+            times = check_times(moments.times if times is None else times)
+            times, steps = resolved_times(times, moments.first.P.dtype), len(times) - 1
+            if checks.on_host(times):
+                checks.refuse("times", np.diff(times) == 0, "repeats. Give rising times.")
+            if moments.times is not None and checks.on_host(times, moments.times):
+                first, last = np.asarray(moments.times)[[0, -1]]
+                outside = (np.asarray(times) < first) | (np.asarray(times) > last)
+                checks.refuse("times", outside, "lies outside the times given to allpass.")
+        elif times is not None:
+            raise ValueError("times would be ignored in discrete time. Leave it out.")
+        elif moments.stack is not None:
+            steps = min(steps, len(moments.stack.P) - 1)
+        n, p = (eqx.filter_eval_shape(self.B, 0.0) if callable(self.B) else self.B).shape[-2:]
+        if (
+            not noise.size
+            or noise.shape[-2:] != (steps, p)
+            or state.shape != (*noise.shape[:-2], n)
+        ):
+            raise ValueError(
+                f"noise has shape {noise.shape} and the state {state.shape}. Give them the shapes "
+                f"(..., {steps or 'steps'}, {p}) and (..., {n}), with the same leading axes."
+            )
+        return noise, state, times
+
+
+def allpass(model: Any, times: Any = None, *, max_steps: Any = None) -> AllPass:
+    """The all-pass extension of the model's state equation. The arguments are as for `balance`.
+
+    >>> import jaxfuse as jf
+    >>> U = jf.allpass(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
+    >>> round(float(abs(U.transfer(3j)[0, 0])), 4)
+    1.0
+    """
+    moments = moments_of(model, times, max_steps)
+    return AllPass(**moments.derive(extension), moments=moments)
+
+
+def extension(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
+    A, B = point.A, point.B
+    if point.continuous:
+        C = -la.matmul(B.T, la.generalised_inverse(now.P))
+        return {"A": A, "B": B, "C": C, "D": jnp.eye(len(C), dtype=C.dtype)}
+    root = triangular_root(now.P)
+    top = la.matmul(triangular_root(after.P).inverse, la.join([la.matmul(A, root.T), B], 1))
+    H, J = jnp.split(_complement(top), [len(A)], 1)
+    return {"A": A, "B": B, "C": la.matmul(H, root.inverse), "D": J}
+
+
+def _complement(top: Matrix) -> Matrix:
+    """The rows that complete orthonormal ones to an orthogonal matrix, by reflections."""
+    n, size = top.shape
+    index = jnp.arange(size, dtype=jnp.int32)
+
+    def reflect(j: Any, both: Matrix) -> Matrix:
+        row = jnp.where(index >= j, both[j], 0)
+        v = row + jnp.where(index == j, jnp.where(row[j] < 0, -1, 1), 0).astype(row.dtype)
+        return both - la.outer(la.matvec(both, v), v) * (2 / la.dot(v, v))
+
+    return repeat(n, reflect, jnp.concatenate([top, jnp.eye(size, dtype=top.dtype)]))[n:, n:].T
+
+
+def _orthogonal(moments: Moments, start: Any, end: Any) -> Matrix:
+    """The matrix that takes (ξ, w) to (the next ξ, w̄), for noises of unit variance."""
+    if not moments.model.continuous:
+        now, after = moments.at(start), moments.at(end)
+        U = extension(frozen(moments.model, jnp.zeros((), now.P.dtype), start), now, after)
+        T, inverse = symmetric_root(now.P).T, symmetric_root(after.P).inverse
+        top = la.matmul(inverse, la.join([la.matmul(U["A"], T), U["B"]], 1))
+        return jnp.concatenate([top, la.join([la.matmul(U["C"], T), U["D"]], 1)])
+    t, step = (start + end) / 2, end - start
+    point = frozen(moments.model, t, None if moments.stationary else moments.entry(t))
+    F, root = normalised_drift(point.A, point.Q, moments.at(t).P, symmetric_root)
+    G, eye = la.matmul(root.inverse, point.B) * jnp.sqrt(step), la.eye_like(F)
+    middle = solve(eye - F * step / 2, la.join([eye, G / 2], 1))
+    both = jnp.concatenate([2 * middle, -la.matmul(G.T, middle)])
+    signs = jnp.where(jnp.arange(len(both)) < len(F), -1, 1).astype(F.dtype)
+    return both + jnp.diag(signs)
+
+
+@eqx.filter_jit
+def _run(moments: Moments, noise: Any, state: Any, times: Any, back: bool) -> tuple[Array, Array]:
+    dtype, paths, n = moments.first.P.dtype, state.shape[:-1], state.shape[-1]
+    times = jnp.arange(noise.shape[-2] + 1) if times is None else times.astype(dtype)
+    deviations = jnp.sqrt(jnp.diff(times).astype(dtype))[:, None, None]
+    noise = jnp.moveaxis(noise.astype(dtype).reshape(-1, *noise.shape[-2:]), 0, -1) / deviations
+    U = jax.vmap(lambda start, end: _orthogonal(moments, start, end))(times[:-1], times[1:])
+    roots = jax.vmap(lambda t: symmetric_root(moments.at(t).P))(times)
+
+    def step(xi: Matrix, item: tuple[Matrix, Matrix]) -> tuple[Matrix, Any]:
+        both = la.matmul(item[0].T if back else item[0], jnp.concatenate([xi, item[1]]))
+        return both[:n], (both[n:], xi)
+
+    xi = la.matmul(roots.inverse[-1 if back else 0], state.astype(dtype).reshape(-1, n).T)
+    xi, (other, others) = lax.scan(step, xi, (U, noise), reverse=back)
+    states = jnp.concatenate([xi[None], others] if back else [others, xi[None]])
+    results = other * deviations, jax.vmap(la.matmul)(roots.T, states)
+    other, states = (jnp.moveaxis(x, -1, 0).reshape(paths + x.shape[:2]) for x in results)
+    return other, states

@@ -1,0 +1,190 @@
+"""The paper's recipe for one tile of paths that share their gaps: normalise, filter, fuse."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.faults import NONE, Cause, first_cause, first_fault
+from jaxfuse._base.linalg import Matrix
+from jaxfuse._engine.kalman.backward import Information, fuse
+from jaxfuse._engine.kalman.update import Belief
+from jaxfuse._engine.passes.problem import Setting, coefficients_by_row
+from jaxfuse._engine.rows import varying
+from jaxfuse._engine.rows.data import Data
+from jaxfuse._engine.rows.rows import preceding, rows_first
+from jaxfuse._engine.rows.system import generator_of
+from jaxfuse._engine.rows.transition import Transition
+from jaxfuse._model.model import has_functions, stacks_of
+from jaxfuse._paper import cascade
+from jaxfuse._paper.cascade import Course, Crossing, Visit
+from jaxfuse._paper.normalise import Root, is_definite, triangular_root
+from jaxfuse._paper.riccati import Leg
+from jaxfuse._paper.stretches import continuous_cover, discrete_cover
+
+
+class Frame(NamedTuple):
+    """x = mean + T ξ."""
+
+    mean: Matrix
+    root: Root
+
+    def restored(self, belief: Belief) -> Belief:
+        n, T = len(self.mean), self.root.T
+        cov = la.symmetrise(la.sandwich(T, belief.cov[:n, :n]))
+        return Belief(self.mean + la.matmul(T, belief.mean[:n]), cov)
+
+
+class Run(NamedTuple):
+    """Frames and beliefs have an entry for each row, and visits for the step that leads to it.
+
+    In discrete time the visits and the cover are for the step from each row.
+    """
+
+    frame: Frame
+    course: Course
+    visits: Visit
+    forward: Belief
+    backward: Any  # A belief, or None if it was not asked for.
+    coarseness: Any
+    fault: Any
+
+    @property
+    def log_likelihood(self) -> Any:
+        return self.visits.innovation.log_density.sum(0)
+
+
+def run(setting: Setting, data: Data, both: bool) -> Run:
+    """The forward filter and, with `both`, the backward one."""
+    frames, course, code = _normalised(setting, data)
+    model, going = setting.source.model, (code == NONE).any()
+    stationary = not (has_functions(model) or stacks_of(model) or model.start.cov is not None)
+    courses = [course, course.mirrored()] if both else [course]
+    visits = lax.map(
+        lambda item: cascade.run_filter(item[0], setting.source, item[1], stationary, going),
+        (jax.tree.map(lambda *x: jnp.stack(x), *courses), jnp.arange(len(courses)) > 0),
+    )
+    ahead, behind = (jax.tree.map(f, visits) for f in (lambda x: x[0], lambda x: x[-1, ::-1]))
+    first = jax.tree.map(lambda x: x[None], cascade.first_belief(course))
+    forward = jax.tree.map(lambda *x: jnp.concatenate(x), first, ahead.filtered)
+    backward = jax.tree.map(lambda *x: jnp.concatenate(x), behind.filtered, first)
+    for side in (ahead, behind)[: len(courses)]:
+        code = first_cause(code, first_fault(Cause.COARSE, (side.solved & ~side.tracked)[:, None]))
+        code = first_cause(code, first_fault(Cause.SOLVER, ~jnp.roll(side.solved, -1)[:, None]))
+    rows = slice(1, None) if setting.layout.continuous else slice(-1)
+    frames, forward, backward = jax.tree.map(lambda x: x[rows], (frames, forward, backward))
+    finite = jnp.isfinite(forward.mean + backward.mean)
+    code = first_cause(code, first_fault(Cause.OVERFLOW, ~finite))
+    return Run(frames, course, ahead, forward, backward if both else None, ahead.coarseness, code)
+
+
+def _normalised(setting: Setting, data: Data) -> tuple[Frame, Course, Any]:
+    """The frame before and after each step, and the steps in those frames."""
+    n, count, lanes = setting.layout.states, len(data.values), data.values.shape[-1]
+    layout = setting.layout._replace(summed=tuple(range(len(setting.layout.kinds))))
+    c = coefficients_by_row(setting, data)
+    if data.error is not None and not layout.continuous:
+        variance = jnp.broadcast_to(data.error**2, (len(data.error), *data.observed.shape[1:]))
+        c = c._replace(R=c.R + la.diagonal_matrix(variance.swapaxes(0, 1)))
+    code = first_cause(setting.fault, first_fault(Cause.SINGULAR_NOISE, ~is_definite(c.R)))
+    inputs = jnp.zeros((count, 0, lanes), c.A.dtype) if data.inputs is None else data.inputs
+    inputs = jnp.pad(inputs, [(0, 0), (1, 0), (0, 0)], constant_values=1)
+    if layout.continuous:
+        steps = varying.steps_of(data)
+        steps = jax.tree.map(lambda x: x[:, :1], steps)
+        moves, failed = varying.transitions(setting.source, steps, layout)
+        steps = jax.tree.map(lambda x: x[:, 0], steps)
+        cover, refused = continuous_cover(data, steps.length, layout)
+        code = first_cause(first_cause(code, refused), failed)
+        change = (inputs - preceding(inputs))[:, : moves.ramp.shape[2]]
+        inputs = jnp.concatenate([preceding(inputs), change], 1)
+    else:
+        generator = generator_of(c, layout)
+        moves = rows_first(Transition(*generator, generator.G[:, :0]))
+        steps, cover = None, discrete_cover(data)
+    moves = jax.tree.map(lambda x: jnp.broadcast_to(x[..., 0], (count, *x.shape[1:-1])), moves)
+
+    def move(prior: Belief, item: tuple[Transition, Matrix]) -> tuple[Belief, Any]:
+        (F, W, G, ramp), inputs = item
+        mean = la.matmul(F[:, :n], prior.mean) + la.matmul(la.join([G, ramp], 1), inputs)
+        P = la.symmetrise(la.sandwich(F[:n, :n], prior.cov)) + W[:n, :n]
+        return Belief(mean[:n], P), (prior, mean[n:])
+
+    prior = Belief(
+        jnp.broadcast_to(setting.prior.mean[:, 0], (n, lanes)), setting.prior.cov[..., 0]
+    )
+    last, (priors, drift) = lax.scan(move, prior, (moves, inputs))
+    mean, P = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), priors, last)
+    definite = jax.vmap(is_definite)(P)[int(layout.continuous) :, None]
+    code = first_cause(code, first_fault(Cause.SINGULAR_STATE, ~definite))
+    roots = jax.vmap(triangular_root)(P)
+    crossing = jax.vmap(_crossing)(moves, roots.T[:-1], roots.inverse[1:], drift)
+    leg = None if steps is None else Leg(steps, P[:-1], P[1:])
+    return Frame(mean, roots), Course(crossing, cover, leg), code
+
+
+def _crossing(move: Transition, T: Matrix, inverse: Matrix, drift: Matrix) -> Crossing:
+    n = len(T)
+    left = la.eye_like(move.W).at[:n, :n].set(inverse)
+    return Crossing(la.matmul(left, la.matmul(move.F[:, :n], T)), la.sandwich(left, move.W), drift)
+
+
+def smoothed(result: Run, continuous: bool) -> Belief:
+    """x at each row, given all the readings."""
+    cover, n = result.course.cover, result.frame.mean.shape[1]
+
+    def one_row(
+        frame: Frame, forward: Belief, backward: Belief, inside: Any, rise: Matrix
+    ) -> Belief:
+        fused = _two_filter(*(Belief(x.mean[:n], x.cov[:n, :n]) for x in (forward, backward)))
+        if continuous:
+            fused = cascade.condition(_with_rise(fused, forward, backward), rise, inside)[0]
+        return frame.restored(fused)
+
+    inside = cover.active & ~cover.closes
+    return jax.vmap(one_row)(result.frame, result.forward, result.backward, inside, cover.rise)
+
+
+def _two_filter(forward: Belief, backward: Belief) -> Belief:
+    """Q⁻¹ = Q₋⁻¹ + Q̄₊⁻¹ - I and x̂ = Q (Q₋⁻¹x₋ + Q̄₊⁻¹x̄₊), in the form with no inverse."""
+    N = (la.eye_like(backward.cov) - backward.cov)[..., None]
+    later = Information(N, backward.mean, jnp.ones_like(N[0]))
+    mean, cov = fuse(Belief(forward.mean[:, None], forward.cov[..., None]), later)[0]
+    return Belief(mean[:, 0], cov[..., 0])
+
+
+def _with_rise(fused: Belief, *sides: Belief) -> Belief:
+    """ξ and the rise across the gap around it. Given ξ, its two parts are independent."""
+    n, slope, offset, noise = len(fused.cov), 0, 0, 0
+    for mean, cov in sides:
+        own = la.matmul(cov[n:, :n], la.generalised_inverse(cov[:n, :n]))
+        slope, offset = slope + own, offset + mean[n:] - la.matmul(own, mean[:n])
+        noise = noise + cov[n:, n:] - la.matmul(own, cov[:n, n:])
+    F = jnp.concatenate([la.eye_like(fused.cov), jnp.asarray(slope)])
+    mean = la.matmul(F, fused.mean) + jnp.pad(offset, [(n, 0), (0, 0)])
+    return Belief(mean, la.sandwich(F, fused.cov) + jnp.pad(noise, (n, 0)))
+
+
+def with_own_reading(
+    frame: Frame, predicted: Belief, crossing: Crossing, rise: Matrix, used: Any
+) -> Belief:
+    """In discrete time: x(k) given y(k) as well."""
+    n = len(frame.mean)
+    F = jnp.concatenate([la.eye_like(crossing.F[:n]), crossing.F[n:]])
+    cov = la.sandwich(F, predicted.cov[:n, :n]) + jnp.pad(crossing.W[n:, n:], (n, 0))
+    joint = Belief(la.matmul(F, predicted.mean[:n]), cov)
+    return frame.restored(cascade.condition(joint, rise - crossing.drift, used)[0])
+
+
+def information(frame: Frame, backward: Belief) -> tuple[Information, Matrix]:
+    """What the later readings say of x, as `fuse` takes it, and P⁻¹."""
+    n, inverse = len(frame.mean), frame.root.inverse
+    precision = la.matmul(inverse.T, inverse)
+    E, eye = 1 / la.diagonal(precision), la.eye_like(precision)
+    N = eye - backward.cov[:n, :n]
+    through = la.solve(la.matmul(inverse * E[None], inverse.T), jnp.ones_like(E), N, inverse).T
+    N = la.symmetrise(la.matmul(through, la.matmul(N, inverse)))
+    g = la.matmul(through, backward.mean[:n]) + la.matmul(N, frame.mean)
+    return Information(N, g, E), precision

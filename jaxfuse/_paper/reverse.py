@@ -1,0 +1,125 @@
+"""The backward realisation: the same output, from a system that runs against time."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.linalg import Matrix
+from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model, input_count
+from jaxfuse._model.prior import Prior
+from jaxfuse._model.transfer import transfer
+from jaxfuse._paper.allpass import extension
+from jaxfuse._paper.moments import Moment, Moments, apply_at, moments_of
+
+
+class BackwardModel(eqx.Module):
+    """A model whose noise w̄ is independent of the later states. `simulate` takes it.
+
+        continuous   dx̄ = A x̄ dt + B dw̄,          dy = C x̄ dt + D dw̄,      x̄ = P⁻¹x
+        discrete     x̄(k-1) = A x̄(k) + B w̄(k),    y(k) = C x̄(k) + D w̄(k),  x̄(k) = P⁻¹x(k+1)
+
+    Offsets are added as in a forward model, and are None where the state's mean is zero.
+    """
+
+    A: Any
+    B: Any
+    C: Any
+    D: Any
+    moments: Moments
+    state_offset: Any = None
+    output_offset: Any = None
+
+    def transfer(self, z: Any) -> Complex[Array, "..."]:
+        """W̄(z) where constant: C (zI - A)⁻¹ B + D, with 1 / z for z in discrete time."""
+        return transfer(self, z, inverted=not self.moments.model.continuous)
+
+    def to_forward_state(self, state: Any, t: Any = None) -> Float[Array, "..."]:
+        """P x̄: x(t), or x(k+1) in discrete time. The arguments are as for `to_balanced`."""
+        return apply_at(self.moments, _itself, state, t, int(not self.moments.model.continuous))
+
+    def mirrored(self, last: Any = None) -> ContinuousModel | DiscreteModel:
+        """This system as an ordinary model for x̄, in the time -t or with its rows flipped.
+
+        Samples and increments keep their signs in that time, and totals change theirs. The prior
+        sits at the time `last`, by default the last of those given to `reverse`.
+        """
+        moments, continuous = self.moments, self.moments.model.continuous
+        parts = {name: getattr(self, name) for name in (*"ABCD", "state_offset", "output_offset")}
+        for name, part in parts.items():
+            sign = -1 if continuous and name in ("A", "B", "state_offset") else 1
+            if callable(part):
+                parts[name] = _Mirrored(part, sign)
+            elif part is not None:
+                parts[name] = sign * (part if moments.stack is None else part[::-1])
+        if last is not None and not continuous:
+            raise ValueError("last would be ignored in discrete time. Give reverse fewer rows.")
+        if moments.path is None:
+            last = -1
+        else:
+            last = moments.times[-1] if last is None else jnp.asarray(last, moments.times.dtype)
+        prior = "stationary" if moments.stationary else Prior(*_final(moments, last))
+        jumps = None if moments.path is None else moments.stretch.jumps
+        cls: Any = ContinuousModel if continuous else DiscreteModel
+        return cls(**parts, prior=prior, jumps=None if jumps is None else -jumps)
+
+
+class _Mirrored(eqx.Module):
+    function: Any
+    sign: int = eqx.field(static=True)
+
+    def __call__(self, t: Any) -> Float[Array, "..."]:
+        return self.sign * self.function(-t)
+
+
+def reverse(model: Any, times: Any = None, *, max_steps: Any = None) -> BackwardModel:
+    """The backward realisation of a model without inputs. The arguments are as for `balance`.
+
+    >>> import jaxfuse as jf
+    >>> backward = jf.reverse(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
+    >>> backward.A.tolist(), round(float(backward.C[0, 0]), 4)
+    ([[2.0]], 9.0)
+    """
+    moments = moments_of(model, times, max_steps)
+    if input_count(model):
+        raise ValueError(
+            "model has Bu or Du, but reversal needs a process driven by noise alone. Reverse the "
+            "model without them, or fold known inputs into state_offset and output_offset."
+        )
+    if moments.stationary and model.start.mean is not None:
+        raise ValueError("times is needed: the prior has a mean of its own, which then changes.")
+    return BackwardModel(**moments.derive(_backward), moments=moments)
+
+
+def _backward(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
+    A, B, C, D = point.A, point.B, point.C, point.D
+    U, seen = extension(point, now, after), la.matmul(C, now.P)
+    if point.continuous:
+        parts = {"A": -A.T, "B": -U["C"].T, "C": seen + la.matmul(D, B.T), "D": D}
+    else:
+        parts = {"A": A.T, "B": U["C"].T, "C": la.matmul(seen, A.T) + la.matmul(D, B.T)}
+        parts["D"] = la.matmul(seen, U["C"].T) + la.matmul(D, U["D"].T)
+    if all(x is None for x in (point.state_offset, point.output_offset, point.start.mean)):
+        return parts
+    # The offsets are those that give x̄ and y their means.
+    precision = la.generalised_inverse(now.P)
+    mean = la.matvec(la.generalised_inverse(after.P), after.mean)
+    b, d = (0 if x is None else x for x in (point.state_offset, point.output_offset))
+    if point.continuous:
+        parts["state_offset"] = la.matvec(precision, b - la.matvec(point.Q, mean))
+    else:
+        parts["state_offset"] = la.matvec(precision, now.mean) - la.matvec(A.T, mean)
+    return parts | {"output_offset": d + la.matvec(C, now.mean) - la.matvec(parts["C"], mean)}
+
+
+@eqx.filter_jit
+def _final(moments: Moments, last: Any) -> tuple[Any, Any]:
+    mean, P = moments.at(last)
+    precision = la.symmetrise(la.generalised_inverse(P))
+    return la.matvec(precision, mean), precision
+
+
+def _itself(P: Matrix) -> Matrix:
+    return P

@@ -1,0 +1,1 @@
+"""Records: readings, their times, and the labels that come from a table."""

@@ -1,0 +1,135 @@
+"""Check a record's arrays against its values, and give them the shapes that it keeps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfuse._base import checks
+from jaxfuse._base.faults import MAX_ROWS
+
+KINDS = ("total", "increment", "sample")
+
+
+def namespace(*arrays: Any) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    if not shape or 0 in shape:
+        raise ValueError(
+            f"values has shape {shape}. Give it the shape (..., rows, channels), with at least one "
+            "of each."
+        )
+    if shape[-2] > MAX_ROWS:
+        raise ValueError(
+            f"values has {shape[-2]} rows, and the limit is {MAX_ROWS}. Filter it in pieces, with "
+            "forward_filter(..., start=)."
+        )
+
+
+def check_kinds(kind: Any, channels: int) -> tuple[str, ...] | None:
+    if kind is None:
+        return None
+    kind = kind.tolist() if isinstance(kind, np.ndarray) else kind
+    many = isinstance(kind, Sequence) and not isinstance(kind, str)
+    kinds = tuple(kind) if many else (kind,) * channels
+    for word in kinds:
+        checks.require_word("kind", word, KINDS)
+    if len(kinds) != channels:
+        raise ValueError(
+            f"kind has {len(kinds)} words, but values has {channels} channels on its last axis. "
+            "Give one word, or one for each channel."
+        )
+    return tuple(map(str, kinds))
+
+
+def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
+
+
+def shaped_times(times: Any, shape: tuple[int, ...]) -> Any:
+    times = checks.numbers("times", times, keep_whole=True)
+    if times.shape[-1:] != shape[-2:-1] or not fits(times.shape, shape[:-1]):
+        raise ValueError(
+            f"times has shape {times.shape}, but values has {shape}, read as (..., rows, "
+            "channels). Give one time a row. For many paths of one channel, pass values[..., None]."
+        )
+    return _with_all_paths(times, shape[:-1], 1)
+
+
+def shaped_inputs(inputs: Any, shape: tuple[int, ...]) -> Any:
+    inputs = checks.numbers("inputs", inputs)
+    inputs = inputs[:, None] if inputs.ndim == 1 else inputs
+    if inputs.shape[-2:-1] != shape[-2:-1] or not fits(inputs.shape[:-1], shape[:-1]):
+        raise ValueError(
+            f"inputs has shape {inputs.shape}, but values has {shape}. Give it the shape "
+            f"(..., {shape[-2]}, k): one entry a row."
+        )
+    checks.require_finite("inputs", inputs, "Inputs cannot have gaps: fill them first.")
+    return _with_all_paths(inputs, shape, 2)
+
+
+def _with_all_paths(array: Any, shape: tuple[int, ...], rank: int) -> Any:
+    """Every array of a record has all the axes of paths or none, so `vmap` can add more."""
+    missing = 0 if array.ndim == rank else len(shape) - array.ndim
+    return array.reshape((1,) * missing + array.shape)
+
+
+def per_entry(name: str, array: Any, values: Any, one_channel: bool) -> Any:
+    """`array` with the rank of `values`, and length one on the axes where it broadcasts."""
+    given = array.shape
+    array = array[:, None] if one_channel and array.ndim == 1 else array
+    if not fits(array.shape, values.shape):
+        raise ValueError(
+            f"{name} has shape {given}, which does not broadcast to the {values.shape} of values. "
+            f"For one entry a row, give it the shape ({values.shape[-2]}, 1)."
+        )
+    return array.reshape((1,) * (values.ndim - array.ndim) + array.shape)
+
+
+def mask_of(values: Any, kinds: tuple[str, ...] | None) -> Any:
+    if not isinstance(values, np.ndarray):
+        return ~jnp.isnan(values)
+    checks.refuse("values", np.isinf(values), "is infinite. Mark a missing reading with NaN.")
+    checks.require_representable("values", values)
+    mask = ~np.isnan(values)
+    if kinds is not None:
+        checks.refuse(
+            "values",
+            mask[..., :1, :] & (np.array(kinds) == "increment"),
+            "is an increment in row 0, which has no interval before it. Put a row of NaN first, "
+            "at the time when the first interval starts.",
+        )
+    return mask
+
+
+def check_error(error: Any, mask: Any) -> None:
+    if isinstance(error, np.ndarray):
+        problem = "must be a finite standard deviation, zero or more."
+        checks.refuse("error", error < 0, problem)
+        if isinstance(mask, np.ndarray) and not np.isfinite(error).all():
+            checks.refuse("error", mask & ~np.isfinite(error), f"{problem} Or drop that reading.")
+
+
+def check_reset(reset: Any, kinds: tuple[str, ...] | None) -> None:
+    totals = np.array(kinds or ("sample",)) == "total"
+    if not totals.any():
+        raise ValueError("reset applies only to totals, and this record has none. Drop it.")
+    if isinstance(reset, np.ndarray) and reset.shape[-1] > 1:
+        checks.refuse("reset", reset & ~totals, "marks a channel that is not a total. Clear it.")
+
+
+def shared(array: Any) -> Any:
+    """Drop the axes of paths when all paths agree, so that their covariances are computed once."""
+    if array is None or array.ndim == 2:
+        return array
+    if array.size == array.shape[-2] * array.shape[-1]:
+        return array.reshape(array.shape[-2:])
+    if not isinstance(array, np.ndarray):
+        return array
+    first = array[(0,) * (array.ndim - 2)]
+    return first if (array == first).all() else array
