@@ -12,5 +12,5 @@ jax.config.update("jax_enable_x64", os.environ.get("JAXFUSE_TEST_FLOAT32") != "1
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-with install_import_hook("jaxfuse", "beartype.beartype"):
+with install_import_hook("jaxfuse", "shapes.check"):
     import jaxfuse  # noqa: F401

@@ -10,12 +10,14 @@ from jax.scipy.special import gammaincc
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import checks
+from jaxfuse._base.pickles import storable
 from jaxfuse._estimate.filters import forward_filter
 from jaxfuse._identify.result import Table
 
 LEVEL = 0.01  # `summary` doubts the model below this p-value.
 
 
+@storable
 class Test(eqx.Module):
     """A `statistic` and its `p_value`, both `(..., m)`. A small p-value rejects the model."""
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
+from jaxfuse._base.pickles import storable
 
 
 class Constrained(eqx.Module):
@@ -100,6 +101,7 @@ class Between(Constrained):
         return jnp.where(free < 0, low + up, high - down)
 
 
+@storable
 class Stable(Constrained):
     """Coefficients a with every root of 1 + sign (a₁ z + a₂ z² + ...) outside the unit circle.
 

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfuse._base.pickles import storable
 from jaxfuse._identify.compiled import MAX_CURVATURE
 from jaxfuse._identify.search.state import Status
 
@@ -110,6 +111,7 @@ class Fit(eqx.Module):
         return "\n".join(lines)
 
 
+@storable
 class Table(str):
     """Text that shows as it is at a prompt."""
 

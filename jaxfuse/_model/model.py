@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxfuse._base.linalg import root
+from jaxfuse._base.pickles import storable
 from jaxfuse._model.coefficients import (
     AXES,
     Coefficient,
@@ -143,6 +144,7 @@ class Model(eqx.Module):
         return jnp.moveaxis(root(jnp.moveaxis(joint, (-2, -1), (0, 1))), (0, 1), (-2, -1))
 
 
+@storable
 class _Noise(eqx.Module):
     """B, D, Q, R or S as a function of t, made from those that were given."""
 

@@ -13,6 +13,7 @@ from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix
 from jaxfuse._base.loop import repeat
+from jaxfuse._base.pickles import storable
 from jaxfuse._model.model import Model, frozen
 from jaxfuse._model.transfer import solve, transfer
 from jaxfuse._paper.moments import Moment, Moments, check_times, moments_of, resolved_times
@@ -99,6 +100,7 @@ def allpass(model: Any, times: Any = None, *, max_steps: Any = None) -> AllPass:
     return AllPass(**moments.derive(extension), moments=moments)
 
 
+@storable
 def extension(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
     A, B = point.A, point.B
     if point.continuous:

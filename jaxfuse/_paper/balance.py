@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix
+from jaxfuse._base.pickles import storable
 from jaxfuse._model.model import ContinuousModel, Covariances, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._paper.moments import Moment, Moments, apply_at, moments_of
@@ -40,10 +41,12 @@ class _Balanced(Model):
         return apply_at(self.moments, _root, xi, t, 0)
 
 
+@storable
 class BalancedContinuousModel(_Balanced, ContinuousModel):
     """A `ContinuousModel` with A + A' + BB' = 0."""
 
 
+@storable
 class BalancedDiscreteModel(_Balanced, DiscreteModel):
     """A `DiscreteModel` with AA' + BB' = I."""
 
@@ -70,6 +73,7 @@ def balance(
     return cls(moments)
 
 
+@storable
 def balanced_coefficients(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
     if point.continuous:
         F, (T, inverse) = normalised_drift(point.A, point.Q, now.P, symmetric_root)

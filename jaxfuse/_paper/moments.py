@@ -14,6 +14,7 @@ from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, fault, first_cause, first_fault, raise_on_fault
 from jaxfuse._base.linalg import Matrix, Vector
+from jaxfuse._base.pickles import storable
 from jaxfuse._engine.rows.ode import MAX_STEPS, Solver, Stretch, integrate
 from jaxfuse._engine.rows.start import proper_part
 from jaxfuse._engine.rows.system import Layout, screened
@@ -25,6 +26,7 @@ from jaxfuse._paper.normalise import is_definite, packed, packed_lyapunov, unpac
 from jaxfuse._record.clock import is_blurred
 
 
+@storable
 class Moment(NamedTuple):
     mean: Vector
     P: Matrix
@@ -34,6 +36,7 @@ class Moment(NamedTuple):
 Formula = Callable[[Model, Moment, Moment], dict[str, Any]]
 
 
+@storable
 class Moments(eqx.Module):
     """One moment if stationary, a stack in discrete time, or else a path. NaN after a fault."""
 
@@ -80,6 +83,7 @@ class Moments(eqx.Module):
         return {name: _Derived(self, formula, name) for name in names}
 
 
+@storable
 class _Derived(eqx.Module):
     """One coefficient of a construction, as a function of t."""
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix
+from jaxfuse._base.pickles import storable
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model, input_count
 from jaxfuse._model.prior import Prior
 from jaxfuse._model.transfer import transfer
@@ -66,6 +67,7 @@ class BackwardModel(eqx.Module):
         return cls(**parts, prior=prior, jumps=None if jumps is None else -jumps)
 
 
+@storable
 class _Mirrored(eqx.Module):
     function: Any
     sign: int = eqx.field(static=True)
@@ -93,6 +95,7 @@ def reverse(model: Any, times: Any = None, *, max_steps: Any = None) -> Backward
     return BackwardModel(**moments.derive(_backward), moments=moments)
 
 
+@storable
 def _backward(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
     A, B, C, D = point.A, point.B, point.C, point.D
     U, seen = extension(point, now, after), la.matmul(C, now.P)

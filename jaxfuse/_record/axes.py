@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._base import checks
+from jaxfuse._base.pickles import storable
 
 _NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "ns": 1.0}
 
 
+@storable
 @dataclasses.dataclass(frozen=True)
 class Numbers:
     """A numeric index, whose entries are `origin + step * time`."""
@@ -26,6 +28,7 @@ class Numbers:
         return pd.Index(self.origin + self.step * times.astype(np.result_type(times, np.int64)))
 
 
+@storable
 @dataclasses.dataclass(frozen=True)
 class Elapsed:
     """Dates or durations, counted from `origin` in units of so many nanoseconds."""
@@ -48,6 +51,7 @@ class Elapsed:
         raise ValueError("times has NaN, which stands for no date.")
 
 
+@storable
 @dataclasses.dataclass(frozen=True)
 class Calendar:
     """One row for each date of a frequency, such as months or business days."""
@@ -69,6 +73,7 @@ class Calendar:
         return pd.date_range(self.origin, freq=self.freq, unit=self.origin.unit, **extent)
 
 
+@storable
 @dataclasses.dataclass(frozen=True)
 class Periods:
     """Periods, each of which stands at its start or its end on an axis of dates."""

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfuse._base import checks
+from jaxfuse._base.pickles import storable
 
 _TABLE_SIZES = (64, 512)  # Few sizes, so that few records need a compilation of their own.
 
 
+@storable
 class Clock(eqx.Module):
     """Times, and the steps between them as they were before any cast.
 

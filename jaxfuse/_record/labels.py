@@ -12,12 +12,14 @@ import pandas as pd
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
+from jaxfuse._base.pickles import storable
 from jaxfuse._record import axes
 from jaxfuse._record.outline import Outline
 
 _UNIT_SPELLINGS = {"d": "D", "w": "W", "week": "W", "weeks": "W", "H": "h", "S": "s", "T": "min"}
 
 
+@storable
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Labels:
     """A static field of records and results, so `jit` hashes and compares it."""

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+from jaxfuse._base.pickles import storable
 
+
+@storable
 class Outline(NamedTuple):
     """Plain values from a record's labels. Dates are in seconds."""
 

@@ -9,17 +9,33 @@ starts there, and the others start from the data.
 5
 """
 
-from jaxfuse.models._arma import ARMA as ARMA
-from jaxfuse.models._arma import CARMA as CARMA
-from jaxfuse.models._component import Signal as Signal
-from jaxfuse.models._component import Structure as Structure
-from jaxfuse.models._stationary import Matern32 as Matern32
-from jaxfuse.models._stationary import Matern52 as Matern52
-from jaxfuse.models._stationary import OrnsteinUhlenbeck as OrnsteinUhlenbeck
-from jaxfuse.models._stationary import Oscillator as Oscillator
-from jaxfuse.models._stationary import PaperExample as PaperExample
-from jaxfuse.models._structural import Constant as Constant
-from jaxfuse.models._structural import Level as Level
-from jaxfuse.models._structural import Noise as Noise
-from jaxfuse.models._structural import Seasonal as Seasonal
-from jaxfuse.models._structural import Trend as Trend
+from jaxfuse._base import pickles as _pickles
+from jaxfuse.models._arma import ARMA, CARMA
+from jaxfuse.models._component import Signal, Structure
+from jaxfuse.models._stationary import (
+    Matern32,
+    Matern52,
+    OrnsteinUhlenbeck,
+    Oscillator,
+    PaperExample,
+)
+from jaxfuse.models._structural import Constant, Level, Noise, Seasonal, Trend
+
+__all__ = [
+    "ARMA",
+    "CARMA",
+    "Constant",
+    "Level",
+    "Matern32",
+    "Matern52",
+    "Noise",
+    "OrnsteinUhlenbeck",
+    "Oscillator",
+    "PaperExample",
+    "Seasonal",
+    "Signal",
+    "Structure",
+    "Trend",
+]
+
+_pickles.publish(__name__)

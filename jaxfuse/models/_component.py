@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.linalg import safe_sqrt
+from jaxfuse._base.pickles import storable
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._identify.fit import fit
 from jaxfuse._identify.parameters import is_constrained
@@ -212,6 +213,7 @@ class Component(Structure):
         """The matrices, for these values of the parameters."""
 
 
+@storable
 class Sum(Structure):
     """Independent components whose signals add. A name that repeats gets a number."""
 

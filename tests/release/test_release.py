@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import pickletools
 
 import equinox as eqx
 import jax
@@ -63,7 +64,7 @@ def test_the_filter_state_goes_on():
 )
 def test_leaf_files_load_into_todays_objects(name, stored):
     today = samples.everything() if name == "fit" else samples.models() | samples.results()
-    blank = jax.tree.map(lambda x: x * False if eqx.is_array(x) else x, today[name])
+    blank = jax.tree.map(lambda x: np.zeros_like(x) if eqx.is_array(x) else x, today[name])
     loaded = eqx.tree_deserialise_leaves(FILES / f"{name}.eqx", blank)
     for found, wanted in zip(jax.tree.leaves(loaded), jax.tree.leaves(stored[name]), strict=True):
         np.testing.assert_array_equal(found, wanted)
@@ -75,3 +76,11 @@ def test_the_model_file_gives_the_same_table(capsys):
     found, wanted = pd.read_csv(io.StringIO(capsys.readouterr().out)), FILES / "filled.csv"
     wanted = pd.read_csv(wanted)
     pd.testing.assert_frame_equal(found.iloc[:, : wanted.shape[1]], wanted, rtol=1e-7, atol=1e-7)
+
+
+def test_new_pickles_name_public_paths(stored):
+    data = pickle.dumps(stored)
+    words = {word for _, word, _ in pickletools.genops(data) if isinstance(word, str)}
+    modules = {word for word in words if word.startswith("jaxfuse")}
+    assert modules == {"jaxfuse", "jaxfuse.models", "jaxfuse.stored"}
+    assert eqx.tree_equal(pickle.loads(data)["estimate"], stored["estimate"])

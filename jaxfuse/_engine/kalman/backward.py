@@ -17,12 +17,14 @@ from jax import lax
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
 from jaxfuse._base.loop import repeat, stored
+from jaxfuse._base.pickles import storable
 from jaxfuse._engine.kalman.update import Belief, condition, in_first_column
 from jaxfuse._engine.rows.step import Move, Readings, standing_still
 
 SHARE = 0.05  # Of a variance, taken as extra noise.
 
 
+@storable
 class Information(NamedTuple):
     N: Matrix
     g: Vector

@@ -9,11 +9,13 @@ from jaxtyping import Array, Bool
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Scalar
 from jaxfuse._base.loop import repeat
+from jaxfuse._base.pickles import storable
 from jaxfuse._engine.kalman.update import Belief, Innovations
 
 WEAKEST = 1000  # A direction with less information than this many roundings counts as unknown.
 
 
+@storable
 class Evidence(NamedTuple):
     """The readings' log-density in δ is b'δ - δ'Sδ / 2. Each column of b is a separate problem."""
 

@@ -8,9 +8,11 @@ from jaxtyping import Array, Bool
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.loop import stored
+from jaxfuse._base.pickles import storable
 from jaxfuse._engine.rows.step import Move, Readings
 
 
+@storable
 class Belief(NamedTuple):
     """s has covariance `cov` and mean `mean @ (1, δ)`, for unknowns δ such as diffuse states."""
 

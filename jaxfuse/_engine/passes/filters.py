@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
 from jaxfuse._base.loop import repeat
+from jaxfuse._base.pickles import storable
 from jaxfuse._engine.kalman.backward import Information, extra_noise_for, fuse, pull_back
 from jaxfuse._engine.kalman.diffuse import Evidence, Resolved, evidence_of, resolve
 from jaxfuse._engine.kalman.update import Belief, in_first_column
@@ -20,6 +21,7 @@ from jaxfuse._engine.rows.rows import Rows, rows_to_lanes
 from jaxfuse._engine.rows.step import Readings, noise_of, standing_still
 
 
+@storable
 class Side(NamedTuple):
     """A belief that may still depend on diffuse states, and what is known of those."""
 

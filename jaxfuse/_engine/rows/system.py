@@ -14,11 +14,13 @@ from jaxtyping import Array, Float, Int
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, earliest, fault
 from jaxfuse._base.linalg import Matrix
+from jaxfuse._base.pickles import storable
 from jaxfuse._engine.rows.transition import Generator
 from jaxfuse._model.coefficients import joint_covariance
 from jaxfuse._model.model import Model, input_count, with_dtype
 
 
+@storable
 class Layout(NamedTuple):
     """What is known before compiling."""
 
