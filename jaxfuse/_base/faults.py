@@ -5,12 +5,12 @@ faults combine by `minimum`.
 """
 
 from enum import IntEnum
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
 
 NONE = int(np.iinfo(np.int32).max)
 MAX_ROWS = NONE // 32 - 1
@@ -73,8 +73,7 @@ _MESSAGES = {
     Cause.PRECISION: "{dtype} cannot carry this problem: rounding swamps the result at row {row}. "
     "{remedy}Use prior='diffuse' in place of a huge prior variance, and subtract a large "
     "constant level from the readings.",
-    Cause.LAYOUT: "the layout chosen for speed would lose digits near row {row}. Pass "
-    "parallel=False.",
+    Cause.LAYOUT: "the passes chosen for speed would lose digits, and no others were allowed.",
     Cause.OVERFLOW: "the estimate overflows {dtype} near row {row}: an unstable model grows too "
     "far across a gap, or the units are extreme. {remedy}Shorten the gap or rescale.",
     Cause.NOT_PINNED: "prior is diffuse, and the readings never pin down every diffuse state (or "
@@ -95,7 +94,7 @@ _MESSAGES = {
 _FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True). "
 
 
-def fault(cause: Cause, where: Bool[Array, "..."], row: Any = 0) -> Int[Array, "..."]:
+def fault(cause: Cause, where: Bool[Array, "..."], row: Array | int = 0) -> Int[Array, "..."]:
     """`cause` at `row` wherever `where` holds."""
     return jnp.where(where, jnp.asarray(row * 32 + int(cause), jnp.int32), jnp.int32(NONE))
 
@@ -122,7 +121,7 @@ def first_cause(cause: Int[Array, "..."], effect: Int[Array, "..."]) -> Int[Arra
     return jnp.where(cause == NONE, effect, cause)
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
 
 
@@ -133,16 +132,65 @@ def concrete_fault(faults: Int[Array, "..."]) -> int:
     return int(np.min(np.asarray(faults)) if faults.is_fully_addressable else jnp.min(faults))
 
 
-def raise_on_fault(faults: Int[Array, "..."], dtype: Any) -> None:
-    """Raise the earliest fault, unless it is traced: then `ok` carries the news."""
+def describe(code: int, dtype: DTypeLike) -> str:
+    """One path's fault in words."""
+    if code == NONE:
+        return "ok"
+    name, row = jnp.dtype(dtype).name, code // 32
+    remedy = _FLOAT64 if name == "float32" else ""
+    return _MESSAGES[Cause(code % 32)].format(row=row, dtype=name, remedy=remedy)
+
+
+def raise_on_fault(faults: Int[Array, "..."], dtype: DTypeLike) -> None:
+    """Raise the earliest fault, unless it is traced: then the result carries it."""
     code = concrete_fault(faults)
     if code == NONE:
         return
-    name = jnp.dtype(dtype).name
-    remedy = _FLOAT64 if name == "float32" else ""
-    message = _MESSAGES[Cause(code % 32)].format(row=code // 32, dtype=name, remedy=remedy)
+    message = describe(code, dtype)
     if faults.ndim and faults.is_fully_addressable:
         hit = np.argwhere(np.asarray(faults) == code)
         if len(hit) < faults.size:
             message = f"path {hit[0].tolist()}: {message}"
     raise ValueError(message)
+
+
+# A failed path's numbers are NaN, and a NaN has spare bits. Its fault travels in those, so a result
+# has the same leaves whether or not it failed, and a bare log-likelihood carries its cause too.
+
+
+def _spare_bits(dtype: DTypeLike) -> int:
+    """The largest code that fits: the mantissa, less the bit that makes a NaN quiet."""
+    return min(2 ** (jnp.finfo(dtype).nmant - 1), 2**31) - 1
+
+
+def nan_where_failed(array: Float[Array, "..."], code: Int[Array, "..."]) -> Float[Array, "..."]:
+    """`array`, whose last axis is that of `code`, with each fault put into a NaN."""
+    whole, spare = f"int{jnp.finfo(array.dtype).bits}", _spare_bits(array.dtype)
+    code = code.reshape((1,) * (array.ndim - code.ndim) + code.shape)
+    payload = jnp.where(code < spare, code, spare - 63 + code % 32) + 1
+    quiet = int(np.array(np.nan, array.dtype).view(whole))
+    marked = jax.lax.bitcast_convert_type(payload.astype(whole) | quiet, array.dtype)
+    return jnp.where(code == NONE, array, marked)
+
+
+def fault_in(number: Float[Array, "..."]) -> Int[Array, "..."]:
+    """The fault that `nan_where_failed` put in a number. NONE for any other number or NaN."""
+    bits = jax.lax.bitcast_convert_type(number, f"int{jnp.finfo(number.dtype).bits}")
+    payload = (bits & _spare_bits(number.dtype)).astype(jnp.int32)
+    return jnp.where(jnp.isnan(number) & (payload > 0), payload - 1, NONE)
+
+
+def messages_in(number: Float[Array, "..."], ok: Bool[Array, "..."]) -> str | list[str]:
+    """The fault of each path in words, from one number of each: a nested list for many paths."""
+    if is_traced(number, ok):
+        raise ValueError("message needs concrete numbers. Return the result, and read it then.")
+    last_row = _spare_bits(number.dtype) // 32 - 1
+
+    def words(code: int, failed: bool) -> str:
+        if failed and code == NONE:
+            return "the result is NaN, and its cause was not kept. Run it outside jit to see it."
+        text = describe(code, number.dtype)
+        return text.replace(f"row {last_row}", f"row {last_row} or later")
+
+    each = np.frompyfunc(words, 2, 1)(np.asarray(fault_in(number)), ~np.asarray(ok))
+    return np.asarray(each, object).tolist()

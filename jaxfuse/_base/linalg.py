@@ -15,14 +15,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Shaped
 
-from jaxfuse._base.loop import collect, repeat, stored
+from jaxfuse._base.loop import repeat
+from jaxfuse._base.xla.kernel import LIBRARY_SIZE, stored
 
 Scalar: TypeAlias = Float[Array, "..."]
 Vector: TypeAlias = Float[Array, "_size ..."]
 Matrix: TypeAlias = Float[Array, "_rows _columns ..."]
 
-MATMUL_SIZE = 12  # From this inner size on, a real matrix product beats multiply-and-sum.
+# From this size on, a real matrix product beats multiply-and-sum. Below it, the n³ terms of a
+# product are also too few for XLA to hand their sum to a library.
+MATMUL_SIZE = 16
 ROUNDING = 32  # A difference below this many units of rounding counts as zero.
+TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.
 
 
 def epsilon(like: Float[Array, "..."]) -> float:
@@ -31,7 +35,7 @@ def epsilon(like: Float[Array, "..."]) -> float:
 
 def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
     """Sum over a short axis."""
-    if x.size >= 4096 and x.shape[axis] < MATMUL_SIZE:
+    if x.size >= LIBRARY_SIZE and x.shape[axis] < MATMUL_SIZE:
         # XLA would pass a reduction this large to a library call that it cannot fuse.
         return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
     return lax.reduce_sum(x, (axis,))
@@ -54,15 +58,15 @@ def symmetrise(a: Matrix) -> Matrix:
 
 
 def matvec(a: Matrix, b: Vector) -> Vector:
-    return matmul(a, b[:, None])[:, 0] if _is_large(a) else total(a * b[None], 1)
+    return matmul(a, b[:, None])[:, 0] if is_large(a) else total(a * b[None], 1)
 
 
-def _is_large(a: Matrix) -> bool:
-    return a.shape[1] >= MATMUL_SIZE and math.prod(a.shape[2:]) == 1
+def is_large(a: Matrix) -> bool:
+    return max(a.shape[:2]) >= MATMUL_SIZE and a.shape[1] > 1 and math.prod(a.shape[2:]) == 1
 
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
-    return product(a, b) if _is_large(a) else total(a[:, :, None] * b[None], 1)
+    return product(a, b) if is_large(a) else total(a[:, :, None] * b[None], 1)
 
 
 def product(a: Matrix, b: Matrix) -> Matrix:
@@ -74,7 +78,13 @@ def product(a: Matrix, b: Matrix) -> Matrix:
 def sandwich(a: Matrix, b: Matrix) -> Matrix:
     """a b a'."""
     # XLA moves a stored transpose out of a loop, and repeats a plain one in every round.
-    return matmul(matmul(a, b), stored(transpose(a)) if _is_large(a) else transpose(a))
+    return matmul(matmul(a, b), stored(transpose(a)) if is_large(a) else transpose(a))
+
+
+def variances_of(L: Matrix, cov: Matrix) -> Vector:
+    """The diagonal of L cov L', with exact zeros where only rounding is left."""
+    variances = total(matmul(L, cov) * L, 1)
+    return zeroed(variances, cancelled(variances, matvec(L * L, diagonal(cov))))
 
 
 def lift(constant: Shaped[np.ndarray, "..."], like: Shaped[Array, "..."]) -> Shaped[Array, "..."]:
@@ -115,6 +125,11 @@ def safe_sqrt(a: Float[Array, "..."]) -> Float[Array, "..."]:
 def cancelled(result: Float[Array, "..."], terms: Float[Array, "..."]) -> Bool[Array, "..."]:
     """Whether `result` is no more than the rounding left by terms of size `terms`."""
     return result <= ROUNDING * epsilon(result) * terms
+
+
+def too_coarse(raw: Float[Array, "..."], precision: Float[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether the rounding of a reading as given is not small beside its standard deviation."""
+    return (epsilon(raw) * raw) ** 2 * precision > TOLERABLE**2
 
 
 def zeroed(a: Float[Array, "..."], where: Bool[Array, "..."]) -> Float[Array, "..."]:
@@ -177,11 +192,6 @@ def is_covariance(cov: Matrix) -> Bool[Array, "..."]:
 
 def solve(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> Matrix:
     """(I + (P - diag(E)) N)⁻¹ side, for covariances P and E and an information matrix N."""
-    return solve_with_pivots(P, E, N, side)[0]
-
-
-def solve_with_pivots(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> tuple[Matrix, Vector]:
-    """`solve`, and numbers whose product is the determinant."""
     n, a = len(P), stored(eye_like(P) + matmul(P - diagonal_matrix(E), N))
 
     def reciprocal(pivot: Scalar) -> Scalar:
@@ -190,11 +200,11 @@ def solve_with_pivots(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> tuple[Ma
         return stored(1 / jnp.where(pivot == 0, epsilon(a), pivot))
 
     if n == 1:
-        return side * reciprocal(a), a[0]
+        return side * reciprocal(a)
     if n == 2:
         adjugate = jnp.where(eye_like(a) > 0, a[::-1, ::-1], -a)
         determinant = a[:1, :1] * a[1:, 1:] - a[:1, 1:] * a[1:, :1]
-        return stored(matmul(stored(adjugate), side) * reciprocal(determinant)), determinant[0]
+        return stored(matmul(stored(adjugate), side) * reciprocal(determinant))
 
     # Gauss-Jordan. In place of a swap, which lanes could not share, the pivot row takes in the rows
     # below it as in a Householder step. Rows are weighed so that units do not matter.
@@ -202,7 +212,7 @@ def solve_with_pivots(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> tuple[Ma
     above, below = (jnp.sqrt(jnp.abs(x) + jnp.finfo(a.dtype).tiny) for x in sizes)
     weights, rows = stored(above / below), positions(E)
 
-    def clear_column(j: Any, both: Matrix) -> tuple[Matrix, Scalar]:
+    def clear_column(j: Any, both: Matrix) -> Matrix:
         column = stored(both[:, j])
         rest = jnp.where(rows >= j, lax.stop_gradient(column), 0)
         norm = jnp.sqrt(dot(rest * weights, rest) * weights[j])
@@ -210,10 +220,9 @@ def solve_with_pivots(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> tuple[Ma
         mix = stored(jnp.where(rows == j, 1, rest * weights * scale[None]))
         pivot = dot(mix, column)
         row = stored(matvec(transpose(both), mix) * reciprocal(pivot)[None])
-        return jnp.where((rows == j)[:, None], row[None], both - outer(column, row)), pivot
+        return jnp.where((rows == j)[:, None], row[None], both - outer(column, row))
 
-    both, pivots = collect(n, clear_column, join([a, side], 1))
-    return stored(both[:, n:]), pivots
+    return stored(repeat(n, clear_column, join([a, side], 1))[:, n:])
 
 
 def join(arrays: list[Array], axis: int, rank: int = 2) -> Array:

@@ -10,6 +10,9 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
+from jaxfuse._base.types import Tree
+from jaxfuse._base.xla.kernel import as_kernel, stored
+
 Carry = TypeVar("Carry")
 
 UNROLL_LIMIT = 1  # Longer unrolled loops compile more slowly, and run no faster.
@@ -17,18 +20,6 @@ UNROLL_LIMIT = 1  # Longer unrolled loops compile more slowly, and run no faster
 
 def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.checkpoint(function)(*arguments)  # pyright: ignore[reportPrivateImportUsage]
-
-
-# Later releases compile small loops as one kernel by themselves.
-if jax.__version_info__ < (0, 11):
-    from jaxfuse._base.xla.kernel import as_kernel, stored
-else:
-
-    def as_kernel(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
-        return checkpointed(function, *arguments)
-
-    def stored(array: Any) -> Any:
-        return lax.optimization_barrier(array) if jax.default_backend() == "cpu" else array
 
 
 def scan(
@@ -60,6 +51,9 @@ def scan_broadcast(
     reverse: bool = False,
 ) -> tuple[Carry, Any]:
     """`lax.scan`, where a leaf of `rows` whose first axis has length one holds for every row."""
+    if length == 1:
+        carry, output = body(carry, jax.tree.map(lambda leaf: leaf[0], rows))
+        return carry, jax.tree.map(lambda leaf: leaf[None], output)
     leaves, structure = jax.tree.flatten(rows)
     fixed = [leaf[0] if len(leaf) == 1 else None for leaf in leaves]
     varying = [None if len(leaf) == 1 else leaf for leaf in leaves]
@@ -74,36 +68,73 @@ def scan_broadcast(
 def scan_in_place(
     body: Callable[[Carry, Any], tuple[Carry, Any]],
     carry: Carry,
-    rows: tuple[Any, Any],
+    rows: tuple[object, object],
     *,
     length: int,
     reverse: bool = False,
+    products: bool = False,
 ) -> tuple[Carry, Any]:
-    """`scan_broadcast`, with each output written over an array of `rows[1]` if one has its shape.
+    """`scan`, with each output written over an array of `rows[1]` if one has its shape.
 
     Fresh memory costs more than the arithmetic that fills it.
     """
     spare, structure = jax.tree.flatten(rows[1])
     homes: list[int | None] = []
+    layouts = []
 
-    def step(state: tuple[Carry, list[Any]], item: tuple[Any, Any]) -> tuple[Any, Any]:
+    def step(state: tuple[Carry, list[Array]], item: tuple[Array, object]) -> tuple[object, object]:
         (carry, arrays), (index, row) = state, item
-        entries, arrays = [array[index] for array in arrays], list(arrays)
+        entries = [stored(_entry(array, index)) for array in arrays]
         carry, output = body(carry, (row, jax.tree.unflatten(structure, entries)))
+        leaves, layout = jax.tree.flatten(output)
         free = {(x.shape, x.dtype): place for place, x in enumerate(entries)}
-        homes[:] = [free.pop((x.shape, x.dtype), None) for x in jax.tree.leaves(output)]
-        for home, leaf in zip(homes, jax.tree.leaves(output), strict=True):
+        homes[:], layouts[:] = [free.pop((x.shape, x.dtype), None) for x in leaves], [layout]
+        arrays = list(arrays)
+        for home, leaf in zip(homes, leaves, strict=True):
             if home is not None:
-                arrays[home] = lax.dynamic_update_index_in_dim(arrays[home], leaf, index, 0)
-        return (carry, arrays), output
+                arrays[home] = lax.dynamic_update_index_in_dim(
+                    arrays[home], leaf, index, 0, allow_negative_indices=False
+                )
+        return (carry, arrays), [x for home, x in zip(homes, leaves, strict=True) if home is None]
 
     items = (jnp.arange(length, dtype=jnp.int32), rows[0])
-    (carry, spare), outputs = scan_broadcast(
-        step, (carry, spare), items, length=length, reverse=reverse
+    (carry, spare), others = scan(
+        step, (carry, spare), items, length=length, reverse=reverse, products=products
     )
-    stacked, structure = jax.tree.flatten(outputs)  # Those left unused are never made.
-    chosen = [x if home is None else spare[home] for home, x in zip(homes, stacked, strict=True)]
-    return carry, jax.tree.unflatten(structure, chosen)
+    others = iter(others)
+    return carry, layouts[0].unflatten([next(others) if k is None else spare[k] for k in homes])
+
+
+def _entry(array: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def scan_summing(
+    body: Callable[[Carry, Any], tuple[Carry, Tree]],
+    carry: Carry,
+    rows: object,
+    like: Tree,
+    *,
+    length: int,
+) -> tuple[Carry, Tree]:
+    """`scan_broadcast` in reverse, with outputs shaped `like` these.
+
+    An output whose first axis has length one there is summed over the rows, and not stacked.
+    """
+    shapes, structure = jax.tree.flatten(like)
+    sums = [jnp.zeros(x.shape[1:], x.dtype) if x.shape[0] == 1 else None for x in shapes]
+
+    def step(state: tuple[Carry, list[Array | None]], row: object) -> tuple[object, object]:
+        carry, output = body(state[0], row)
+        pairs = list(zip(state[1], jax.tree.leaves(output), strict=True))
+        sums = [None if so_far is None else so_far + more for so_far, more in pairs]
+        return (carry, sums), [more if so_far is None else None for so_far, more in pairs]
+
+    (carry, sums), stacks = scan_broadcast(step, (carry, sums), rows, length=length, reverse=True)
+    merged = [
+        stack if total is None else total[None] for total, stack in zip(sums, stacks, strict=True)
+    ]
+    return carry, structure.unflatten(merged)
 
 
 def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:

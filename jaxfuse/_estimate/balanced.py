@@ -5,23 +5,22 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import NONE, Cause, fault, first_cause
+from jaxfuse._base.faults import NONE
 from jaxfuse._engine.kalman.backward import Information
 from jaxfuse._engine.kalman.update import Belief
+from jaxfuse._engine.passes.at import query_of
 from jaxfuse._engine.passes.filters import Side
 from jaxfuse._engine.passes.paths import path_shape, shares_gaps
-from jaxfuse._engine.passes.problem import Plan, Setting, run_tiles
-from jaxfuse._engine.rows.at import insert_rows, run_on
-from jaxfuse._engine.rows.data import Data, take_rows
-from jaxfuse._engine.rows.ode import check_solver
+from jaxfuse._engine.passes.problem import Setting, run_tiles
+from jaxfuse._engine.passes.routes import Options, Plan
+from jaxfuse._engine.rows.data import Data
 from jaxfuse._estimate import call
-from jaxfuse._model.model import Model, has_functions
+from jaxfuse._model.model import Model
 from jaxfuse._paper import recipe
 from jaxfuse._paper.recipe import Frame, Run
 from jaxfuse._record.record import Record
@@ -29,22 +28,7 @@ from jaxfuse._record.record import Record
 COARSE = 0.5  # A step longer than this share of the filter's time constant is no continuous path.
 
 
-def options_for(model: Any, record: Any, method: Any, parallel: Any, *choices: Any) -> call.Options:
-    """Check `method`, and the choices of solver, controller and `max_steps` that go with it."""
-    options = call.options_of(model, record, parallel)
-    checks.require_word("method", method, ("exact", "balanced"))
-    solver = check_solver(*choices)
-    if solver.chosen and not (has_functions(model) or (model.continuous and method == "balanced")):
-        raise ValueError(
-            "solver, stepsize_controller and max_steps would be ignored: only coefficients that "
-            "are functions of t, and method='balanced' in continuous time, need a solver."
-        )
-    if method == "balanced":
-        _check_assumptions(model, record, options)
-    return options._replace(solver=solver)
-
-
-def _check_assumptions(model: Model, record: Record, options: call.Options) -> None:
+def _check_assumptions(model: Model, record: Record, options: Options) -> None:
     error = record.error
     has_error = error is not None and (not checks.on_host(error) or (np.asarray(error) > 0).any())
     for failed, need in (
@@ -60,9 +44,14 @@ def _check_assumptions(model: Model, record: Record, options: call.Options) -> N
             raise ValueError(f"method='balanced' needs {need}. Use method='exact'.")
 
 
-def run_checked(compiled: Callable[..., Any], options: call.Options, *arguments: Any) -> Any:
-    """Raise a concrete fault, and warn of readings that are too far apart."""
-    result, coarseness = call.run_checked(compiled, options._replace(parallel=False), *arguments)
+def run_checked(
+    compiled: Callable[..., Any], options: Options, model: Model, record: Record, *more: object
+) -> Any:
+    """Check the assumptions, raise a concrete fault, and warn of readings too far apart."""
+    _check_assumptions(model, record, options)
+    result, coarseness = call.run_checked(
+        compiled, options._replace(parallel=False), model, record, *more
+    )
     if checks.on_host(coarseness) and np.max(coarseness) > COARSE:
         warnings.warn(
             "The readings are too coarse for method='balanced' to treat as a continuous path: one "
@@ -76,7 +65,7 @@ def _over_tiles(
     function: Callable[[Setting, Data], tuple[Run, Any, Any]],
     model: Model,
     data: Data,
-    options: call.Options,
+    options: Options,
 ) -> tuple[Any, ...]:
     """`function` gives its run, then results with a lane for each path, then those with none."""
 
@@ -84,31 +73,24 @@ def _over_tiles(
         lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(data))
         values = jnp.broadcast_to(data.values, (*data.values.shape[:2], lanes))
         run, own, common = function(setting, data._replace(values=values))
-        own = call.poison((own, run.log_likelihood), run.fault)
+        own = call.with_nan((own, run.log_likelihood), run.fault)
         common = common, jax.lax.stop_gradient(run.coarseness.max())
         return (*own, run.fault), jax.tree.map(lambda x: x[..., None], common)
 
     plan = Plan(math.prod(path_shape(data)) if shares_gaps(data) else 1)
-    (own, likelihood, code), (common, coarseness) = run_tiles(one_tile, model, data, *options, plan)
+    (own, likelihood, code), (common, coarseness) = run_tiles(one_tile, model, data, options, plan)
     return own, common, likelihood, code, coarseness
 
 
-@eqx.filter_jit
 def smooth(
-    options: call.Options, model: Model, record: Record, at: call.Times | None, covariance: bool
+    options: Options, model: Model, record: Record, at: call.Times | None, covariance: bool
 ) -> tuple[Any, Any]:
     def one_tile(setting: Setting, data: Data) -> tuple[Run, Any, Any]:
-        places = None
-        if data.at is not None:
-            setting, data, places = insert_rows(setting, data)
-        run = recipe.run(setting, data, both=True)
+        query = query_of(setting, data)
+        run = recipe.run(query.setting, query.data, both=True)
         mean, cov = recipe.smoothed(run, model.continuous)
-        belief = Belief(mean[:, :, None], cov[..., None])
-        if places is not None:
-            belief = jax.tree.map(lambda leaf: take_rows(leaf, places), belief)
-            belief = belief if model.continuous else run_on(belief, setting, data)
-        finite = jnp.isfinite(belief.mean + belief.cov).all((0, 1, 2))
-        code = first_cause(run.fault, fault(Cause.OVERFLOW, ~finite, len(mean) - 1))
+        belief, code = query.beliefs(Belief(mean[:, :, None], cov[..., None]), run.fault)
+        code = query.with_overflow(code, belief.mean + belief.cov)
         return run._replace(fault=code), belief.mean[:, :, 0], belief.cov[..., 0]
 
     data = call.gather_data(model, record, at)
@@ -116,8 +98,7 @@ def smooth(
     return ((mean, cov if covariance else None, likelihood, code == NONE), coarseness), code
 
 
-@eqx.filter_jit
-def forward(options: call.Options, model: Model, record: Record) -> tuple[Any, Any]:
+def forward(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
     def one_tile(setting: Setting, data: Data) -> tuple[Run, Any, Any]:
         run = recipe.run(setting, data, both=False)
         (crossing, cover, _), innovation = run.course, run.visits.innovation
@@ -141,8 +122,7 @@ def forward(options: call.Options, model: Model, record: Record) -> tuple[Any, A
     return (parts, coarseness), code
 
 
-@eqx.filter_jit
-def backward(options: call.Options, model: Model, record: Record) -> tuple[Any, Any]:
+def backward(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
     def one_tile(setting: Setting, data: Data) -> tuple[Run, Any, Any]:
         run = recipe.run(setting, data, both=True)
         mean, cov = jax.vmap(Frame.restored)(run.frame, run.backward)

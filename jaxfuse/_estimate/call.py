@@ -1,27 +1,38 @@
 """What every public function does before and after its compiled part."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import NONE, Cause, concrete_fault, is_traced, raise_on_fault
+from jaxfuse._base.faults import (
+    NONE,
+    concrete_fault,
+    nan_where_failed,
+    raise_on_fault,
+)
 from jaxfuse._base.linalg import MATMUL_SIZE
-from jaxfuse._base.xla.options import compiles_products, quick_compilation
-from jaxfuse._engine.passes.problem import SHORT, Setting, run_tiles
+from jaxfuse._base.types import Method, Tree
+from jaxfuse._base.xla.compiling import compiled, is_eager
+from jaxfuse._base.xla.options import compiles_products
+from jaxfuse._engine.passes.fallback import gave_up, or_else
+from jaxfuse._engine.passes.routes import Options, Route, pattern_of, routes_for
 from jaxfuse._engine.rows.data import Data, data_of, split_times
-from jaxfuse._engine.rows.ode import Solver
+from jaxfuse._engine.rows.ode import check_solver
 from jaxfuse._engine.rows.system import Layout
 from jaxfuse._model.coefficients import AXES, widest_float
 from jaxfuse._model.model import Model, has_functions, input_count, require_model, stacks_of
 from jaxfuse._record.clock import Clock, remainder
 from jaxfuse._record.record import Record, path_sharding, require_record
+
+if TYPE_CHECKING:
+    from diffrax import AbstractAdaptiveSolver, AbstractAdaptiveStepSizeController
 
 
 class Times(NamedTuple):
@@ -29,17 +40,6 @@ class Times(NamedTuple):
 
     given: Any
     low: Any
-
-
-class Options(NamedTuple):
-    """The static arguments of a compiled call."""
-
-    layout: Layout
-    parallel: bool | None
-    sharding: Any
-    solver: Solver = Solver()
-    alone: bool = False  # Whether the call is outside any trace, so that it can be tried again.
-    products: bool = False  # See `quick_compilation`.
 
 
 def layout_of(model: Any, record: Any) -> Layout:
@@ -111,12 +111,39 @@ def _check_inputs(model: Model, record: Record) -> None:
         )
 
 
-def options_of(model: Any, record: Any, parallel: Any = None) -> Options:
+def options_of(model: Model, record: Record, parallel: bool | None = None) -> Options:
     layout = layout_of(model, record)
     if parallel is not None:
         checks.require_flag("parallel", parallel)
         parallel = bool(parallel)
-    return Options(layout, parallel, path_sharding(record.values) or record.sharding)
+    sharding = path_sharding(record.values) or record.sharding
+    return Options(layout, parallel, sharding, pattern=pattern_of(model, layout))
+
+
+def with_method(
+    options: Options,
+    model: Model,
+    method: Method,
+    solver: "AbstractAdaptiveSolver | None",
+    controller: "AbstractAdaptiveStepSizeController | None",
+    max_steps: int | None,
+) -> Options:
+    """Check `method`, and the choices for diffrax that go with it."""
+    checks.require_word("method", method, get_args(Method))
+    chosen = check_solver(solver, controller, max_steps)
+    if chosen.chosen and not (has_functions(model) or (model.continuous and method == "balanced")):
+        raise ValueError(
+            "solver, stepsize_controller and max_steps would be ignored: only coefficients that "
+            "are functions of t, and method='balanced' in continuous time, need a solver."
+        )
+    return options._replace(solver=chosen)
+
+
+def with_at(options: Options, record: Record, at: Times | None) -> Options:
+    if at is None or options.layout.continuous:
+        return options
+    inside = isinstance(at.given, np.ndarray) and at.given.max() <= record.values.shape[-2]
+    return options._replace(past_end=not inside)
 
 
 def check_at(at: Any, model: Model, record: Record) -> Times | None:
@@ -174,49 +201,57 @@ def path_keys(key: Any, paths: tuple[int, ...]) -> Any:
     return jax.random.split(key, (*paths, 1, 1))
 
 
-def over_tiles(
-    function: Callable[[Setting, Data], tuple[Any, Any]], model: Model, data: Data, options: Options
-) -> tuple[Any, Any]:
-    return run_tiles(function, model, data, *options)
-
-
-def poison(tree: Any, code: Int[Array, "..."]) -> Any:
-    """Lanes-last results, with NaN for the paths that have a fault."""
-    ok = code == NONE
-    spoil = lambda leaf: jnp.where(ok.reshape((1,) * (leaf.ndim - 1) + (-1,)), leaf, jnp.nan)  # noqa: E731
-    return jax.tree.map(spoil, tree)
-
-
-def is_alone(*arguments: Any) -> bool:
-    """Whether no trace is under way. A caller's `jit` may have left the arguments concrete."""
-    return not is_traced(arguments, jax.device_put(np.int32(0)))
-
-
-@functools.cache
-def outermost(compiled: Callable[..., Any], products: bool = False) -> Callable[..., Any]:
-    """The same function with compiler options, which JAX takes only outside any other `jit`."""
-    options = quick_compilation(products)
-    return eqx.filter_jit(compiled, compiler_options=options) if options else compiled  # pyright: ignore[reportCallIssue]
+def with_nan(tree: Tree, code: Int[Array, "..."]) -> Tree:
+    """Results whose last axis is that of the paths, with NaN for the paths that have a fault."""
+    return jax.tree.map(lambda leaf: nan_where_failed(leaf, code), tree)
 
 
 def run_checked(
-    compiled: Callable[..., tuple[Any, Any]],
+    job: Callable[..., tuple[Tree, Array]],
     options: Options,
     model: Model,
     record: Record,
-    *more: Any,
-) -> Any:
-    """Call `compiled(options, model, record, *more)`, and raise its fault if that is concrete."""
-    record = record.labelled(None)  # Labels are static, so each new index would compile again.
-    if is_alone(model, record, more):
-        products = options.layout.size >= MATMUL_SIZE and compiles_products(options.layout.size)
-        compiled = outermost(compiled, products)
-        options = options._replace(alone=True, products=products)
-    result, faults = compiled(options, model, record, *more)
-    code, long = concrete_fault(faults), record.values.shape[-2] >= SHORT
-    laid_out = options.parallel or (options.parallel is None and long)
-    if code != NONE and laid_out and code % 32 in (Cause.LAYOUT, Cause.OVERFLOW, Cause.PRECISION):
-        # One plain pass from the start may succeed where a layout chosen for speed did not.
-        result, faults = compiled(options._replace(parallel=False), model, record, *more)
-    raise_on_fault(faults, working_dtype(model, record.values))
+    *more: object,
+    has_lean: bool = False,
+) -> Tree:
+    """The result of `job(options, model, record, *more)`, compiled, by the first route that holds.
+
+    `job` returns its result and the fault of each path, which is raised if it is concrete.
+    """
+    if record.labels is not None:  # Labels are static, so each new index would compile again.
+        record = record.labelled(None)
+    eager, size = is_eager(model, record, more), options.layout.size
+    routes = routes_for(options, record.values.shape, has_lean, eager)
+    if eager:
+        products = size >= MATMUL_SIZE and compiles_products(size)
+        run = compiled(_by_routes, True, products)
+        # Outside a trace, a route is compiled only once those before it have given up.
+        for route in routes:
+            call = _Call(job, options._replace(products=products), (route,))
+            result, faults = run(call, model, record, *more)
+            if concrete_fault(faults) == NONE or not gave_up(faults).any():
+                break
+    else:
+        result, faults = compiled(_by_routes, False)(
+            _Call(job, options, tuple(routes)), model, record, *more
+        )
+    if concrete_fault(faults) != NONE:
+        raise_on_fault(faults, working_dtype(model, record.values))
     return result
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The static part of a compiled call, as one leaf."""
+
+    job: Callable[..., tuple[object, Array]]
+    options: Options
+    routes: tuple[Route, ...]
+
+
+def _by_routes(call: _Call, *arguments: object) -> tuple[Any, Array]:
+    first, *rest = (
+        functools.partial(call.job, call.options._replace(route=route), *arguments)
+        for route in call.routes
+    )
+    return or_else(first, *rest) if rest else first()

@@ -13,7 +13,8 @@ from jaxfuse._engine.kalman.diffuse import Evidence
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes import filters
 from jaxfuse._engine.passes.filters import Side
-from jaxfuse._engine.passes.problem import Setting, make_problem
+from jaxfuse._engine.passes.problem import Setting, make_problem, run_tiles
+from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.rows.data import Data
 from jaxfuse._engine.rows.rows import rows_first
 from jaxfuse._estimate import balanced, call
@@ -95,11 +96,13 @@ def forward_filter(
     >>> jf.forward_filter(level, jf.Record([1.0, 3.0])).mean[:, 0].round(4).tolist()
     [1.0, 2.0]
     """
-    choices = solver, stepsize_controller, max_steps
-    options = balanced.options_for(model, record, method, parallel, *choices)
+    options = call.options_of(model, record, parallel)
+    options = call.with_method(options, model, method, solver, stepsize_controller, max_steps)
     check_start(start, model, record, options.layout)
     if method == "exact":
-        parts = call.run_checked(_forward, options, model, record, outlined(start, None))
+        parts = call.run_checked(
+            _forward, options, model, record, outlined(start, None), has_lean=True
+        )
     elif start is None:
         parts = balanced.run_checked(balanced.forward, options, model, record)
     else:
@@ -144,8 +147,8 @@ def backward_filter(
     >>> jf.backward_filter(level, jf.Record([1.0, 3.0])).mean[:, 0].round(4).tolist()
     [2.0, 3.0]
     """
-    choices = solver, stepsize_controller, max_steps
-    options = balanced.options_for(model, record, method, parallel, *choices)
+    options = call.options_of(model, record, parallel)
+    options = call.with_method(options, model, method, solver, stepsize_controller, max_steps)
     if method == "balanced":
         parts = balanced.run_checked(balanced.backward, options, model, record)
     else:
@@ -161,12 +164,11 @@ def backward_filter(
 
 def _split(belief: Belief, code: Any) -> tuple[Any, Any]:
     """The part that each path has for itself, and the part that it may share."""
-    return call.poison(rows_first(belief.mean[:, 0]), code), rows_first(belief.cov)
+    return call.with_nan(rows_first(belief.mean[:, 0]), code), rows_first(belief.cov)
 
 
-@eqx.filter_jit
 def _forward(
-    options: call.Options, model: Model, record: Record, start: FilterState | None
+    options: Options, model: Model, record: Record, start: FilterState | None
 ) -> tuple[Any, Any]:
     n, skip = model.states, 0 if start is None else 1
 
@@ -182,19 +184,19 @@ def _forward(
         )
         means, covs = zip(*(_split(belief, code) for belief in beliefs), strict=True)
         S, b = past.evidence or (None, None)
-        own = (means, *rows_first((call.poison(result.standardised, code), past.belief.mean, b)))
+        own = (means, *rows_first((call.with_nan(result.standardised, code), past.belief.mean, b)))
         common = (covs, *rows_first((past.belief.cov, S)))
         own, common = jax.tree.map(lambda leaf: leaf[skip:], (own, common))
         likelihood = result.forward.log_likelihood
         if data.carried is not None:
             likelihood = likelihood + data.carried.log_density[0, 0]
         own_end, common_end = ending(setting, data, result)
-        return (own, *call.poison((likelihood, own_end), code), code), (common, common_end)
+        return (own, *call.with_nan((likelihood, own_end), code), code), (common, common_end)
 
     data = call.gather_data(model, record)
     if start is not None:
         model, data = continue_from(start, model, data)
-    own, common = call.over_tiles(one_tile, model, data, options)
+    own, common = run_tiles(one_tile, model, data, options)
     ((means, standardised, mean, b), likelihood, own_end, code), ((covs, cov, S), common_end) = (
         own,
         common,
@@ -212,8 +214,7 @@ def _forward(
     ), code
 
 
-@eqx.filter_jit
-def _backward(options: call.Options, model: Model, record: Record) -> tuple[Any, Any]:
+def _backward(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
     def one_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
         problem = make_problem(setting, data)
         later, prior, forward, code = filters.filter_backward(
@@ -222,9 +223,9 @@ def _backward(options: call.Options, model: Model, record: Record) -> tuple[Any,
         code = first_cause(forward.tally.fault, code)
         mean, cov = _split(filters.combine(Side(prior, None), later)[0], code)
         common = rows_first((later.N, later.E[:, None], filters.precision_of(prior)))
-        likelihood = call.poison(forward.log_likelihood, code)
+        likelihood = call.with_nan(forward.log_likelihood, code)
         return (mean, rows_first(later.g[:, None]), likelihood, code), (cov, *common)
 
-    own, common = call.over_tiles(one_tile, model, call.gather_data(model, record), options)
+    own, common = run_tiles(one_tile, model, call.gather_data(model, record), options)
     (mean, g, likelihood, code), (cov, N, E, precision) = own, common
     return (mean, cov, likelihood, code == NONE, Information(N, g, E), precision), code

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,14 +11,16 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import NONE, Cause, fault, first_cause
-from jaxfuse._engine.kalman.rounding import TOLERABLE
+from jaxfuse._base.faults import NONE, Cause, fault, first_cause, messages_in
+from jaxfuse._base.linalg import TOLERABLE, Matrix, Vector
 from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.careful import run_smoother
-from jaxfuse._engine.passes.problem import Setting, coefficients_by_row, make_problem
-from jaxfuse._engine.rows.at import insert_rows, run_on
-from jaxfuse._engine.rows.data import Data, elapsed, take_rows
-from jaxfuse._engine.rows.rows import baselines, rows_first, rows_to_lanes
+from jaxfuse._engine.passes.at import query_of
+from jaxfuse._engine.passes.problem import Setting, coefficients_by_row, make_problem, run_tiles
+from jaxfuse._engine.passes.routes import Options
+from jaxfuse._engine.passes.smoother import run_smoother
+from jaxfuse._engine.rows.data import Data, elapsed
+from jaxfuse._engine.rows.rows import Rows, View, baselines, rows_first, rows_to_lanes
+from jaxfuse._engine.rows.step import noise_of
 from jaxfuse._engine.rows.system import Layout
 from jaxfuse._estimate import call
 from jaxfuse._estimate.result import column_names, for_each_path
@@ -60,6 +61,11 @@ class Imputed(eqx.Module):
     def rate_std(self) -> Float[Array, "... rows m"]:
         """`(..., N, m)`."""
         return for_each_path(la.safe_sqrt(self.stored_variances[1]), self.ok, 2)
+
+    @property
+    def message(self) -> str | list[str]:
+        """As in `Estimate`."""
+        return messages_in(self.rate[..., 0, 0], self.ok)
 
     def to_pandas(self, names: Any = None) -> Any:
         """A DataFrame with the columns `NAME` and `NAME_std` for each channel.
@@ -115,40 +121,52 @@ def estimate_channels(model: Any, record: Any, at: Any = None, parallel: Any = N
     if checks.on_host(record.mask):
         unread = ~np.asarray(record.mask).any(-2) & layout.is_kind("total")
         checks.refuse("channel", unread, "is a total with no reading, so its level is unknown.")
-    parts = call.run_checked(_impute, options, model, record, at)
+    parts = call.run_checked(
+        _impute, call.with_at(options, record, at), model, record, at, has_lean=True
+    )
     return Imputed(call.times_of(record, at), *parts, labels=record.labels, kind=record.kind)
 
 
-@eqx.filter_jit
-def _impute(options: call.Options, model: Model, record: Record, at: call.Times | None) -> Any:
-    own, variances = call.over_tiles(
-        _impute_tile, model, call.gather_data(model, record, at), options
-    )
+def _impute(options: Options, model: Model, record: Record, at: call.Times | None) -> Any:
+    own, variances = run_tiles(_impute_tile, model, call.gather_data(model, record, at), options)
     mean, rate, remainder, code = own
     return (mean, rate, variances, code == NONE, None if record.low is None else remainder), code
 
 
 def _impute_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
-    layout, places = setting.layout, None
-    if data.at is not None:
-        if "increment" in layout.kinds:
-            falls = (elapsed(data.at[1:], data.at[:-1]) < 0).any()
-            setting = setting._replace(fault=first_cause(setting.fault, fault(Cause.AT, falls)))
-        setting, data, places = insert_rows(setting, data)
+    layout = setting.layout
+    if data.at is not None and "increment" in layout.kinds:
+        falls = (elapsed(data.at[1:], data.at[:-1]) < 0).any()
+        setting = setting._replace(fault=first_cause(setting.fault, fault(Cause.AT, falls)))
+    query = query_of(setting, data)
+    setting, data = query.setting, query.data
     problem = make_problem(setting, data, anchored=True)
-    belief, _, code = run_smoother(problem, lambda belief, _: belief)
-
     coefficients = coefficients_by_row(setting, data)
+    view = _view(coefficients.C, problem.rows, layout)
+    problem = problem._replace(rows=problem.rows._replace(view=view))
+    mean, spread, _, code = run_smoother(problem, "covariances" if query.runs_on else "variances")
+    (mean, spread), code = query.beliefs(Belief(mean[:, :, None], spread), code)
+
     C, feed = rows_first((coefficients.C, coefficients.feed))
-    wanted = (belief, C, feed, data.inputs, _levels(data, layout))
-    if places is not None:
-        wanted = jax.tree.map(lambda leaf: take_rows(leaf, places), wanted)
-        if not layout.continuous:
-            wanted = (run_on(wanted[0], setting, data), *wanted[1:])
-    means, variances = rows_first(_channels(layout, *rows_to_lanes(wanted)))
-    finite = jnp.isfinite(sum(means) + sum(variances)).all((0, 1))
-    code = first_cause(code, fault(Cause.OVERFLOW, ~finite, len(data.values) - 1))
-    return (*call.poison(means, code), code), variances
+    known = rows_to_lanes(query.pick((C, feed, data.inputs, _levels(data, layout))))
+    mean, spread = rows_to_lanes((mean[:, :, 0], spread))
+    variances = la.variances_of(known[0], spread) if query.runs_on else spread
+    means, variances = rows_first(_channels(layout, mean, variances, *known))
+    code = query.with_overflow(code, sum(means) + sum(variances))
+    return (*call.with_nan(means, code), code), variances
+
+
+def _view(C: Matrix, rows: Rows, layout: Layout) -> View:
+    """Each channel's signal C x, and then each accumulator."""
+    extra, look = len(layout.summed), rows_to_lanes(rows.look)
+    L = jnp.pad(C, [(0, 0), (0, extra), (0, 0), (0, 0)])
+    L = la.join([L, la.lift(np.eye(layout.size)[layout.states :], L)], 0)
+    exact = (
+        look.used
+        & (la.diagonal(noise_of(look)) <= 0)
+        & la.lift(layout.is_kind("sample"), look.used)
+    )
+    return rows_first(View(L, jnp.pad(exact, [(0, extra), (0, 0), (0, 0)])))
 
 
 def _levels(data: Data, layout: Layout) -> Any:
@@ -169,19 +187,26 @@ def _levels(data: Data, layout: Layout) -> Any:
     return level(base.value), level(base.low)
 
 
-def _channels(layout: Layout, belief: Belief, C: Any, feed: Any, inputs: Any, levels: Any) -> Any:
-    n, mean, cov = layout.states, belief.mean[:, 0], belief.cov
-    rate = la.matvec(C, mean[:n]) + feed[:, 0]
+def _channels(
+    layout: Layout,
+    mean: Vector,
+    variances: Vector,
+    C: Matrix,
+    feed: Matrix,
+    inputs: Vector | None,
+    levels: tuple[Vector, Vector],
+) -> tuple[tuple[Vector, ...], tuple[Vector, ...]]:
+    """Each channel's value, rate and what float32 drops; then the variances of the first two."""
+    n, m = layout.states, len(C)
+    rate, variance = la.matvec(C, mean[:n]) + feed[:, 0], variances[:m]
     if inputs is not None:
         rate = rate + la.matvec(feed[:, 1:], inputs)
-    variance = la.total(la.matmul(C, cov[:n, :n]) * C, 1)
-    variance = la.zeroed(variance, la.cancelled(variance, la.matvec(C * C, la.diagonal(cov)[:n])))
     last = {channel: n + place for place, channel in enumerate(layout.summed)}
-    own = np.array([last.get(channel, 0) for channel in range(len(C))])
+    own = np.array([last.get(channel, n - 1) for channel in range(m)])
     is_sample = la.lift(layout.is_kind("sample"), rate)
     rise = jnp.where(is_sample, rate, mean[own] + levels[1])
     value = rise + levels[0]
     return (
         (value, rate, lax.stop_gradient(rise - (value - levels[0]))),
-        (jnp.where(is_sample, variance, la.diagonal(cov)[own]), variance),
+        (jnp.where(is_sample, variance, variances[own - n + m]), variance),
     )

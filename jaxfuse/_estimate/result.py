@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxfuse._base.checks import on_host
+from jaxfuse._base.faults import messages_in
 from jaxfuse._base.linalg import over_paths, safe_sqrt
 
 
@@ -37,6 +39,14 @@ class Estimate(eqx.Module):
         """`(..., N, n)`."""
         return for_each_path(safe_sqrt(jnp.diagonal(self._cov(), 0, -2, -1)), self.ok, 2)
 
+    @property
+    def message(self) -> str | list[str]:
+        """Why `ok` is False, in the words of the error that it would be outside `jit`.
+
+        It is "ok" where nothing failed, and a nested list for many paths.
+        """
+        return messages_in(self.log_likelihood, self.ok)
+
     def to_pandas(self, names: Any = None) -> Any:
         """A DataFrame with the columns `NAME` and `NAME_std` for each state.
 
@@ -57,6 +67,8 @@ class Estimate(eqx.Module):
 
 def for_each_path(array: Float[Array, "..."], ok: Bool[Array, "..."], rank: int) -> Array:
     """Broadcast over the paths an array whose last `rank` axes are its own; NaN where not `ok`."""
+    if array.shape[: array.ndim - rank] == ok.shape and on_host(ok) and np.asarray(ok).all():
+        return array
     return jnp.where(over_paths(ok, ok.ndim + rank, 0), over_paths(array, ok.ndim, rank), jnp.nan)
 
 

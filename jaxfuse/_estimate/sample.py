@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
-from jaxfuse._engine.passes.problem import Setting
+from jaxfuse._engine.passes.problem import Setting, run_tiles
+from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.rows.data import Data
 from jaxfuse._estimate import call
 from jaxfuse._estimate.smooth import smoothed_states
@@ -31,18 +31,17 @@ def sample(model: Any, record: Any, key: Any, *, paths: Any) -> Float[Array, "pa
     options = call.options_of(model, record)
     checks.require_key(key)
     return call.run_checked(
-        _sample, options, model, record, key, checks.require_count("paths", paths)
+        _sample, options, model, record, key, checks.require_count("paths", paths), has_lean=True
     )
 
 
-@eqx.filter_jit
-def _sample(options: call.Options, model: Model, record: Record, key: Any, draws: int) -> Any:
+def _sample(options: Options, model: Model, record: Record, key: Any, draws: int) -> Any:
     def one_tile(setting: Setting, data: Data) -> tuple[Any, None]:
         (mean, _), _, code = smoothed_states(setting, data, covariance=False)
-        return (call.poison(mean[:, :, 0], code), code), None
+        return (call.with_nan(mean, code), code), None
 
     # Draws are the last axis of paths here, so that neighbouring lanes share their gaps.
     keys = call.path_keys(key, (*record.values.shape[:-2], draws))
     data = call.gather_data(model, record)._replace(keys=keys)
-    states, code = call.over_tiles(one_tile, model, data, options)[0]
+    states, code = run_tiles(one_tile, model, data, options)[0]
     return jnp.moveaxis(states, -3, 0), code.min(-1)

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
-from jaxfuse._engine.passes.problem import Setting
+from jaxfuse._engine.passes.problem import Setting, run_tiles
 from jaxfuse._engine.passes.rollout import roll_out
+from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.rows.data import Data
 from jaxfuse._estimate import call
 from jaxfuse._model.model import Model, require_model
@@ -117,13 +117,12 @@ def _against_time(backward: BackwardModel, blank: Record, key: Any, paths: Any) 
     return jnp.flip(states, -2), jnp.where(is_total, values[..., :1, :] - values, values)
 
 
-@eqx.filter_jit
 def _simulate(
-    options: call.Options, model: Model, record: Record, key: Any, paths: tuple[int, ...]
+    options: Options, model: Model, record: Record, key: Any, paths: tuple[int, ...]
 ) -> tuple[Any, Any]:
     def one_tile(setting: Setting, data: Data) -> tuple[Any, None]:
         states, values, code = roll_out(setting, data)
-        return (call.poison((states, values), code), code), None
+        return (call.with_nan((states, values), code), code), None
 
     data = call.gather_data(model, record)._replace(keys=call.path_keys(key, paths))
-    return call.over_tiles(one_tile, model, data, options)[0]
+    return run_tiles(one_tile, model, data, options)[0]

@@ -2,18 +2,16 @@
 
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import NONE, Cause, fault, first_cause
+from jaxfuse._base.faults import NONE
 from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.careful import run_likelihood, run_smoother
-from jaxfuse._engine.passes.problem import Setting, make_problem
-from jaxfuse._engine.rows.at import insert_rows, run_on
-from jaxfuse._engine.rows.data import Data, take_rows
+from jaxfuse._engine.passes.at import query_of
+from jaxfuse._engine.passes.problem import Setting, make_problem, run_tiles
+from jaxfuse._engine.passes.routes import Options
+from jaxfuse._engine.passes.smoother import run_likelihood, run_smoother
+from jaxfuse._engine.rows.data import Data
 from jaxfuse._estimate import balanced, call
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._model.model import Model
@@ -54,14 +52,17 @@ def smooth(
     >>> round(float(estimate.mean[0, 0]), 4), round(float(estimate.std[0, 0]), 4)
     (4.0, 1.0)
     """
-    choices = solver, stepsize_controller, max_steps
-    options = balanced.options_for(model, record, method, parallel, *choices)
+    options = call.options_of(model, record, parallel)
+    options = call.with_method(options, model, method, solver, stepsize_controller, max_steps)
     checks.require_flag("covariance", covariance)
     at = call.check_at(at, model, record)
+    options = call.with_at(options, record, at)
     if method == "balanced":
         parts = balanced.run_checked(balanced.smooth, options, model, record, at, bool(covariance))
     else:
-        parts = call.run_checked(_smooth, options, model, record, at, bool(covariance))
+        parts = call.run_checked(
+            _smooth, options, model, record, at, bool(covariance), has_lean=True
+        )
     return Estimate(call.times_of(record, at), *parts, labels=record.labels)
 
 
@@ -77,48 +78,35 @@ def log_likelihood(model: Any, record: Any, *, parallel: Any = None) -> Float[Ar
     -0.9189
     """
     return call.run_checked(
-        _log_likelihood, call.options_of(model, record, parallel), model, record
+        _log_likelihood, call.options_of(model, record, parallel), model, record, has_lean=True
     )
 
 
 def smoothed_states(setting: Setting, data: Data, covariance: bool) -> tuple[Any, Any, Any]:
     """For one tile: x at each row or at `data.at`, the log-likelihood and the fault."""
-    n, places = setting.layout.states, None
-    if data.at is not None:
-        setting, data, places = insert_rows(setting, data)
-    beyond = places is not None and not setting.layout.continuous
-
-    def view(belief: Belief, _: Any) -> tuple[Any, Any]:
-        return belief.mean[:n], belief.cov[:n, :n] if covariance or beyond else None
-
-    results, likelihood, code = run_smoother(make_problem(setting, data), view)
-    if places is not None:
-        results = jax.tree.map(lambda leaf: take_rows(leaf, places), results)
-    if beyond:
-        results = run_on(Belief(*results), setting, data)
-        finite = jnp.isfinite(results.cov + results.mean).all((0, 1, 2))
-        code = first_cause(code, fault(Cause.OVERFLOW, ~finite, len(data.values) - 1))
-    return results, likelihood, code
+    query, n = query_of(setting, data), setting.layout.states
+    wanted = "covariances" if covariance or query.runs_on else "means"
+    mean, cov, likelihood, code = run_smoother(make_problem(query.setting, query.data), wanted)
+    (mean, cov), code = query.beliefs(Belief(mean[:, :n, None], cov), code)
+    return (mean[:, :, 0], cov), likelihood, code
 
 
-@eqx.filter_jit
 def _smooth(
-    options: call.Options, model: Model, record: Record, at: call.Times | None, covariance: bool
+    options: Options, model: Model, record: Record, at: call.Times | None, covariance: bool
 ) -> tuple[Any, Any]:
     def one_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
         (mean, cov), likelihood, code = smoothed_states(setting, data, covariance)
-        own = call.poison((mean[:, :, 0], likelihood), code)
+        own = call.with_nan((mean, likelihood), code)
         return (*own, code), cov if covariance else None
 
     data = call.gather_data(model, record, at)
-    (mean, likelihood, code), cov = call.over_tiles(one_tile, model, data, options)
+    (mean, likelihood, code), cov = run_tiles(one_tile, model, data, options)
     return (mean, cov, likelihood, code == NONE), code
 
 
-@eqx.filter_jit
-def _log_likelihood(options: call.Options, model: Model, record: Record) -> tuple[Any, Any]:
+def _log_likelihood(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
     def one_tile(setting: Setting, data: Data) -> tuple[Any, None]:
         likelihood, code = run_likelihood(make_problem(setting, data))
-        return (call.poison(likelihood, code), code), None
+        return (call.with_nan(likelihood, code), code), None
 
-    return call.over_tiles(one_tile, model, call.gather_data(model, record), options)[0]
+    return run_tiles(one_tile, model, call.gather_data(model, record), options)[0]

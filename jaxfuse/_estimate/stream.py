@@ -116,13 +116,13 @@ def resumed(setting: Setting, data: Data) -> Problem:
     carried = data.carried
     assert carried is not None
     problem = make_problem(setting, data)
-    course, start = problem.course, problem.start
-    rows = course.rows._replace(number=jnp.maximum(course.rows.number - 1, 0))
-    rows = rows.using(rows.look.used & rows.moves[:, :, None])  # The first row has been counted.
+    rows, start = problem.rows, problem.start
+    rows = rows._replace(number=jnp.maximum(rows.number - 1, 0))
+    rows = rows.using(rows.look.used & rows.moves[:, None])  # The first row has been counted.
     lanes = start.mean.shape[-1], start.cov.shape[-1]
     parts = zip((carried.mean, carried.cov), lanes, strict=True)
     return problem._replace(
-        course=course._replace(rows=rows),
+        rows=rows,
         start=Belief(*(jnp.broadcast_to(x, (*x.shape[:2], size)) for x, size in parts)),
         earlier=None if carried.S is None or carried.b is None else Evidence(carried.S, carried.b),
     )

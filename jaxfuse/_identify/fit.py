@@ -12,7 +12,7 @@ import optax
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
-from jaxfuse._estimate.call import is_alone, outermost
+from jaxfuse._base.xla.compiling import is_eager, outermost
 from jaxfuse._identify import compiled
 from jaxfuse._identify import progress as terminal
 from jaxfuse._identify.compiled import MAX_CURVATURE, Found, Objective
@@ -76,7 +76,7 @@ def fit(
     stderr = (loss is None and not large) if stderr is None else bool(stderr)
     optimiser = _PLAIN_LBFGS if large and optimiser is None else optimiser
     record = record.labelled(None)
-    concrete = is_alone(objective, vectors, record)
+    concrete = is_eager(objective, vectors, record)
     wanted = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
     tuned = outermost if concrete else lambda same: same
     show = bool(wanted) and concrete and record.sharding is None

@@ -10,7 +10,6 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxfuse as jf
 from jaxfuse._base.binary import log
-from jaxfuse._estimate.call import outermost
 
 
 def discrete(n, m, rows, seed=0):
@@ -34,10 +33,8 @@ def tuned():
     """The compiler's options as a user has them. Wide models take another route with those."""
     before = jax.config.values["jax_disable_most_optimizations"]
     jax.config.update("jax_disable_most_optimizations", False)
-    outermost.cache_clear()
     yield
     jax.config.update("jax_disable_most_optimizations", before)
-    outermost.cache_clear()
 
 
 @pytest.mark.parametrize(

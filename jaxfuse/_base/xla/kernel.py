@@ -1,33 +1,36 @@
 """Compile a loop as one CPU kernel, where that is safe.
 
-On jax 0.10, a loop runs several times faster inside a call tagged `xla_cpu_small_call`. But XLA
+A loop runs several times faster inside a call tagged `xla_cpu_small_call`. But XLA
 hands large reductions and matrix products to a library that such a call cannot reach, and then
 fails to compile. `vmap` and `grad` create those after we have traced, so the choice has to wait
 until lowering. A primitive is the only thing that can wait. Its derivative rules recompute the
 call instead of storing its intermediates, so it also acts as `jax.checkpoint`.
 """
 
+import os
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxfuse._base.xla.options import is_small_product
+from jaxfuse._base.xla.options import is_small_product, tricks_allowed
 
 LIBRARY_SIZE = 4096  # XLA offloads reductions over this many elements.
+_TESTED = ("0.10.2", "0.12.1")  # The releases of jaxlib on which that is known to hold.
 
 _call = core.Primitive("jaxfuse_kernel")
 _call.multiple_results = True
 
 
 def as_kernel(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
-    """`function(*arguments)`, for pytrees of arrays. For `products`, see `quick_compilation`."""
+    """`function(*arguments)`, for pytrees of arrays. For `products`, see `compiler_options`."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     body = _Body(traced, products)
     results = _call.bind(*body.captured(traced), *jax.tree.leaves(arguments), body=body)
@@ -55,10 +58,8 @@ def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         given: list[Any] = [operand.aval for operand in equation.invars]
-        if name == "dot_general":
-            sizes = given[0].shape + given[1].shape[1:]
-            if not (products and len(sizes) == 3 and is_small_product(*sizes)):
-                return True
+        if name == "dot_general" and not (products and _is_written_out(equation)):
+            return True
         if name.startswith("reduce") and given[0].size >= LIBRARY_SIZE:
             return True
         if any(_needs_library(inner, products) for inner in core.jaxprs_in_params(equation.params)):
@@ -66,13 +67,51 @@ def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
     return False
 
 
+def _is_written_out(product: core.JaxprEqn) -> bool:
+    """Whether `compiler_options(True)` makes XLA write this product out itself."""
+    (summed, _), (batched, _) = product.params["dimension_numbers"]
+    left, result = _shape(product.invars[0]), _shape(product.outvars[0])
+    plain = len(left) == len(result) == 2 and not batched and len(summed) == 1
+    return plain and is_small_product(result[0], left[summed[0]], result[1])
+
+
+def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
+    return getattr(variable.aval, "shape", ())
+
+
 def _plain(*operands: Any, body: _Body) -> list[Any]:
     return body(*operands)
 
 
 def _tagged(*operands: Any, body: _Body) -> list[Any]:
-    if _needs_library(body.jaxpr, body.products) or not body.jaxpr.outvars:
+    if not (tricks_allowed() and _tag_compiles()) or _needs_library(body.jaxpr, body.products):
         return body(*operands)
+    return _with_tag(body, operands)
+
+
+@cache
+def _tag_compiles() -> bool:
+    """Try the largest sum that a kernel may hold, unless this compiler is known to take it.
+
+    Inside a caller's `jit` a failure could not be caught, so it has to be foreseen.
+    """
+    if jaxlib.__version__ in _TESTED and "XLA_FLAGS" not in os.environ:
+        return True
+
+    def loop(x: jax.Array) -> list[jax.Array]:
+        return [jax.lax.fori_loop(0, 9, lambda _, x: x + (x * x).sum(1, keepdims=True), x)]
+
+    largest = jax.ShapeDtypeStruct(((LIBRARY_SIZE - 1) // 15, 15), jnp.float32)
+    try:
+        jax.jit(lambda x: _with_tag(loop, [x])).trace(largest).lower(
+            lowering_platforms=("cpu",)
+        ).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _with_tag(body: Callable[..., list[Any]], operands: Sequence[Any]) -> list[Any]:
     places = [place for place, operand in enumerate(operands) if operand.size]
 
     @jax.jit
@@ -85,13 +124,13 @@ def _tagged(*operands: Any, body: _Body) -> list[Any]:
     # Nor may it see that an operand is a constant, which it would copy in and leave unused.
     results, _ = kernel(*jax.lax.optimization_barrier([operands[place] for place in places]))
     # This tags the call alone. As a context it would also tag the calls inside, and stop fusion.
-    return [
-        set_xla_metadata(results[0], xla_cpu_small_call="true", inlineable="false"),
-        *results[1:],
-    ]
+    # Every result gets the tag, since one on a result that goes unused is dropped with it.
+    return [set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false") for x in results]
 
 
-def _of_some(body: _Body, operands: Sequence[Any], places: list[int]) -> Callable[..., list[Any]]:
+def _of_some(
+    body: Callable[..., list[Any]], operands: Sequence[Any], places: list[int]
+) -> Callable[..., list[Any]]:
     """`body` as a function of the operands at `places`."""
 
     def function(*some: Any) -> list[Any]:
@@ -176,7 +215,9 @@ def stored(array: Any) -> Any:
 
 
 def _opaque_call(array: Any) -> Any:
-    # This release drops `optimization_barrier` before it fuses, but cannot fuse across a call.
+    if not tricks_allowed() or jax.__version_info__ >= (0, 11):
+        return jax.lax.optimization_barrier(array)
+    # jax 0.10 drops `optimization_barrier` before it fuses, but cannot fuse across a call.
     return set_xla_metadata(jax.jit(jax.lax.optimization_barrier)(array), inlineable="false")
 
 

@@ -1,27 +1,46 @@
-"""Options for XLA's CPU compiler. JAX takes them only on an outermost `jit`."""
+"""Options for XLA's CPU compiler, and the switch that turns every compiler trick off.
+
+JAX takes options only on an outermost `jit`, so they apply to calls made outside any trace.
+"""
 
 import os
 from functools import cache
-from typing import Any
 
 import jax
 
-_LOOPS = {
+SWITCH = "JAXFUSE_PLAIN"
+
+_LOOPS: dict[str, str | int | bool] = {
     "xla_backend_optimization_level": 2,  # Level 3 unrolls the loops over lanes in full.
     "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_use_fusion_emitters": False,
 }
+if jax.__version_info__ < (0, 11):
+    _LOOPS["xla_cpu_use_fusion_emitters"] = False
 _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
 
+_state = {"tricks": os.environ.get(SWITCH, "") in ("", "0")}
 
-def quick_compilation(products: bool = False) -> dict[str, Any]:
+
+def tricks_allowed() -> bool:
+    """Whether loops may be tagged as kernels, and options passed to the compiler."""
+    return _state["tricks"]
+
+
+def give_up_tricks() -> None:
+    """Use plain JAX for the rest of the process, because the compiler has refused a trick."""
+    _state["tricks"] = False
+    jax.clear_caches()
+
+
+def compiler_options(products: bool = False) -> dict[str, str | int | bool]:
     """Options with which our loops compile sooner and run faster.
 
     With `products`, XLA writes out small matrix products itself. That halves their cost beside a
     call to its library, and lets a loop that holds them be one kernel.
     """
-    if jax.default_backend() != "cpu" or jax.config.values.get("jax_disable_most_optimizations"):
+    unoptimised = jax.config.values.get("jax_disable_most_optimizations")
+    if unoptimised or not tricks_allowed() or jax.default_backend() != "cpu":
         return {}
     wanted = _LOOPS | _PRODUCTS if products else _LOOPS
     if _accepts(*wanted.items()):
@@ -35,12 +54,12 @@ def is_small_product(rows: int, inner: int, columns: int) -> bool:
 
 
 def compiles_products(size: int) -> bool:
-    """Whether `quick_compilation(True)` applies to square matrices of this size."""
-    return is_small_product(size, size, size) and set(_PRODUCTS) <= set(quick_compilation(True))
+    """Whether `compiler_options(True)` applies to square matrices of this size."""
+    return is_small_product(size, size, size) and set(_PRODUCTS) <= set(compiler_options(True))
 
 
 @cache
-def _accepts(*options: tuple[str, Any]) -> bool:
+def _accepts(*options: tuple[str, str | int | bool]) -> bool:
     """Options come and go between releases, so they are tried first."""
     try:
         jax.jit(lambda: ()).lower().compile(dict(options))

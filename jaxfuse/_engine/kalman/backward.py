@@ -16,8 +16,9 @@ from jax import lax
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
-from jaxfuse._base.loop import repeat, stored
+from jaxfuse._base.loop import repeat
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.kalman.update import Belief, condition, in_first_column
 from jaxfuse._engine.rows.step import Move, Readings, standing_still
 

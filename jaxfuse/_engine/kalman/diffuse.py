@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.linalg import Matrix, Scalar
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.loop import repeat
 from jaxfuse._base.pickles import storable
 from jaxfuse._engine.kalman.update import Belief, Innovations
@@ -71,10 +71,48 @@ def estimate_unknowns(evidence: Evidence) -> Resolved:
     return resolve(Belief(la.join([jnp.zeros_like(b), la.eye_like(S)], 1), 0 * S), evidence)
 
 
+def fit_unknowns(
+    innovations: Float[Array, "rows m columns _lanes"],
+    weights: Float[Array, "rows m _common"],
+    earlier: Evidence | None,
+) -> tuple[Resolved, Scalar]:
+    """δ by least squares, and the sum of squares there. `earlier` is evidence from other rows.
+
+    The sum is taken from the residuals, because the short formula for it cancels.
+    """
+    weighted = innovations[:, :, 1:] * weights[:, :, None]
+    products = jnp.einsum("rjal,rjbl->abl", weighted, innovations, precision="highest")
+    evidence = Evidence(products[:, 1:], -products[:, :1])
+    if earlier is not None:
+        evidence = Evidence(evidence.S + earlier.S, evidence.b + earlier.b)
+    unknowns = estimate_unknowns(evidence)
+    delta = unknowns.mean[:, 0]
+    residuals = innovations[:, :, 0] + la.total(innovations[:, :, 1:] * delta[None, None], 2)
+    squares = (weights * residuals**2).sum((0, 1))
+    if earlier is not None:
+        squares = squares + la.dot(delta, la.matvec(earlier.S, delta) - 2 * earlier.b[:, 0])
+    return unknowns, squares
+
+
+def with_unknowns(columns: Matrix, unknowns: Resolved | None) -> Matrix:
+    """Columns that multiply (1, δ), as one column at the estimate of δ."""
+    if unknowns is None or columns.shape[1] == 1:
+        return columns
+    return columns[:, :1] + la.matmul(columns[:, 1:], unknowns.mean)
+
+
+def spread_of(Z: Matrix, unknowns: Resolved, like: Matrix) -> Matrix:
+    """The covariance of Z δ. Paths that share a covariance `like` this one share it too."""
+    lanes = like.shape[-1]
+    return la.symmetrise(la.sandwich(Z[..., :lanes], unknowns.cov[..., :lanes]))
+
+
+def variances_from(Z: Matrix, unknowns: Resolved, like: Matrix) -> Vector:
+    """The diagonal of `spread_of`."""
+    return la.variances_of(Z[..., : like.shape[-1]], unknowns.cov[..., : like.shape[-1]])
+
+
 def substitute(belief: Belief, unknowns: Resolved) -> Belief:
     """`resolve`, for a δ that has been estimated already."""
-    Z = belief.mean[:, 1:]
-    mean = belief.mean[:, :1] + la.matmul(Z, unknowns.mean)
-    Z = Z[..., : belief.cov.shape[-1]]  # Paths that share their gaps share these columns.
-    spread = la.symmetrise(la.sandwich(Z, unknowns.cov[..., : Z.shape[-1]]))
-    return Belief(mean, belief.cov + spread)
+    mean, cov = belief
+    return Belief(with_unknowns(mean, unknowns), cov + spread_of(mean[:, 1:], unknowns, cov))

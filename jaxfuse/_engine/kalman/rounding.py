@@ -7,13 +7,11 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.linalg import Matrix, Scalar, Vector
-from jaxfuse._base.loop import stored
+from jaxfuse._base.linalg import TOLERABLE, Matrix, Scalar, Vector, too_coarse
+from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.kalman.backward import joseph_cov, plain_cov
 from jaxfuse._engine.kalman.update import Belief, Innovations
 from jaxfuse._engine.rows.step import Readings
-
-TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.
 
 
 def contradicts(mean: Vector, reading: Readings, innovation: Innovations, raw: Scalar) -> Any:
@@ -38,7 +36,7 @@ def lost_in_update(
         error > TOLERABLE * (new + 1e-3 * noise),
     )
     unresolved = epsilon * la.dot(h * h, old) > TOLERABLE * variance
-    return lost.any(0) | unresolved | ((epsilon * raw) ** 2 > TOLERABLE**2 * variance)
+    return lost.any(0) | unresolved | too_coarse(raw, 1 / variance)
 
 
 def lost_in_fusion(P: Matrix, N: Matrix, E: Vector, noise: Vector) -> Bool[Array, "..."]:

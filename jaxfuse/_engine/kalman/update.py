@@ -5,10 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxfuse._base import banded
 from jaxfuse._base import linalg as la
+from jaxfuse._base.banded import Banded
 from jaxfuse._base.linalg import Matrix, Scalar, Vector
-from jaxfuse._base.loop import stored
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.rows.step import Move, Readings
 
 
@@ -34,8 +36,17 @@ def in_first_column(data: Vector, like: Matrix) -> Matrix:
 
 
 def predict(belief: Belief, move: Move) -> Belief:
-    mean = la.matmul(move.F, belief.mean) + in_first_column(move.c, belief.mean)
-    return Belief(mean, stored(la.symmetrise(la.sandwich(move.F, belief.cov)) + move.W))
+    # XLA moves a stored transpose out of a loop, and repeats a plain one in every round.
+    back = la.transpose(move.F)
+    return propagate(belief, move.F, stored(back) if la.is_large(back) else back, move.c, move.W)
+
+
+def propagate(
+    belief: Belief, F: Matrix | Banded, transposed: Matrix | Banded, c: Vector, W: Matrix
+) -> Belief:
+    """The belief about F s + c + noise of covariance W."""
+    mean = banded.times(F, belief.mean) + in_first_column(c, belief.mean)
+    return Belief(mean, stored(la.symmetrise(banded.sandwich(F, belief.cov, transposed)) + W))
 
 
 def update(belief: Belief, reading: Readings) -> tuple[Belief, Innovations]:

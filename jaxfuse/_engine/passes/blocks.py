@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import Cause, fault, first_cause
-from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._base.linalg import Matrix
 from jaxfuse._engine.kalman.backward import Information, Typical, extra_noise
 from jaxfuse._engine.kalman.diffuse import Evidence, evidence_of
 from jaxfuse._engine.kalman.forward import Tally, empty_tally, forward_step
 from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.sweep import Course, row_with_transition, sweep
-from jaxfuse._engine.rows.rows import Rows
+from jaxfuse._engine.passes.sweep import Course, sweep
+from jaxfuse._engine.rows.rows import Rows, with_transitions
 from jaxfuse._engine.rows.step import unpack
 
 
@@ -50,16 +50,14 @@ def compose(a: Segment, b: Segment) -> Segment:
     )
 
 
-def summarise(
-    course: Course, typical: Typical, cautious: bool, keep: bool = False
-) -> tuple[Segment, Tally, Any]:
-    """Each block's segment and tally and, if `keep`, its innovations as a function of its start.
+def summarise(course: Course, typical: Typical, cautious: bool) -> tuple[Segment, Tally]:
+    """Each block's segment and tally.
 
     If `cautious`, allow for exact readings of states that no noise reaches.
     """
     first, table = lax.stop_gradient((course.rows, course.table))
-    first = jax.tree.map(lambda leaf: leaf[0, 0], first)
-    row = row_with_transition(first, course._replace(table=table))
+    first = with_transitions(jax.tree.map(lambda leaf: leaf[0, :1], first), table, course.linear)
+    row = jax.tree.map(lambda leaf: leaf[0], first)
     constrained = _has_exact_readings(course.rows) if cautious else jnp.zeros(1, bool)
     E = extra_noise(unpack(row)[0], typical, constrained)
     E = jnp.broadcast_to(E, (len(E), course.grid.blocks))
@@ -74,53 +72,21 @@ def summarise(
         belief, tally, visit = forward_step(belief, row, typical.noise)
         by_column = visit.innovations._replace(value=la.transpose(visit.innovations.value))
         evidence = Evidence(*(la.total(part, 2) for part in evidence_of(by_column)))
-        return belief, (evidence, tally), visit.innovations if keep else None
+        return belief, (evidence, tally), None
 
     start = Belief(mean, cov)
     shapes = (Evidence(cov, E[:, None]), empty_tally(start))
-    (mean, W), (evidence, tally), innovations = sweep(step, start, shapes, course)
-    return (
-        Segment(mean[:, 1:], mean[:, :1], W, evidence.S, evidence.b, E[:, None]),
-        tally,
-        innovations,
-    )
+    (mean, W), (evidence, tally), _ = sweep(step, start, shapes, course)
+    return Segment(mean[:, 1:], mean[:, :1], W, evidence.S, evidence.b, E[:, None]), tally
 
 
-def likelihood(course: Course, start: Belief, typical: Typical, alone: bool) -> tuple[Scalar, Any]:
-    """The log-likelihood and the fault, from the segments: no second pass over the rows.
-
-    The sum of squares at each block's best start has a short formula, which cancels when the state
-    is far from zero. Unless a call that is `alone` can try again, it is summed from residuals.
-    """
-    segments, tally, innovations = summarise(course, typical, False, keep=not alone)
-    (mean, P), (_, _, _, J, eta, E) = first_beliefs(start, segments), segments
-    inverse, pivots, doubtful = meeting(P, segments)
-    pull = la.matmul(la.transpose(inverse), eta - la.matmul(J, mean))
-    shift = la.matmul(P, pull) - E * pull
-    best = mean + shift
-    if alone:
-        squares = tally.squares + la.dot(best, la.matmul(J, best) - 2 * eta)[0]
-        doubtful |= (tally.squares > 1e5 * (jnp.abs(squares) + 1)) | (tally.dropped > 0)
-    else:
-        value, variance, informative = innovations._replace(
-            value=jnp.moveaxis(innovations.value, 3, 0)
-        )
-        residuals = value[0] + la.dot(value[1:], best[:, None, None])
-        squares = la.divide(residuals**2, variance, informative).sum((0, 1, 2))
-        doubtful |= (~informative[None] & (value[1:] != 0)).any((0, 1, 2, 3))
-    log_determinant = la.total(jnp.log(jnp.abs(pivots) + jnp.finfo(P.dtype).tiny))
-    total = tally.log_density - (squares + la.dot(pull, shift)[0] + log_determinant) / 2
-    code = fault(Cause.LAYOUT, doubtful | ~jnp.isfinite(total), course.rows.number[0, 0])
-    return course.grid.combine((total, first_cause(code, tally.fault)))
-
-
-def meeting(P: Matrix, segments: Segment) -> tuple[Matrix, Vector, Any]:
-    """(I + PΛ)⁻¹ and its pivots where each block starts, and whether it is singular.
+def cannot_join(P: Matrix, segments: Segment) -> Bool[Array, "..."]:
+    """Whether I + PΛ is singular where a block starts.
 
     That happens when an exact reading says what earlier blocks knew, and segments cannot compose.
     """
-    inverse, pivots = la.solve_with_pivots(P, segments.E[:, 0], segments.J, la.eye_like(P))
-    return inverse, pivots, ~(jnp.abs(la.total(la.diagonal(inverse))) < la.epsilon(P) ** -0.4)
+    inverse = la.solve(P, segments.E[:, 0], segments.J, la.eye_like(P))
+    return ~(jnp.abs(la.total(la.diagonal(inverse))) < la.epsilon(P) ** -0.4)
 
 
 def _has_exact_readings(rows: Rows) -> Any:

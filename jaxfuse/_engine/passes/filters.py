@@ -58,9 +58,8 @@ def states_of(side: Side, count: int) -> Side:
 
 def filter_forward(problem: Problem) -> Filtering:
     forward = run_forward(problem, lambda visit: visit._replace(earlier=None))
-    grid = problem.course.grid
-    visits = rows_to_lanes(grid.unfold(forward.kept))
-    look = rows_to_lanes(grid.unfold(problem.course.rows.look))
+    visits = rows_to_lanes(forward.course.grid.unfold(forward.kept))
+    look = rows_to_lanes(problem.rows.look)
     H, _, feed, _ = look.sensor
     mean, cov = visits.predicted
     value = in_first_column(look.value - la.matvec(feed, look.inputs), mean) - la.matmul(H, mean)
@@ -97,13 +96,9 @@ def _running_sum(each: Any, earlier: Any) -> Any:
 def filter_backward(problem: Problem, states: int, continuous: bool) -> tuple[Any, ...]:
     """What later readings say of x, the prior of x at each row, the likelihood and the fault."""
     forward = run_forward(problem, keep_for_backward)
-    rows = problem.course.rows
-    blind = problem.course._replace(
-        rows=rows.using(jnp.zeros_like(rows.look.used))._replace(before=None)
-    )
-    prior = run_forward(problem._replace(course=blind), lambda visit: visit.filtered).kept
-
-    typical = problem.typical
+    course, rows, typical = forward.course, problem.rows, problem.typical()
+    blind = rows.using(jnp.zeros_like(rows.look.used))._replace(before=None)
+    prior = run_forward(problem._replace(rows=blind), lambda visit: visit.filtered).kept
 
     def report(_: Belief, later: Information, readings: Readings, row: Rows) -> Information:
         if not continuous:  # y(k) shares w(k) with the future, so it belongs to this side.
@@ -113,9 +108,9 @@ def filter_backward(problem: Problem, states: int, continuous: bool) -> tuple[An
         return _without_accumulators(later, row, states)
 
     # A reading that the past had made redundant still counts on this side.
-    kept = forward.kept._replace(informative=rows.look.used)
+    kept = forward.kept._replace(informative=course.rows.look.used)
     later, code = run_backward(problem, forward._replace(kept=kept), report)
-    prior = states_of(Side(rows_to_lanes(problem.course.grid.unfold(prior)), None), states).belief
+    prior = states_of(Side(rows_to_lanes(course.grid.unfold(prior)), None), states).belief
     return rows_to_lanes(later), prior, forward, code
 
 

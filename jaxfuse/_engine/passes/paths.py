@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,9 @@ from jax import lax
 from jaxfuse._base.linalg import over_paths
 from jaxfuse._engine.rows.data import Data
 
-# Takes a tile of data. Returns what depends on the values, and what depends on the gaps alone.
-TileFunction = Callable[[Data], tuple[Any, Any]]
+Own = TypeVar("Own")  # Results that depend on the values, so that each path has its own.
+Shared = TypeVar("Shared")  # Results that depend on the gaps alone.
+TileFunction: TypeAlias = Callable[[Data], tuple[Own, Shared]]
 
 
 def path_shape(data: Any) -> tuple[int, ...]:
@@ -33,7 +34,9 @@ def shares_gaps(data: Data) -> bool:
     return math.prod(path_shape(gaps)) == 1
 
 
-def map_paths(function: TileFunction, data: Data, tile: int, sharding: Any) -> tuple[Any, Any]:
+def map_paths(
+    function: TileFunction[Own, Shared], data: Data, tile: int, sharding: jax.NamedSharding | None
+) -> tuple[Own, Shared]:
     """Results get the axes of paths in front. Those that all paths share get none.
 
     A `tile` of zero hands `function` one path and lets `vmap` do the rest.
@@ -60,7 +63,9 @@ def on_devices(
     return jax.shard_map(function, check_vma=False, **spread)(*arguments)
 
 
-def _map_locally(function: TileFunction, data: Data, tile: int, shared: bool) -> tuple[Any, Any]:
+def _map_locally(
+    function: TileFunction[Own, Shared], data: Data, tile: int, shared: bool
+) -> tuple[Own, Shared]:
     paths = path_shape(data)
     count = math.prod(paths)
     tiles = -(-count // max(tile, 1))

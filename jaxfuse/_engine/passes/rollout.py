@@ -39,5 +39,6 @@ def roll_out(
 
     state = problem.start.mean[:, 0]
     start = (state, jnp.zeros((len(layout.kinds), state.shape[-1]), state.dtype))
-    _, code, results = sweep(step, start, state[0].astype(jnp.int32), problem.course)
-    return *problem.course.grid.unfold(results), first_cause(problem.fault, code)
+    course = problem.course()
+    _, code, results = sweep(step, start, state[0].astype(jnp.int32), course)
+    return *course.grid.unfold(results), first_cause(problem.fault, code)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfuse._base.faults import NONE
-from jaxfuse._base.loop import checkpointed, scan, scan_broadcast, scan_in_place
+from jaxfuse._base.loop import checkpointed, scan, scan_broadcast
 from jaxfuse._engine.rows.rows import Rows, Table, with_transitions
 
 Carry = TypeVar("Carry")
@@ -57,10 +57,14 @@ class Grid(NamedTuple):
 
 
 def make_grid(rows: int, blocks: int, lanes: int, size: int, constant: bool) -> Grid:
-    span = -(-rows // blocks)
     fitting = CHUNK_ENTRIES // (lanes * size**2)
     # With nothing to discretise, only what a gradient stores has to stay in the cache.
-    longest = min(max(8 * fitting, 32), 1024) if constant else max(fitting, 16)
+    return cut_rows(rows, blocks, min(max(8 * fitting, 32), 1024) if constant else max(fitting, 16))
+
+
+def cut_rows(rows: int, blocks: int, longest: int) -> Grid:
+    """A grid whose chunks have at most `longest` rows."""
+    span = -(-rows // blocks)
     fewest = -(-span // longest)
     # Chunks that divide the rows save padding them, and copying the results to cut that off.
     chunks = next((count for count in range(fewest, 2 * fewest) if span % count == 0), fewest)
@@ -74,13 +78,7 @@ class Course(NamedTuple):
     table: Table
     grid: Grid
     linear: bool
-    by_row: bool = False  # Whether each row makes its own transition: faster, but not under `grad`.
-    products: bool = False  # See `quick_compilation`.
-
-
-def row_with_transition(row: Rows, course: Course) -> Rows:
-    rows = jax.tree.map(lambda leaf: leaf[None], row)
-    return jax.tree.map(lambda leaf: leaf[0], with_transitions(rows, course.table, course.linear))
+    products: bool  # See `compiler_options`.
 
 
 def sweep(
@@ -91,18 +89,14 @@ def sweep(
     stored: Any = None,
     *,
     reverse: bool = False,
-    overwrite: bool = False,
 ) -> tuple[Carry, Any, Any]:
     """Apply `step(carry, row, stored) -> (carry, tally, output)` to every row.
 
     `tally` gives the shapes of what is totted up: floats add, and faults keep the earliest.
     Each chunk starts its sums afresh, which keeps a million rows from drifting in float32.
-    With `overwrite`, outputs take over the memory of `stored` arrays of their shape.
     """
 
     def one_row(state: tuple[Carry, Any], item: tuple[Rows, Any]) -> tuple[tuple[Carry, Any], Any]:
-        if course.by_row:
-            item = (row_with_transition(item[0], course), item[1])
         carry, counted, output = step(state[0], *item)
         carry = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), carry, state[0])
         if course.grid.blocks > 1:
@@ -113,8 +107,7 @@ def sweep(
         return (carry, jax.tree.map(_add, state[1], counted)), output
 
     def one_chunk(carry: Carry, item: tuple[Rows, Any]) -> tuple[Carry, Any]:
-        if not course.by_row:
-            item = (with_transitions(item[0], course.table, course.linear), item[1])
+        item = (with_transitions(item[0], course.table, course.linear), item[1])
         start = (carry, jax.tree.map(_nothing, tally))
         (carry, counted), outputs = scan(
             one_row,
@@ -130,7 +123,7 @@ def sweep(
         return checkpointed(one_chunk, carry, item)
 
     chunk = one_chunk if course.rows.transition is not None else recomputed
-    carry, (counted, outputs) = (scan_in_place if overwrite else scan_broadcast)(
+    carry, (counted, outputs) = scan_broadcast(
         chunk, carry, (course.rows, stored), length=course.grid.chunks, reverse=reverse
     )
     return carry, jax.tree.map(lambda leaf: _merge(leaf, 0), counted), outputs

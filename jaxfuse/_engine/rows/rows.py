@@ -43,6 +43,13 @@ class Meters(NamedTuple):
     read: Bool[Array, "..."]  # Whether the row has a reading, used or not.
 
 
+class View(NamedTuple):
+    """Combinations L s of the state whose smoothed variances are wanted."""
+
+    L: Float[Array, "..."]
+    exact: Bool[Array, "..."]  # Which of them this row reads with no noise.
+
+
 class Rows(NamedTuple):
     """One row, or many along a first axis.
 
@@ -62,6 +69,7 @@ class Rows(NamedTuple):
     step: Float[Array, "..."] | None = None
     slot: Int[Array, "..."] | None = None
     noise: Float[Array, "..."] | None = None  # Standard normal draws that perturb the problem.
+    view: View | None = None
 
     def using(self, used: Bool[Array, "..."]) -> "Rows":
         return self._replace(look=self.look._replace(used=used))
@@ -213,8 +221,8 @@ def _with_dynamics(
 
 def with_transitions(rows: Rows, table: Table, linear: bool) -> Rows:
     if rows.slot is not None:
-        index = rows.slot
-        transition = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[..., 0][index], 1, -1), table)
+        index = rows.slot[:, None]
+        transition = jax.tree.map(lambda leaf: take_rows(leaf, index), table)
     elif isinstance(table, Series) and rows.step is not None:
         transition = rows_first(evaluate(table, rows.step, linear))
     elif rows.generator is not None and rows.step is not None:

@@ -56,7 +56,7 @@ def proper_part(
 
 
 def first_belief(
-    proper: Belief, diffuse: np.ndarray, typical: Vector, data: Data, layout: Layout
+    proper: Belief, diffuse: np.ndarray, typical: Vector | None, data: Data, layout: Layout
 ) -> Belief:
     """The prior of (x, z), with a column of the mean for each entry marked in `diffuse`.
 
@@ -66,11 +66,11 @@ def first_belief(
     extra = len(layout.summed)
     mean = jnp.pad(proper.mean, [(0, extra), (0, 0), (0, 0)])
     cov = jnp.pad(proper.cov, [(0, extra), (0, extra), (0, 0)])
-    if diffuse.any():
+    if typical is not None:
         mean = la.join([mean, la.lift(np.eye(layout.size)[:, diffuse], mean)], 1)
         cov = cov + la.diagonal_matrix(jnp.where(la.lift(diffuse, typical), typical, 0))
     if extra and data.error is not None:
-        baseline = data.observed[0] & la.lift(layout.is_kind("total"), typical)
+        baseline = data.observed[0] & la.lift(layout.is_kind("total"), data.observed[0])
         variance = jnp.where(baseline, data.error[0] ** 2, 0)[np.array(layout.summed)]
         cov = cov + la.diagonal_matrix(jnp.pad(variance, [(layout.states, 0), (0, 0)]))
     return Belief(mean, cov)

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
-from jaxfuse._base.loop import stored
+from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.rows.rows import Look, Meters, Rows
 
 
@@ -34,26 +34,39 @@ class Move(NamedTuple):
     scale: Vector
 
 
-def unpack(row: Rows) -> tuple[Move, Readings]:
+def move_of(row: Rows) -> Move:
+    """The step that leads to a row, whether or not the row `moves`."""
     assert row.transition is not None
     F, W, G, ramp = row.transition
     c = la.matvec(G, row.inputs)
     if row.change is not None:
         c = c + la.matvec(ramp, row.change)
-    move, readings = Move(F, c, W, la.diagonal(W)), whiten(row.look)[0]
+    move = Move(F, c, W, la.diagonal(W))
     if row.meters is not None:
         move = _metered(move, row.meters)
     if row.before is not None:
         move = _revealed(move, *whiten(row.before))
     if row.noise is not None:
         # Smoothing a problem whose every noise has been drawn anew gives a posterior draw.
-        errors = la.safe_sqrt(readings.variance) * row.noise[len(c) :]
-        readings = readings._replace(value=readings.value + jnp.where(row.look.used, errors, 0))
         move = move._replace(c=move.c + la.matvec(la.root(move.W), row.noise[: len(c)]))
-    parts = zip(move, standing_still(F), strict=True)
-    return Move(
-        *(jnp.where(row.moves.reshape((1,) * (a.ndim - 1) + (-1,)), a, b) for a, b in parts)
-    ), readings
+    return move
+
+
+def look_of(row: Rows) -> Look:
+    """A row's readings, with their errors drawn anew if the row has `noise`."""
+    look = row.look
+    if row.noise is None:
+        return look
+    errors = la.matvec(la.root(masked(look)[2]), row.noise[-len(look.used) :])
+    return look._replace(value=look.value + errors)
+
+
+def unpack(row: Rows) -> tuple[Move, Readings]:
+    """The step, which stands still if the row does not move, and independent readings."""
+    move = move_of(row)
+    parts = zip(move, standing_still(move.F), strict=True)
+    move = Move(*(jnp.where(row.moves[(None,) * (a.ndim - 1)], a, b) for a, b in parts))
+    return move, whiten(look_of(row))[0]
 
 
 def standing_still(like: Matrix) -> Move:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 from jaxfuse._base import linalg as la
 from jaxfuse._base.binary import exponent, power_of_two
 from jaxfuse._base.linalg import Matrix, Scalar
-from jaxfuse._base.loop import repeat, repeat_each, scan, stored
+from jaxfuse._base.loop import repeat, repeat_each, scan
+from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.rows.polynomial import polynomial
 
 

@@ -1,6 +1,6 @@
 """Estimates at times that are not rows of the record."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, fault, first_cause
+from jaxfuse._base.types import Tree
 from jaxfuse._engine.kalman.update import Belief, predict
 from jaxfuse._engine.passes.problem import Setting
 from jaxfuse._engine.rows.data import Data, elapsed, take_rows
@@ -16,12 +17,42 @@ from jaxfuse._engine.rows.rows import rows_first, rows_to_lanes
 from jaxfuse._engine.rows.step import Move
 
 
-def insert_rows(setting: Setting, data: Data) -> tuple[Setting, Data, Int[Array, "count 1 _lanes"]]:
-    """Data with empty rows for `data.at`, and the row that answers for each of its entries."""
+class Query(NamedTuple):
+    """A tile with an empty row for each time in `at`, and the way back from its rows to those."""
+
+    setting: Setting
+    data: Data
+    places: Int[Array, "..."] | None  # The row that answers for each time. None without `at`.
+
+    @property
+    def runs_on(self) -> bool:
+        """Whether some answers may lie past the last row, so that they need whole covariances."""
+        return self.places is not None and self.setting.options.past_end
+
+    def pick(self, by_row: Tree) -> Tree:
+        places = self.places
+        return by_row if places is None else jax.tree.map(lambda x: take_rows(x, places), by_row)
+
+    def beliefs(self, by_row: Belief, code: Int[Array, "..."]) -> tuple[Belief, Int[Array, "..."]]:
+        """The belief at each time that was asked for, and `code` with any fault on the way."""
+        belief = self.pick(by_row)
+        if not self.runs_on:
+            return belief, code
+        belief = _run_on(belief, self.setting, self.data)
+        return belief, self.with_overflow(code, belief.mean + belief.cov)
+
+    def with_overflow(self, code: Int[Array, "..."], result: Array) -> Int[Array, "..."]:
+        finite = jnp.isfinite(result).all(range(result.ndim - 1))
+        return first_cause(code, fault(Cause.OVERFLOW, ~finite, len(self.data.values) - 1))
+
+
+def query_of(setting: Setting, data: Data) -> Query:
+    if data.at is None:
+        return Query(setting, data, None)
     insert = _insert_times if setting.layout.continuous else _append_row
     merged, places, valid = insert(data, setting.layout.linear)
     code = first_cause(setting.fault, fault(Cause.AT, ~valid.all((0, 1))))
-    return setting._replace(fault=code), merged, places
+    return Query(setting._replace(fault=code), merged, places)
 
 
 def _insert_times(data: Data, linear: bool) -> tuple[Data, Any, Any]:
@@ -52,7 +83,7 @@ def _insert_times(data: Data, linear: bool) -> tuple[Data, Any, Any]:
 
 
 def _append_row(data: Data, _linear: bool) -> tuple[Data, Any, Any]:
-    """One more row takes in the last reading. `run_on` covers any that lie beyond it."""
+    """One more row takes in the last reading. `_run_on` covers any that lie beyond it."""
     assert data.at is not None
     count = len(data.values)
     numbers = jnp.arange(count + 1, dtype=jnp.int32)[:, None, None]
@@ -79,7 +110,7 @@ def _repeat_rows(data: Data, entry: Any, inserted: Any) -> Data:
     )
 
 
-def run_on(belief: Belief, setting: Setting, data: Data) -> Belief:
+def _run_on(belief: Belief, setting: Setting, data: Data) -> Belief:
     """Take discrete beliefs at the appended row on to `data.at`, holding the last coefficients."""
     assert data.at is not None
     c = jax.tree.map(lambda stack: stack[:, :, -1:], setting.coefficients)

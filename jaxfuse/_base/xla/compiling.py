@@ -1,0 +1,93 @@
+"""Compile with the options that suit the call, and go without tricks if the compiler balks."""
+
+import functools
+import warnings
+from collections.abc import Callable, Hashable
+from typing import ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxfuse._base.faults import is_traced
+from jaxfuse._base.xla import options
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    _NO_TRACE = get_opaque_trace_state()
+
+
+def is_eager(*arguments: object) -> bool:
+    """Whether no trace is under way. A caller's `jit` may have left the arguments concrete."""
+    return get_opaque_trace_state() == _NO_TRACE and not is_traced(arguments)
+
+
+def compiled(
+    function: Callable[Arguments, Result], eager: bool, products: bool = False
+) -> Callable[Arguments, Result]:
+    """`function` under `jit`, with every leaf of its arguments that is no array taken as static.
+
+    Only an `eager` call can have compiler options. See `compiler_options` for `products`.
+    """
+
+    def attempt(*arguments: object) -> Result:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        # A type goes with each value, since 1, 1.0 and True are equal.
+        rest = tuple(
+            (type(x), x) if a is None else None for x, a in zip(leaves, arrays, strict=True)
+        )
+        chosen = tuple(options.compiler_options(products).items()) if eager else ()
+        return _jitted(chosen)((function, structure, rest), arrays)
+
+    def call(*arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+        return with_fallback(attempt, *arguments) if eager else attempt(*arguments)
+
+    return call
+
+
+def outermost(function: Callable[..., Result]) -> Callable[..., Result]:
+    """An `eqx.filter_jit` function with compiler options, for a call outside any trace."""
+
+    def attempt(*arguments: object) -> Result:
+        return _filtered(function, tuple(options.compiler_options().items()))(*arguments)
+
+    return functools.partial(with_fallback, attempt)
+
+
+@functools.cache
+def _filtered(function: Callable, chosen: tuple[tuple[str, Hashable], ...]) -> Callable:
+    return eqx.filter_jit(function, compiler_options=dict(chosen)) if chosen else function  # pyright: ignore[reportCallIssue]
+
+
+def with_fallback(attempt: Callable[..., Result], *arguments: object) -> Result:
+    """`attempt(*arguments)`, and once more in plain JAX if the compiler fails."""
+    try:
+        return attempt(*arguments)
+    except jax.errors.JaxRuntimeError as error:
+        if not options.tricks_allowed() or "RESOURCE_EXHAUSTED" in str(error):
+            raise
+        options.give_up_tricks()
+        result = attempt(*arguments)
+        reason = str(error).partition("\n")[0][:200]
+        warnings.warn(
+            f"XLA refused one of jaxfuse's speed-ups ({reason}), so it goes on in plain JAX. The "
+            f"answers are the same. Set {options.SWITCH}=1 to start that way.",
+            stacklevel=2,
+        )
+        return result
+
+
+def _rebuilt(static: tuple, arrays: list[object]) -> object:
+    function, structure, rest = static
+    leaves = [
+        array if fixed is None else fixed[1] for array, fixed in zip(arrays, rest, strict=True)
+    ]
+    return function(*structure.unflatten(leaves))
+
+
+@functools.cache
+def _jitted(chosen: tuple[tuple[str, Hashable], ...]) -> Callable:
+    return jax.jit(_rebuilt, static_argnums=0, compiler_options=dict(chosen) or None)
