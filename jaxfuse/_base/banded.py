@@ -63,10 +63,10 @@ def times(F: Matrix | Banded, X: Matrix) -> Matrix:
 
 
 def sandwich(F: Matrix | Banded, P: Matrix, transposed: Matrix | Banded) -> Matrix:
-    """F P F', given F' too: it is often the same for all rows, and dear to form in a loop."""
+    """F P F' for a symmetric P. It takes F' too, which is dear to form in a loop."""
     left = times(F, P)
     if not isinstance(transposed, Banded):
-        return la.matmul(left, transposed)
+        return la.symmetric_product(left, transposed)
     assert isinstance(F, Banded)
     left = stored(left)
     result = _along(F.diagonals[:, None], left, 1)
@@ -74,7 +74,7 @@ def sandwich(F: Matrix | Banded, P: Matrix, transposed: Matrix | Banded) -> Matr
         result = result + _at_end(la.matmul(left, transposed.columns), len(P), 1)
     if transposed.rows is not None:
         result = result + la.matmul(left[:, -len(transposed.rows) :], transposed.rows)
-    return stored(result)
+    return la.symmetrise(stored(result))
 
 
 def _along(diagonals: Float[Array, "..."], X: Matrix, axis: int) -> Matrix:

@@ -129,7 +129,7 @@ def concrete_fault(faults: Int[Array, "..."]) -> int:
     """The earliest fault of any path, or NONE while they are being traced."""
     if is_traced(faults) or faults.size == 0:
         return NONE
-    return int(np.min(np.asarray(faults)) if faults.is_fully_addressable else jnp.min(faults))
+    return int(np.asarray(faults).min() if faults.is_fully_addressable else jnp.min(faults))
 
 
 def describe(code: int, dtype: DTypeLike) -> str:

@@ -17,14 +17,17 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from jaxfuse._base.loop import repeat
 from jaxfuse._base.xla.kernel import LIBRARY_SIZE, stored
+from jaxfuse._base.xla.options import is_small_product, writes_products
 
 Scalar: TypeAlias = Float[Array, "..."]
 Vector: TypeAlias = Float[Array, "_size ..."]
 Matrix: TypeAlias = Float[Array, "_rows _columns ..."]
 
-# From this size on, a real matrix product beats multiply-and-sum. Below it, the n³ terms of a
-# product are also too few for XLA to hand their sum to a library.
-MATMUL_SIZE = 16
+# From these sizes on, a real matrix product beats multiply-and-sum: one that XLA writes out in the
+# loop itself, and one for which it leaves the loop to call a library.
+MATMUL_SIZE, LIBRARY_MATMUL_SIZE = 16, 25
+VECTOR = 4  # The numbers in a vector register.
+PANEL = 16  # Large products are cut into panels of one or two times this many rows.
 ROUNDING = 32  # A difference below this many units of rounding counts as zero.
 TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.
 
@@ -35,10 +38,15 @@ def epsilon(like: Float[Array, "..."]) -> float:
 
 def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
     """Sum over a short axis."""
-    if x.size >= LIBRARY_SIZE and x.shape[axis] < MATMUL_SIZE:
-        # XLA would pass a reduction this large to a library call that it cannot fuse.
+    count = x.shape[axis]
+    if x.size < LIBRARY_SIZE or count >= LIBRARY_MATMUL_SIZE:
+        return lax.reduce_sum(x, (axis,))
+    # XLA would pass a sum this large to a library call that it cannot fuse, so it goes in pieces.
+    most = (LIBRARY_SIZE - 1) // (x.size // count)
+    if most < 4:
         return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
-    return lax.reduce_sum(x, (axis,))
+    pieces = jnp.array_split(x, -(-count // most), axis)
+    return functools.reduce(operator.add, (lax.reduce_sum(piece, (axis,)) for piece in pieces))
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -62,17 +70,44 @@ def matvec(a: Matrix, b: Vector) -> Vector:
 
 
 def is_large(a: Matrix) -> bool:
-    return max(a.shape[:2]) >= MATMUL_SIZE and a.shape[1] > 1 and math.prod(a.shape[2:]) == 1
+    """Whether a real matrix product is the faster way to multiply by `a`."""
+    least = MATMUL_SIZE if writes_products() else LIBRARY_MATMUL_SIZE
+    return max(a.shape[:2]) >= least and a.shape[1] > 1 and math.prod(a.shape[2:]) == 1
 
 
 def matmul(a: Matrix, b: Matrix) -> Matrix:
-    return product(a, b) if is_large(a) else total(a[:, :, None] * b[None], 1)
+    if is_large(a):
+        return product(a, b)
+    width, spare = b.shape[1], -b.shape[1] % VECTOR
+    if spare and min(*a.shape[:2], width) > VECTOR and a.shape[2:] == b.shape[2:] == (1,):
+        # XLA vectorises along the rows of b, and is slow over a remainder.
+        return stored(matmul(a, stored(jnp.pad(b, [(0, 0), (0, spare), (0, 0)]))))[:, :width]
+    return total(a[:, :, None] * b[None], 1)
 
 
 def product(a: Matrix, b: Matrix) -> Matrix:
     """`matmul` as a real matrix product, for an `a` with one lane."""
-    flat = jnp.matmul(a.reshape(a.shape[:2]), b.reshape(len(b), -1), precision="highest")
+    left, right = a.reshape(a.shape[:2]), b.reshape(len(b), -1)
+    whole = not writes_products() or is_small_product(*left.shape, right.shape[1])
+    panels = [left] if whole else jnp.array_split(left, -(-len(a) // (2 * PANEL)))
+    flat = jnp.concatenate([jnp.matmul(panel, right, precision="highest") for panel in panels])
     return flat.reshape(len(a), *b.shape[1:])
+
+
+def symmetric_product(a: Matrix, b: Matrix) -> Matrix:
+    """a b, where that is known to be symmetric. A large one is computed above the diagonal only."""
+    n = len(a)
+    if not (is_large(a) and writes_products() and n >= 2 * PANEL - VECTOR and b.shape[2:] == (1,)):
+        return symmetrise(matmul(a, b))
+    count = min(round(n / PANEL), 4)
+    height = -(-n // count)
+    panels = []
+    for top in range(0, n, height):
+        left = max(n - -(-(n - top) // VECTOR) * VECTOR, 0)  # A whole number of vectors wide.
+        panel = product(a[top : top + height], b[:, left:])
+        panels.append(jnp.pad(panel, [(0, 0), (left, 0), (0, 0)]))
+    upper = stored(jnp.concatenate(panels))
+    return jnp.where(positions(upper) <= transpose(positions(upper)), upper, transpose(upper))
 
 
 def sandwich(a: Matrix, b: Matrix) -> Matrix:

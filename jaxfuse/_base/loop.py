@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
 from jaxfuse._base.types import Tree
-from jaxfuse._base.xla.kernel import as_kernel, stored
+from jaxfuse._base.xla.kernel import as_kernel
 
 Carry = TypeVar("Carry")
 
@@ -29,7 +29,6 @@ def scan(
     *,
     length: int,
     reverse: bool = False,
-    products: bool = False,
 ) -> tuple[Carry, Any]:
     """`lax.scan` for a body of small operations, recomputed rather than stored under `grad`.
 
@@ -39,7 +38,7 @@ def scan(
     def loop(carry: Carry, rows: Any) -> tuple[Carry, Any]:
         return scan_broadcast(body, carry, rows, length=length, reverse=reverse)
 
-    return as_kernel(loop, carry, rows, products=products)
+    return as_kernel(loop, carry, rows)
 
 
 def scan_broadcast(
@@ -72,7 +71,6 @@ def scan_in_place(
     *,
     length: int,
     reverse: bool = False,
-    products: bool = False,
 ) -> tuple[Carry, Any]:
     """`scan`, with each output written over an array of `rows[1]` if one has its shape.
 
@@ -82,9 +80,8 @@ def scan_in_place(
     homes: list[int | None] = []
     layouts = []
 
-    def step(state: tuple[Carry, list[Array]], item: tuple[Array, object]) -> tuple[object, object]:
-        (carry, arrays), (index, row) = state, item
-        entries = [stored(_entry(array, index)) for array in arrays]
+    def step(state: tuple[Carry, list[Array], list[Array]], item: tuple[Array, object]) -> object:
+        (carry, arrays, entries), (index, row) = state, item
         carry, output = body(carry, (row, jax.tree.unflatten(structure, entries)))
         leaves, layout = jax.tree.flatten(output)
         free = {(x.shape, x.dtype): place for place, x in enumerate(entries)}
@@ -95,12 +92,14 @@ def scan_in_place(
                 arrays[home] = lax.dynamic_update_index_in_dim(
                     arrays[home], leaf, index, 0, allow_negative_indices=False
                 )
-        return (carry, arrays), [x for home, x in zip(homes, leaves, strict=True) if home is None]
+        # The next row is read after the write. Read before it, XLA may copy the whole array.
+        entries = [_entry(array, index - 1 if reverse else index + 1) for array in arrays]
+        homeless = [x for home, x in zip(homes, leaves, strict=True) if home is None]
+        return (carry, arrays, entries), homeless
 
     items = (jnp.arange(length, dtype=jnp.int32), rows[0])
-    (carry, spare), others = scan(
-        step, (carry, spare), items, length=length, reverse=reverse, products=products
-    )
+    start = (carry, spare, [array[-1 if reverse else 0] for array in spare])
+    (carry, spare, _), others = scan(step, start, items, length=length, reverse=reverse)
     others = iter(others)
     return carry, layouts[0].unflatten([next(others) if k is None else spare[k] for k in homes])
 

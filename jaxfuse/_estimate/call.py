@@ -222,22 +222,17 @@ def run_checked(
         record = record.labelled(None)
     eager, size = is_eager(model, record, more), options.layout.size
     routes = routes_for(options, record.values.shape, has_lean, eager)
-    if eager:
-        products = size >= MATMUL_SIZE and compiles_products(size)
-        run = compiled(_by_routes, True, products)
-        # Outside a trace, a route is compiled only once those before it have given up.
-        for route in routes:
-            call = _Call(job, options._replace(products=products), (route,))
-            result, faults = run(call, model, record, *more)
-            if concrete_fault(faults) == NONE or not gave_up(faults).any():
-                break
-    else:
-        result, faults = compiled(_by_routes, False)(
-            _Call(job, options, tuple(routes)), model, record, *more
-        )
-    if concrete_fault(faults) != NONE:
-        raise_on_fault(faults, working_dtype(model, record.values))
-    return result
+    options = options._replace(vouched=eager and routes[0] == "lean" and checks.is_vouched(model))
+    run = compiled(_by_routes, eager, eager and size >= MATMUL_SIZE and compiles_products(size))
+    # Outside a trace, a route is compiled only once those before it have given up.
+    attempts = [(route,) for route in routes] if eager else [tuple(routes)]
+    while True:
+        result, faults = run(_Call(job, options, attempts.pop(0)), model, record, *more)
+        options = options._replace(vouched=False)
+        if concrete_fault(faults) == NONE:
+            return result
+        if not attempts or not gave_up(faults).any():
+            raise_on_fault(faults, working_dtype(model, record.values))
 
 
 @dataclasses.dataclass(frozen=True)

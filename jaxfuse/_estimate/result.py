@@ -32,12 +32,12 @@ class Estimate(eqx.Module):
     @property
     def cov(self) -> Float[Array, "... rows n n"]:
         """`(..., N, n, n)`. Paths that share their gaps share one copy until this is read."""
-        return for_each_path(self._cov(), self.ok, 3)
+        return for_each_path(_covariances(self), self.ok, 3)
 
     @property
     def std(self) -> Float[Array, "... rows n"]:
         """`(..., N, n)`."""
-        return for_each_path(safe_sqrt(jnp.diagonal(self._cov(), 0, -2, -1)), self.ok, 2)
+        return for_each_path(safe_sqrt(jnp.diagonal(_covariances(self), 0, -2, -1)), self.ok, 2)
 
     @property
     def message(self) -> str | list[str]:
@@ -59,10 +59,11 @@ class Estimate(eqx.Module):
         names = column_names(names, "x", self.mean.shape[-1])
         return make_table([(name, parts) for name in names], self.times, self.labels)
 
-    def _cov(self) -> Float[Array, "... rows n n"]:
-        if self.stored_cov is None:
-            raise ValueError("This estimate has no covariances. Smooth with covariance=True.")
-        return self.stored_cov
+
+def _covariances(estimate: Estimate) -> Float[Array, "... rows n n"]:
+    if (cov := estimate.stored_cov) is None:
+        raise ValueError("This estimate has no covariances. Smooth with covariance=True.")
+    return cov
 
 
 def for_each_path(array: Float[Array, "..."], ok: Bool[Array, "..."], rank: int) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from jaxfuse._base import checks
 from jaxfuse._base.linalg import root
 from jaxfuse._base.pickles import storable
 from jaxfuse._model.coefficients import (
@@ -70,6 +71,9 @@ class Model(eqx.Module):
         self.noise = {name: checked[name] for name in noise if name in checked}
         self.start = resolve_prior(prior, self.states)
         self._prior_word = prior if isinstance(prior, str) else None
+        concrete = not self._function_shapes and checks.on_host(*checked.values())
+        if concrete and checks.is_vouched(self.start):
+            checks.vouch_for(self)
 
     @classmethod
     def from_covariances(
@@ -86,8 +90,8 @@ class Model(eqx.Module):
     def coefficients(self) -> dict[str, Any]:
         """The coefficients that were given, by name."""
         names = ("A", "C", "Bu", "Du", "state_offset", "output_offset")
-        given = {name: getattr(self, name) for name in names}
-        return {name: value for name, value in given.items() if value is not None} | self.noise
+        given = vars(self)  # Every call checks these, and a module's attributes are slow to read.
+        return {name: given[name] for name in names if given[name] is not None} | given["noise"]
 
     @property
     def states(self) -> int:
@@ -162,7 +166,8 @@ def _shape(model: Model, name: str) -> tuple[int, ...]:
 
 def input_count(model: Model) -> int:
     """k, the number of inputs."""
-    return next((_shape(model, name)[-1] for name in ("Bu", "Du") if name in model.coefficients), 0)
+    given = model.coefficients
+    return next((_shape(model, name)[-1] for name in ("Bu", "Du") if name in given), 0)
 
 
 def has_functions(model: Model) -> bool:

@@ -55,6 +55,8 @@ class Prior(eqx.Module):
                 )
             diffuse = tuple(diffuse.tolist())
         self.mean, self.cov, self.diffuse = checks.to_jax(mean), checks.to_jax(cov), diffuse
+        if checks.on_host(mean, cov):
+            checks.vouch_for(self)
 
 
 def resolve_prior(prior: Any, n: int) -> Prior:

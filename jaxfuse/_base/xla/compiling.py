@@ -40,7 +40,7 @@ def compiled(
             (type(x), x) if a is None else None for x, a in zip(leaves, arrays, strict=True)
         )
         chosen = tuple(options.compiler_options(products).items()) if eager else ()
-        return _jitted(chosen)((function, structure, rest), arrays)
+        return _jitted(chosen)((function, structure, rest, products), arrays)
 
     def call(*arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
         return with_fallback(attempt, *arguments) if eager else attempt(*arguments)
@@ -81,11 +81,12 @@ def with_fallback(attempt: Callable[..., Result], *arguments: object) -> Result:
 
 
 def _rebuilt(static: tuple, arrays: list[object]) -> object:
-    function, structure, rest = static
+    function, structure, rest, products = static
     leaves = [
         array if fixed is None else fixed[1] for array, fixed in zip(arrays, rest, strict=True)
     ]
-    return function(*structure.unflatten(leaves))
+    with options.writing_products(products):
+        return function(*structure.unflatten(leaves))
 
 
 @functools.cache

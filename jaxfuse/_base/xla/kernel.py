@@ -7,6 +7,7 @@ until lowering. A primitive is the only thing that can wait. Its derivative rule
 call instead of storing its intermediates, so it also acts as `jax.checkpoint`.
 """
 
+import contextvars
 import os
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -20,19 +21,22 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxfuse._base.xla.options import is_small_product, tricks_allowed
+from jaxfuse._base.xla.options import is_small_product, tricks_allowed, writes_products
 
 LIBRARY_SIZE = 4096  # XLA offloads reductions over this many elements.
 _TESTED = ("0.10.2", "0.12.1")  # The releases of jaxlib on which that is known to hold.
+
+# Operations that XLA runs outside any loop of its own making.
+_LIBRARY_CALLS = ("sort", "scatter", "cum", "random", "threefry", "custom_linear_solve", "argm")
 
 _call = core.Primitive("jaxfuse_kernel")
 _call.multiple_results = True
 
 
-def as_kernel(function: Callable[..., Any], *arguments: Any, products: bool = False) -> Any:
-    """`function(*arguments)`, for pytrees of arrays. For `products`, see `compiler_options`."""
+def as_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, for pytrees of arrays."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    body = _Body(traced, products)
+    body = _Body(traced, writes_products())
     results = _call.bind(*body.captured(traced), *jax.tree.leaves(arguments), body=body)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -60,9 +64,13 @@ def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
         given: list[Any] = [operand.aval for operand in equation.invars]
         if name == "dot_general" and not (products and _is_written_out(equation)):
             return True
+        if name.startswith(_LIBRARY_CALLS):
+            return True
         if name.startswith("reduce") and given[0].size >= LIBRARY_SIZE:
             return True
-        if any(_needs_library(inner, products) for inner in core.jaxprs_in_params(equation.params)):
+        kernel = [equation.params["body"].jaxpr] if equation.primitive is _call else []
+        inside = [*core.jaxprs_in_params(equation.params), *kernel]
+        if any(_needs_library(inner, products) for inner in inside):
             return True
     return False
 
@@ -83,10 +91,20 @@ def _plain(*operands: Any, body: _Body) -> list[Any]:
     return body(*operands)
 
 
-def _tagged(*operands: Any, body: _Body) -> list[Any]:
-    if not (tricks_allowed() and _tag_compiles()) or _needs_library(body.jaxpr, body.products):
-        return body(*operands)
-    return _with_tag(body, operands)
+_enclosed = contextvars.ContextVar("inside a kernel", default=False)
+
+
+def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, body: _Body) -> object:
+    """A kernel inside another is written out in it, so that they can share their arrays."""
+    wanted = tricks_allowed() and not _enclosed.get() and _tag_compiles()
+    if not wanted or _needs_library(body.jaxpr, body.products):
+        return mlir.lower_fun(body, multiple_results=True)(context, *operands)
+    outside = _enclosed.set(True)
+    try:
+        tagged = mlir.lower_fun(lambda *operands: _with_tag(body, operands), multiple_results=True)
+        return tagged(context, *operands)
+    finally:
+        _enclosed.reset(outside)
 
 
 @cache
@@ -200,7 +218,7 @@ def _shapes(*_: Any, body: _Body) -> list[ShapedArray]:
 _call.def_impl(lambda *operands, body: jax.jit(partial(_plain, body=body))(*operands))
 _call.def_abstract_eval(_shapes)
 mlir.register_lowering(_call, mlir.lower_fun(_plain, multiple_results=True))
-mlir.register_lowering(_call, mlir.lower_fun(_tagged, multiple_results=True), platform="cpu")
+mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch

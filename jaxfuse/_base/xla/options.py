@@ -22,6 +22,14 @@ _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_e
 _state = {"tricks": os.environ.get(SWITCH, "") in ("", "0")}
 
 
+writing_products = jax.make_user_context(False)
+
+
+def writes_products() -> bool:
+    """Whether the code being traced will be compiled with `compiler_options(True)`."""
+    return writing_products.value
+
+
 def tricks_allowed() -> bool:
     """Whether loops may be tagged as kernels, and options passed to the compiler."""
     return _state["tricks"]
@@ -54,8 +62,8 @@ def is_small_product(rows: int, inner: int, columns: int) -> bool:
 
 
 def compiles_products(size: int) -> bool:
-    """Whether `compiler_options(True)` applies to square matrices of this size."""
-    return is_small_product(size, size, size) and set(_PRODUCTS) <= set(compiler_options(True))
+    """Whether `compiler_options(True)` applies to square matrices of this size, cut into panels."""
+    return is_small_product(1, size, size) and set(_PRODUCTS) <= set(compiler_options(True))
 
 
 @cache

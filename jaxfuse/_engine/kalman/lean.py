@@ -6,7 +6,7 @@ subtraction, which loses digits when a variance shrinks by a large factor. So ea
 whether it is in *doubt*, and the careful formulas then take over.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import lax
@@ -22,6 +22,9 @@ from jaxfuse._engine.rows.rows import View
 from jaxfuse._engine.rows.stage import Stage
 
 Doubt = Bool[Array, "..."]
+
+# What is wanted besides the means: nothing, the covariance of x, or the variances of a `View`.
+Wanted: TypeAlias = Literal["means", "covariances", "variances"]
 
 # The most that a variance may shrink by subtraction. Its relative error is then about this many
 # roundings: 2e-11 in float64, and 4e-5 in float32.
@@ -52,11 +55,12 @@ def predict(belief: Belief, stage: Stage) -> Belief:
     return propagate(belief, stage.ahead, stage.back, stage.equations.c, stage.equations.W)
 
 
-def update(belief: Belief, stage: Stage, strict: bool) -> tuple[Belief, Gains, Doubt]:
+def update(belief: Belief, stage: Stage, wanted: Wanted | None) -> tuple[Belief, Gains, Doubt]:
     """Condition on all of a row's readings at once.
 
-    Unless `strict`, a variance may lose digits that are small beside the noise of a step, since
-    the next step drowns that error. Means and likelihoods need no more than that.
+    How much rounding is too much depends on what is `wanted`. For means and likelihoods a variance
+    may lose digits that are small beside the noise of a step, since the next step drowns that
+    error. A whole covariance must stay accurate along each reading too, or it may turn indefinite.
     """
     (mean, P), (_, _, W, H, value, V), used = belief, stage.equations, stage.used
     before, limit = la.diagonal(P), shrink_limit(P)
@@ -71,17 +75,25 @@ def update(belief: Belief, stage: Stage, strict: bool) -> tuple[Belief, Gains, D
         variances, (whitener,) = la.eliminate(S, la.eye_like(S))
         whitener = stored(whitener)
         shared, innovation = (la.matmul(whitener, x) for x in (shared, innovation))
-    sound = la.total(H * H * before[None], 1) + la.diagonal(V) < limit * variances
+    terms = la.total(H * H * before[None], 1) + la.diagonal(V)
+    sound = terms < limit * variances
     weight = stored(la.divide(jnp.ones_like(variances), variances, used & sound))
     K = stored(shared * weight[:, None])
     known = (stage.pins & used[:, None]).any(0)
     cov = stored(la.pinned(P - la.matmul(la.transpose(K), shared), known))
-    after = la.diagonal(cov) + (0 if strict else la.diagonal(W))
+    after = la.diagonal(cov) + (la.diagonal(W) if wanted in (None, "means") else 0)
+    if wanted == "covariances":
+        sound &= stage.pins.any(1) | (terms < limit * la.diagonal(V))
     doubt = (used & ~sound).any(0) | ~(known | (before <= limit * after)).all(0)
+    doubt = doubt | la.too_coarse(stage.raw, weight).any(0)
     if stage.information is not None:
-        doubt |= (stage.information * la.diagonal(cov) > limit).any(0)
+        doubt = doubt | (stage.information * la.diagonal(cov) > limit).any(0)
     filtered = Belief(mean + la.matmul(la.transpose(K), innovation), cov)
-    return filtered, Gains(whitener, weight, K, innovation), doubt
+    return (
+        filtered,
+        Gains(whitener, weight, K, innovation),
+        jnp.broadcast_to(doubt, mean.shape[-1:]),
+    )
 
 
 def no_update(belief: Belief, channels: int) -> tuple[Belief, Gains, Doubt]:
@@ -93,7 +105,7 @@ def no_update(belief: Belief, channels: int) -> tuple[Belief, Gains, Doubt]:
 
     whitener = zeros(channels, common) if channels > 1 else None
     gains = Gains(whitener, zeros(common), zeros(n, common), zeros(columns, lanes))
-    return belief, gains, jnp.zeros(common, bool)
+    return belief, gains, jnp.zeros(lanes, bool)
 
 
 def whitened(gains: Gains, X: Matrix) -> Matrix:
@@ -123,12 +135,12 @@ def across_step(later: Adjoint, stage: Stage) -> Adjoint:
     """The adjoint before the step that leads to a row."""
     r, N = later
     if N is not None:
-        N = la.symmetrise(stored(banded.sandwich(stage.back, N, stage.ahead)))
+        N = stored(banded.sandwich(stage.back, N, stage.ahead))
     return Adjoint(banded.times(stage.back, r), N)
 
 
 def smoothed_cov(P: Matrix, N: Matrix) -> tuple[Matrix, Doubt]:
-    cov = P - la.symmetrise(stored(la.matmul(stored(la.matmul(P, N)), P)))
+    cov = P - la.symmetric_product(stored(la.matmul(P, N)), P)
     return cov, _lost(la.diagonal(P), P, N, la.diagonal(cov)).any(0)
 
 

@@ -46,7 +46,7 @@ def propagate(
 ) -> Belief:
     """The belief about F s + c + noise of covariance W."""
     mean = banded.times(F, belief.mean) + in_first_column(c, belief.mean)
-    return Belief(mean, stored(la.symmetrise(banded.sandwich(F, belief.cov, transposed)) + W))
+    return Belief(mean, stored(banded.sandwich(F, belief.cov, transposed) + W))
 
 
 def update(belief: Belief, reading: Readings) -> tuple[Belief, Innovations]:

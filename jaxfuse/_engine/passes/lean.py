@@ -18,9 +18,10 @@ from jaxtyping import Array, Float
 from jaxfuse._base import linalg as la
 from jaxfuse._base.binary import log
 from jaxfuse._base.faults import Cause, fault
-from jaxfuse._base.linalg import Matrix, Scalar, Vector, too_coarse
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.loop import checkpointed, scan, scan_broadcast, scan_in_place
 from jaxfuse._base.types import Tree
+from jaxfuse._base.xla.kernel import as_kernel
 from jaxfuse._engine.kalman import lean as formulas
 from jaxfuse._engine.kalman.diffuse import (
     Evidence,
@@ -31,7 +32,7 @@ from jaxfuse._engine.kalman.diffuse import (
 )
 from jaxfuse._engine.kalman.forward import Tally
 from jaxfuse._engine.kalman.forward import Visit as FilterVisit
-from jaxfuse._engine.kalman.lean import Adjoint, Doubt, Gains
+from jaxfuse._engine.kalman.lean import Adjoint, Doubt, Gains, Wanted
 from jaxfuse._engine.kalman.update import Belief, Innovations, in_first_column
 from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.passes.sweep import Grid, cut_rows
@@ -48,9 +49,6 @@ from jaxfuse._engine.rows.stage import (
 
 Carry = TypeVar("Carry")
 
-# What is wanted besides the means: nothing, the covariance of x, or the variances of a `View`.
-Wanted: TypeAlias = Literal["means", "covariances", "variances"]
-
 KEPT_ENTRIES = 2**21  # Up to this many numbers are kept between the passes.
 CHUNK_ENTRIES = 2**16  # What a chunk keeps, so that it stays in the cache.
 SHORTEST_CHUNK = 32  # This bounds the memory of the beliefs at which chunks start.
@@ -62,7 +60,6 @@ class Spec(NamedTuple):
     states: int
     linear: bool  # Whether inputs are linear between rows.
     pattern: Pattern
-    products: bool  # See `compiler_options`.
     wanted: Wanted | None  # None asks for the likelihood alone.
     adjoints: bool = False  # Whether to return r and u too, which derivatives need.
     traced_back: bool = False  # Whether JAX will differentiate the passes themselves.
@@ -87,6 +84,8 @@ class Source(NamedTuple):
 
 
 Chunk: TypeAlias = tuple[Rows, Forcing | None]
+Stages: TypeAlias = Callable[[Chunk], tuple[Stage, Residue | None]]
+Keep: TypeAlias = Literal["earlier", "own"]  # The filtered belief at the row before, or at the row.
 
 
 class Visit(NamedTuple):
@@ -97,7 +96,6 @@ class Visit(NamedTuple):
 class Filtered(NamedTuple):
     """What the forward pass found."""
 
-    grid: Grid
     kept: Visit | Belief  # For each chunk: its rows' visits if it is the only one, or its start.
     last: Belief
     log_likelihood: Scalar
@@ -128,10 +126,10 @@ def grid_for(spec: Spec, source: Source, backward: bool) -> Grid:
     constant = rows.transition is not None and len(rows.transition.F) == 1
     constant &= rows.meters is None and (rows.before is None or spec.pattern.collapse)
     # Covariances are written over the forward pass's own, so keeping those takes no more memory.
-    free = constant and (not backward or spec.wanted == "covariances")
+    free = constant and (spec.wanted == "covariances" or not (backward or spec.pattern.collapse))
     if spec.traced_back:
         return cut_rows(count, 1, max(CHUNK_ENTRIES // (8 * entries), SHORTEST_CHUNK))
-    if free and backward or (rows.transition is not None and count * entries <= KEPT_ENTRIES):
+    if free or (rows.transition is not None and count * entries <= KEPT_ENTRIES):
         return cut_rows(count, 1, count)
     return cut_rows(count, 1, max(CHUNK_ENTRIES // entries, SHORTEST_CHUNK))
 
@@ -151,6 +149,14 @@ def staged(
     return stage._replace(information=residue and residue.information), residue
 
 
+def stages_of(spec: Spec, source: Source, grid: Grid) -> Stages:
+    """What stages a chunk. An only chunk is staged here, once for both passes."""
+    if grid.chunks > 1:
+        return partial(staged, spec, source.table)
+    only = staged(spec, source.table, (source.rows, source.forcing))
+    return lambda _: only
+
+
 def if_read(stage: Stage, function: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
     """Skip the work of a row that has no reading."""
     return lax.cond(stage.used.any(), function, otherwise)
@@ -163,11 +169,13 @@ def if_moving(stage: Stage, moved: Tree, still: Tree) -> Tree:
     return jax.tree.map(choose, moved, still)
 
 
-def filter_row(belief: Belief, stage: Stage, strict: bool) -> tuple[Belief, Belief, Gains, Doubt]:
+def filter_row(
+    belief: Belief, stage: Stage, wanted: Wanted | None
+) -> tuple[Belief, Belief, Gains, Doubt]:
     """The belief before and after a row's readings, their gains, and the doubt."""
     predicted = if_moving(stage, formulas.predict(belief, stage), belief)
     skip = partial(formulas.no_update, predicted, len(stage.used))
-    return predicted, *if_read(stage, partial(formulas.update, predicted, stage, strict), skip)
+    return predicted, *if_read(stage, partial(formulas.update, predicted, stage, wanted), skip)
 
 
 def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Tally, FilterVisit]:
@@ -177,11 +185,10 @@ def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Ta
         equations_of(rows, None, layout.linear), rows, layout.states, options.pattern.band
     )
     stage = jax.tree.map(lambda leaf: leaf[0], stage)
-    predicted, filtered, (_, weight, _, value), doubt = filter_row(belief, stage, True)
+    predicted, filtered, (_, weight, _, value), doubt = filter_row(belief, stage, "covariances")
     read = weight > 0
     innovations = Innovations(value, 1 / jnp.where(read, weight, 1), read)
     log_density, squares = la.total(_log_density(weight)), la.total(weight * value[:, 0] ** 2)
-    doubt = doubt | too_coarse(row.look.value, weight).any(0)
     doubt = doubt | ~jnp.isfinite(
         squares + la.total(filtered.mean[:, 0] + la.diagonal(filtered.cov))
     )
@@ -194,65 +201,82 @@ def _log_density(weight: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(weight > 0, log(jnp.where(weight > 0, weight, 1) / (2 * math.pi)) / 2, 0)
 
 
+class Progress(NamedTuple):
+    """What the forward pass carries from row to row."""
+
+    belief: Belief
+    log_density: Scalar  # Without the squared innovations, if they depend on diffuse states.
+    lost: Scalar  # What rounding dropped from that sum, as in Kahan's summation.
+    doubt: Doubt
+
+    @classmethod
+    def starting(cls, belief: Belief) -> "Progress":
+        zero = jnp.zeros_like(belief.mean[0, 0])
+        return cls(belief, zero, zero, jnp.zeros(len(zero), bool))
+
+    def adding(self, log_density: Scalar, doubt: Doubt) -> "Progress":
+        more = log_density - self.lost
+        total = self.log_density + more
+        return Progress(self.belief, total, total - self.log_density - more, self.doubt | doubt)
+
+
+class Sighting(NamedTuple):
+    """What a row says of the diffuse states."""
+
+    innovation: Matrix
+    weight: Vector
+    push: Vector | None
+
+
 def _filter_chunk(
-    spec: Spec, belief: Belief, stage: Stage, length: int, keep: Literal["earlier", "own"] | None
-) -> tuple[Belief, Doubt, Visit, Matrix | None]:
-    """The last belief, the doubt, each row's visit, and what each row's push says of δ."""
+    spec: Spec, progress: Progress, stage: Stage, length: int, keep: Keep | None, count: bool
+) -> tuple[Progress, tuple[Visit | None, Sighting | None]]:
+    """Filter a chunk's rows. Unless it is to `count`, only the belief makes progress."""
+    diffuse = progress.belief.mean.shape[1] > 1
 
-    def step(carry: tuple[Belief, Doubt], stage: Stage) -> tuple[tuple[Belief, Doubt], object]:
-        strict = spec.wanted in ("covariances", "variances")
-        _, (mean, P), gains, doubt = filter_row(carry[0], stage, strict)
-        pushed = None
+    def step(progress: Progress, stage: Stage) -> tuple[Progress, object]:
+        earlier, push = progress.belief, None
+        _, (mean, P), gains, doubt = filter_row(earlier, stage, spec.wanted)
         if stage.push is not None:
-            pushed = la.matvec(la.transpose(mean[:, 1:]), stage.push) if mean.shape[1] > 1 else None
+            push = la.matvec(la.transpose(mean[:, 1:]), stage.push) if diffuse else None
             mean = mean + in_first_column(la.matvec(P, stage.push), mean)
-        belief = Belief(mean, P)
-        if keep is None:
-            visit = (None, (None, gains.weight, None, gains.innovation))
-        else:
-            visit = (carry[0] if keep == "earlier" else belief, gains)
-        return (belief, carry[1] | doubt), (Visit(visit[0], Gains(*visit[1])), pushed)  # pyright: ignore[reportArgumentType]
+        progress = progress._replace(belief=Belief(mean, P))
+        if count:
+            squares = 0 if diffuse else gains.weight * gains.innovation[:, 0] ** 2
+            progress = progress.adding(la.total(_log_density(gains.weight) - squares / 2), doubt)
+        visit = keep and Visit(earlier if keep == "earlier" else progress.belief, gains)
+        sighting = Sighting(gains.innovation, gains.weight, push) if diffuse and count else None
+        return progress, (visit, sighting)
 
-    start = (belief, jnp.zeros(belief.cov.shape[-1], bool))
-    (last, doubt), (visits, pushed) = scan(
-        step, start, stage, length=length, products=spec.products
-    )
-    return last, doubt, visits, pushed
+    return scan(step, progress, stage, length=length)
 
 
-def run_forward(spec: Spec, source: Source, keep: Literal["earlier", "own"] | None) -> Filtered:
+def run_forward(
+    spec: Spec, source: Source, grid: Grid, stages: Stages, keep: Keep | None
+) -> Filtered:
     """Filter all the rows. `keep` says which belief a backward pass will want at each."""
-    grid = grid_for(spec, source, keep is not None)
-    whole, diffuse = grid.chunks == 1, source.start.mean.shape[1] > 1
+    whole = grid.chunks == 1
 
-    def one_chunk(belief: Belief, chunk: Chunk) -> tuple[Belief, object]:
-        stage, residue = staged(spec, source.table, chunk)
-        last, doubt, visits, pushed = _filter_chunk(
-            spec, belief, stage, grid.length, keep if whole else None
-        )
-        _, weight, _, innovation = visits.gains
-        total = _log_density(weight) - (0 if diffuse else weight * innovation[:, :, 0] ** 2 / 2)
-        total = total.sum((0, 1))
-        if residue is None:
-            doubt = doubt | too_coarse(chunk[0].look.value, weight).any((0, 1))
-        else:
-            total, doubt = total + residue.log_density, doubt | residue.doubt
-        kept = None if keep is None else visits if whole else belief
-        return last, (kept, total, doubt, (innovation, weight, pushed) if diffuse else None)
+    def one_chunk(progress: Progress, chunk: Chunk) -> tuple[Progress, object]:
+        (stage, residue), first = stages(chunk), progress.belief
+        own = keep if whole else None
+        progress, (visits, seen) = _filter_chunk(spec, progress, stage, grid.length, own, True)
+        if residue is not None:
+            progress = progress.adding(residue.log_density, residue.doubt)
+        return progress, (keep and (visits if whole else first), seen)
 
     chunks = grid.fold((source.rows, source.forcing))
-    last, (kept, totals, doubts, each) = over_chunks(spec, one_chunk, source.start, chunks, grid)
-    log_likelihood, doubt, unknowns = totals.sum(0), doubts.any(0), None
-    if diffuse:
-        innovation, weight, pushed = grid.unfold(each)
-        tilt = None
+    end, (kept, seen) = over_chunks(spec, one_chunk, Progress.starting(source.start), chunks, grid)
+    (last, log_likelihood, _, doubt), unknowns = end, None
+    if seen is not None:
+        (innovation, weight, push), tilt = grid.unfold(seen), None
         if source.push is not None:
-            tilt = Evidence(jnp.zeros_like(weight[:1, :1]), source.push + pushed.sum(0)[:, None])
+            tilt = Evidence(jnp.zeros_like(weight[:1, :1]), source.push + push.sum(0)[:, None])
         unknowns, squares = fit_unknowns(innovation, weight, tilt)
         log_likelihood = log_likelihood - (squares + unknowns.log_determinant) / 2
         doubt = doubt | unknowns.unknown.any(0)
     size = log_likelihood + la.total(last.mean[:, 0] + la.diagonal(last.cov))
-    return Filtered(grid, kept, last, log_likelihood, unknowns, doubt | ~jnp.isfinite(size))
+    return Filtered(kept, last, log_likelihood, unknowns, doubt | ~jnp.isfinite(size))
 
 
 def over_chunks(
@@ -268,13 +292,13 @@ def over_chunks(
     return scan_broadcast(body, carry, chunks, length=grid.chunks, reverse=reverse)
 
 
-def recall(
-    spec: Spec, kept: Visit | Belief, stage: Stage, grid: Grid, keep: Literal["earlier", "own"]
-) -> Visit:
+def recall(spec: Spec, kept: Visit | Belief, stage: Stage, length: int, keep: Keep) -> Visit:
     """The visits of one chunk's rows, from what the forward pass kept for it."""
-    return (
-        kept if isinstance(kept, Visit) else _filter_chunk(spec, kept, stage, grid.length, keep)[2]
-    )
+    if isinstance(kept, Visit):
+        return kept
+    visits = _filter_chunk(spec, Progress.starting(kept), stage, length, keep, False)[1][0]
+    assert visits is not None
+    return visits
 
 
 def back_across_row(later: Adjoint, stage: Stage, gains: Gains) -> tuple[Adjoint, Matrix, Adjoint]:
@@ -288,18 +312,25 @@ def back_across_row(later: Adjoint, stage: Stage, gains: Gains) -> tuple[Adjoint
 
 
 def run_passes(spec: Spec, source: Source) -> Outcome:
-    forward = run_forward(spec, source, None if spec.wanted is None else "own")
+    grid = grid_for(spec, source, spec.wanted is not None)
+    passes = partial(_passes, spec, source, grid, stages_of(spec, source, grid))
+    # In one kernel, the backward pass can write over the arrays of the forward one.
+    return passes() if spec.traced_back else as_kernel(passes)
+
+
+def _passes(spec: Spec, source: Source, grid: Grid, stages: Stages) -> Outcome:
+    forward = run_forward(spec, source, grid, stages, spec.wanted and "own")
     if spec.wanted is None:
         return Outcome(None, None, forward.log_likelihood, forward.doubt)
-    grid, unknowns, (mean, P) = forward.grid, forward.unknowns, forward.last
+    unknowns, (mean, P) = forward.unknowns, forward.last
     step = partial(_smooth_row, spec, unknowns)
 
     def one_chunk(carry: Carry, item: tuple[Chunk, Visit | Belief]) -> tuple[Carry, object]:
-        stage = staged(spec, source.table, item[0])[0]
-        belief, gains = recall(spec, item[1], stage, grid, "own")
+        stage = stages(item[0])[0]
+        belief, gains = recall(spec, item[1], stage, grid.length, "own")
         loop = scan if spec.traced_back else scan_in_place
         rows = ((stage, gains), belief)
-        return loop(step, carry, rows, length=grid.length, reverse=True, products=spec.products)
+        return loop(step, carry, rows, length=grid.length, reverse=True)
 
     means_only = spec.wanted == "means"
     nothing = jnp.zeros_like(mean[:, :1] if means_only else mean)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxfuse._base.linalg import over_paths
+from jaxfuse._base.xla.kernel import as_kernel
 from jaxfuse._engine.rows.data import Data
 
 Own = TypeVar("Own")  # Results that depend on the values, so that each path has its own.
@@ -35,7 +36,11 @@ def shares_gaps(data: Data) -> bool:
 
 
 def map_paths(
-    function: TileFunction[Own, Shared], data: Data, tile: int, sharding: jax.NamedSharding | None
+    function: TileFunction[Own, Shared],
+    data: Data,
+    tile: int,
+    sharding: jax.NamedSharding | None,
+    fused: bool,
 ) -> tuple[Own, Shared]:
     """Results get the axes of paths in front. Those that all paths share get none.
 
@@ -44,10 +49,10 @@ def map_paths(
     paths, shared = path_shape(data), shares_gaps(data)
     data = jax.tree.map(lambda leaf: over_paths(leaf, len(paths), 2), data)
     if sharding is None:
-        return _map_locally(function, data, tile, shared)
+        return _map_locally(function, data, tile, shared, fused)
     spread, whole = sharding.spec, jax.P()
     specs = jax.tree.map(lambda leaf: spread if len(leaf) == paths[0] else whole, data)
-    locally = partial(_map_locally, function, tile=tile, shared=shared)
+    locally = partial(_map_locally, function, tile=tile, shared=shared, fused=fused)
     return on_devices(locally, sharding, (data,), (specs,), (spread, whole if shared else spread))
 
 
@@ -64,7 +69,7 @@ def on_devices(
 
 
 def _map_locally(
-    function: TileFunction[Own, Shared], data: Data, tile: int, shared: bool
+    function: TileFunction[Own, Shared], data: Data, tile: int, shared: bool, fused: bool
 ) -> tuple[Own, Shared]:
     paths = path_shape(data)
     count = math.prod(paths)
@@ -95,7 +100,9 @@ def _map_locally(
     elif tile == 0:
         own, common = jax.vmap(one_tile)(members)
     else:
-        own, common = lax.map(one_tile, members)
+        # The work on a short path is too little to be worth dispatching piece by piece.
+        every_tile = partial(lax.map, one_tile, members)
+        own, common = as_kernel(every_tile) if fused else every_tile()
 
     def assemble(result: Any) -> Any:
         return result.reshape(-1, *result.shape[2:])[:count].reshape(paths + result.shape[2:])

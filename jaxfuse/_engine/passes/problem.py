@@ -61,8 +61,7 @@ class Problem(NamedTuple):
         grid = make_grid(
             len(self.rows.moves), self.blocks, max(common, self.blocks), size, constant
         )
-        layout, products = self.options.layout, self.options.products
-        return Course(grid.fold(self.rows), self.table, grid, layout.linear, products)
+        return Course(grid.fold(self.rows), self.table, grid, self.options.layout.linear)
 
 
 def run_tiles(
@@ -80,8 +79,8 @@ def run_tiles(
     start = model.start if data.carried is None else Prior(diffuse=[True] * layout.states)
 
     def setting_for(given: Coefficients) -> Setting:
-        coefficients, code = system.screened(given, layout)
-        prior, prior_code = proper_part(start, coefficients, layout.continuous)
+        coefficients, code = system.screened(given, layout, options.vouched)
+        prior, prior_code = proper_part(start, coefficients, layout.continuous, options.vouched)
         code = first_cause(code, prior_code).reshape(-1)
         return Setting(options, coefficients, prior, diffuse, code, plan.blocks, source)
 
@@ -96,7 +95,7 @@ def run_tiles(
         setting = shared or setting_for(varying.at_rows(source, data))
         return function(setting._replace(fault=first_cause(setting.fault, data_code)), data)
 
-    return map_paths(one_tile, data, plan.tile, options.sharding)
+    return map_paths(one_tile, data, plan.tile, options.sharding, options.vouched)
 
 
 def coefficients_by_row(setting: Setting, data: Data) -> Coefficients:

@@ -52,7 +52,7 @@ class Options(NamedTuple):
     solver: Solver = Solver()
     route: Route = "careful"
     pattern: Pattern = Pattern()
-    products: bool = False  # See `compiler_options`.
+    vouched: bool = False  # Whether the model's numbers were checked when it was built.
     past_end: bool = False  # Whether `at` may ask for a discrete row beyond the next.
 
 
@@ -90,8 +90,9 @@ def plan_for(options: Options, data: Data) -> Plan:
     if shares_gaps(data):
         # Each tile works out the shared covariances again, which matters more as the state grows.
         return Plan((2 if size <= 3 else 4) * LANES)
-    alone = size >= MATMUL_SIZE or (options.route == "lean" and rows * size**2 >= SHORT)
-    return Plan(1 if alone else LANES)
+    # Lanes pay where a path's own matrices, or its rows, are too few to fill the vector units.
+    worth_a_loop = options.route == "lean" and size > 3 and rows * size**2 >= 4 * SHORT
+    return Plan(1 if size >= MATMUL_SIZE or worth_a_loop else LANES)
 
 
 def pattern_of(model: Model, layout: Layout) -> Pattern:
@@ -99,11 +100,9 @@ def pattern_of(model: Model, layout: Layout) -> Pattern:
 
     Many channels whose noise is traced are taken to be independent. The passes check that.
     """
-    if has_functions(model):
-        return Pattern()
     band, channels = None, len(layout.kinds)
     many = channels > max(2 * layout.size, FEW_CHANNELS) and not layout.summed
-    if not many and layout.size < MATMUL_SIZE:
+    if (not many and layout.size < MATMUL_SIZE) or has_functions(model):
         return Pattern()
     own, tied = _noise_links(model)
     if layout.size >= MATMUL_SIZE and on_host(model.A) and tied is False:

@@ -26,11 +26,13 @@ from jaxfuse._engine.passes.lean import (
     Spec,
     Visit,
     back_across_row,
+    grid_for,
     if_moving,
     if_read,
     recall,
     run_forward,
     staged,
+    stages_of,
 )
 from jaxfuse._engine.rows.stage import Equations, Stage, equations_of
 
@@ -58,8 +60,9 @@ class Moving(NamedTuple):
 
 def score(spec: Spec, source: Source, moving: Moving) -> tuple[Scalar, Doubt, list[Array]]:
     """The log-likelihood, the doubt, and each path's slope in each leaf that is `moving`."""
-    forward = run_forward(spec, source, "earlier")
-    grid, lanes = forward.grid, source.start.mean.shape[-1]
+    grid = grid_for(spec, source, True)
+    forward = run_forward(spec, source, grid, stages_of(spec, source, grid), "earlier")
+    lanes = source.start.mean.shape[-1]
     centred = _centring(forward.unknowns)
     # The leaves of the rows and the table come first in a `Source`, and those of the start follow.
     folded = (grid.fold(source.rows), jax.tree.map(lambda leaf: leaf[None], source.table))
@@ -77,14 +80,14 @@ def score(spec: Spec, source: Source, moving: Moving) -> tuple[Scalar, Doubt, li
 
         equations, pull_back = jax.vjp(equations_at, each_path(inner.pick((rows, table))))
         stage = staged(spec, table, (rows, None), equations if lanes == 1 else None)[0]
-        visits = recall(spec, kept, stage, grid, "earlier")
+        visits = recall(spec, kept, stage, grid.length, "earlier")
         loop = partial(
             scan_summing,
             partial(_score_row, centred),
             like=jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), equations),
             length=grid.length,
         )
-        carry, slopes = as_kernel(loop, carry, (stage, visits), products=spec.products)
+        carry, slopes = as_kernel(loop, carry, (stage, visits))
         return carry, pull_back(slopes)[0]
 
     mean, P = centred(forward.last.mean), forward.last.cov

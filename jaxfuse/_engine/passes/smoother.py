@@ -8,10 +8,11 @@ from jaxtyping import Array, Float, Int
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, fault, first_cause
 from jaxfuse._base.linalg import Scalar
+from jaxfuse._engine.kalman.lean import Wanted
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes import careful
 from jaxfuse._engine.passes.derivatives import differentiable_passes
-from jaxfuse._engine.passes.lean import Outcome, Source, Spec, Wanted
+from jaxfuse._engine.passes.lean import Outcome, Source, Spec
 from jaxfuse._engine.passes.problem import Problem
 from jaxfuse._engine.rows.rows import Rows
 
@@ -50,7 +51,7 @@ def run_likelihood(problem: Problem) -> tuple[Scalar, Int[Array, " lanes"]]:
 
 def _lean(problem: Problem, wanted: Wanted | None) -> tuple[Outcome, Int[Array, " lanes"]]:
     options, layout = problem.options, problem.options.layout
-    spec = Spec(layout.states, layout.linear, options.pattern, options.products, wanted)
+    spec = Spec(layout.states, layout.linear, options.pattern, wanted)
     outcome = differentiable_passes(spec, Source(problem.rows, problem.table, problem.start))
     doubt = jnp.broadcast_to(outcome.doubt, problem.start.mean.shape[-1:])
     return outcome, first_cause(problem.fault, fault(Cause.LAYOUT, doubt))

@@ -78,7 +78,6 @@ class Course(NamedTuple):
     table: Table
     grid: Grid
     linear: bool
-    products: bool  # See `compiler_options`.
 
 
 def sweep(
@@ -115,7 +114,6 @@ def sweep(
             item,
             length=course.grid.length,
             reverse=reverse,
-            products=course.products,
         )
         return carry, (counted, outputs)
 

@@ -50,6 +50,7 @@ class Stage(NamedTuple):
     equations: Equations
     moves: Bool[Array, "..."]
     used: Bool[Array, "..."]
+    raw: Vector  # The readings as they were given.
     ahead: Matrix | Banded  # F
     back: Matrix | Banded  # F'
     Ht: Matrix  # H'
@@ -85,7 +86,7 @@ def stage_of(equations: Equations, rows: Rows, states: int, band: int | None) ->
     sees = H != 0
     pins = sees & ((la.diagonal(V) <= 0) & (sees.sum(1) == 1))[:, None]
     derived = rows_first((ahead, back, la.transpose(H), pins))
-    return Stage(equations, rows.moves, rows.look.used, *derived, rows.view)
+    return Stage(equations, rows.moves, rows.look.used, rows.look.value, *derived, rows.view)
 
 
 def collapsed(rows: Rows) -> tuple[Rows, Residue]:

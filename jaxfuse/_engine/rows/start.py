@@ -26,13 +26,15 @@ def diffuse_flags(prior: Prior, states: int) -> np.ndarray:
 
 
 def proper_part(
-    prior: Prior, c: Coefficients, continuous: bool
+    prior: Prior, c: Coefficients, continuous: bool, vouched: bool = False
 ) -> tuple[Belief, Int[Array, "..."]]:
     """The prior of x, with zeros for the diffuse states."""
     A, Q, G = (matrix[:, :, 0] for matrix in (c.A, c.Q, c.G[:, :1]))
     proper = ~diffuse_flags(prior, len(A))
     mean, cov, code = jnp.zeros_like(G), jnp.zeros_like(A), jnp.int32(NONE)
-    if prior.cov is not None:
+    if prior.cov is not None and vouched:
+        cov = la.symmetrise(prior.cov.astype(A.dtype)[..., None])
+    elif prior.cov is not None:
         cov = prior.cov.astype(A.dtype)[..., None]
         valid = jnp.isfinite(cov).all() & la.is_covariance(cov).all()
         cov, code = jnp.where(valid, la.symmetrise(cov), 0), fault(Cause.PRIOR, ~valid)
@@ -46,10 +48,14 @@ def proper_part(
         code = earliest(
             fault(Cause.NOT_STATIONARY, ~stable), fault(Cause.DRIVEN_BY_DIFFUSE, driven)
         )
-    if prior.mean is not None:
+    if prior.mean is not None and vouched:
+        mean = prior.mean.astype(A.dtype)[:, None, None]
+    elif prior.mean is not None:
         finite = jnp.isfinite(prior.mean).all()
         mean = jnp.where(finite, prior.mean.astype(A.dtype)[:, None, None], 0)
         code = earliest(code, fault(Cause.PRIOR, ~finite))
+    if proper.all():
+        return Belief(mean, cov), code
     inside = la.lift(proper, cov)
     cov = jnp.where(inside & la.transpose(inside), cov, 0)
     return Belief(jnp.where(inside, mean, 0), cov), code

@@ -83,28 +83,40 @@ def coefficients_of(model: Model, dtype: Any) -> Coefficients:
     )
 
 
-def screened(given: Coefficients, layout: Layout) -> tuple[Coefficients, Int[Array, ""]]:
-    """Finite, symmetric coefficients, and the fault if those given were not valid."""
+def screened(
+    given: Coefficients, layout: Layout, vouched: bool = False
+) -> tuple[Coefficients, Int[Array, ""]]:
+    """Finite, symmetric coefficients, and the fault if those given were not valid.
+
+    Those that are `vouched` for are known to be valid, unless they are wrong for this record.
+    """
+    if vouched:
+        c = given._replace(Q=la.symmetrise(given.Q), R=la.symmetrise(given.R))
+        return c, _sample_noise_fault(c, layout)
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(given)]).all()
     c = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), given)
-    S = jnp.zeros_like(la.transpose(c.C)[:, :, :1]) if c.S is None else c.S
-    blocks = (jnp.moveaxis(block, (0, 1), (-2, -1)) for block in (c.Q, S, c.R))
-    joint = jnp.moveaxis(joint_covariance(jnp, *blocks), (-2, -1), (0, 1))
-    valid = la.is_covariance(joint).all()
+    valid = la.is_covariance(_joint(c)).all()
     code = earliest(
         fault(Cause.COEFFICIENT, ~finite),
         fault(Cause.NOISE, ~valid),
-        _sample_noise_fault(joint, layout),
+        _sample_noise_fault(c, layout),
     )
     # An invalid covariance could overflow, and NaN would then reach the gradients of other paths.
     Q, R = (jnp.where(valid, la.symmetrise(x), la.eye_like(x)) for x in (c.Q, c.R))
     return c._replace(Q=Q, R=R, S=None if c.S is None else jnp.where(valid, c.S, 0)), code
 
 
-def _sample_noise_fault(joint: Matrix, layout: Layout) -> Int[Array, ""]:
+def _joint(c: Coefficients) -> Matrix:
+    S = jnp.zeros_like(la.transpose(c.C)[:, :, :1]) if c.S is None else c.S
+    blocks = (jnp.moveaxis(block, (0, 1), (-2, -1)) for block in (c.Q, S, c.R))
+    return jnp.moveaxis(joint_covariance(jnp, *blocks), (-2, -1), (0, 1))
+
+
+def _sample_noise_fault(c: Coefficients, layout: Layout) -> Int[Array, ""]:
     is_sample = np.concatenate([np.zeros(layout.states, bool), layout.is_kind("sample")])
-    if not layout.continuous or not is_sample.any():
+    if not layout.continuous or not is_sample.any() or (c.S is None and not layout.summed):
         return jnp.int32(NONE)
+    joint = _joint(c)
     scales = jnp.sqrt(jnp.abs(la.diagonal(joint)))
     correlated = ~la.cancelled(jnp.abs(joint), la.outer(scales, scales))
     across = la.lift(is_sample[:, None] != is_sample[None], joint)
