@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxfuse import models
+from jaxfuse import _learn, models
 from jaxfuse._base import pickles as _pickles
 from jaxfuse._estimate.filter_state import FilterState
 from jaxfuse._estimate.filters import (
@@ -18,11 +18,14 @@ from jaxfuse._estimate.result import Estimate
 from jaxfuse._estimate.sample import sample
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._estimate.smooth import log_likelihood, smooth
+from jaxfuse._identify import system as _system
 from jaxfuse._identify.diagnostics import Diagnostics, diagnose
 from jaxfuse._identify.fit import fit
 from jaxfuse._identify.held_out import HeldOut
 from jaxfuse._identify.parameters import Between, Positive
 from jaxfuse._identify.result import Fit
+from jaxfuse._identify.system import *  # noqa: F403
+from jaxfuse._learn import *  # noqa: F403
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._paper.allpass import AllPass, allpass
@@ -76,6 +79,7 @@ __all__ = [
     "smooth",
     "stack_records",
 ]
+__all__ += _learn.__all__ + _system.__all__  # pyright: ignore
 
 _pickles.publish(__name__)
 _pickles.serve_stored_paths()

@@ -140,7 +140,7 @@ def across_step(later: Adjoint, stage: Stage) -> Adjoint:
 
 
 def smoothed_cov(P: Matrix, N: Matrix) -> tuple[Matrix, Doubt]:
-    cov = P - la.symmetric_product(stored(la.matmul(P, N)), P)
+    cov = la.symmetrise(P) - la.symmetric_product(stored(la.matmul(P, N)), P)
     return cov, _lost(la.diagonal(P), P, N, la.diagonal(cov)).any(0)
 
 

@@ -186,7 +186,7 @@ def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Ta
     )
     stage = jax.tree.map(lambda leaf: leaf[0], stage)
     predicted, filtered, (_, weight, _, value), doubt = filter_row(belief, stage, "covariances")
-    read = weight > 0
+    filtered, read = filtered._replace(cov=la.symmetrise(filtered.cov)), weight > 0
     innovations = Innovations(value, 1 / jnp.where(read, weight, 1), read)
     log_density, squares = la.total(_log_density(weight)), la.total(weight * value[:, 0] ** 2)
     doubt = doubt | ~jnp.isfinite(
