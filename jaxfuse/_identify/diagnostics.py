@@ -14,7 +14,35 @@ from jaxfuse._base.pickles import storable
 from jaxfuse._estimate.filters import forward_filter
 from jaxfuse._identify.result import Table
 
-LEVEL = 0.01  # `summary` doubts the model below this p-value.
+# A fault of the innovations counts only if it is both large and beyond chance.
+SIZE_RATIO = 1.25  # Large, for their root mean square over the predicted one, or its inverse.
+EXCESS_KURTOSIS = 3.0  # Large, for their tails: those of a Laplace distribution.
+NOTICEABLE = 0.25  # Large, for their mean or an autocorrelation.
+
+
+def doubts(errors: np.ndarray, correlations: np.ndarray) -> str:
+    """How standardised innovations differ from white noise, or "" if they do not.
+
+    The text completes "the innovations ...". `errors` are the finite innovations of one channel,
+    and `correlations` their autocorrelations. A p-value alone would condemn every long record, for
+    faults too small to move an error bar. So a fault must be large, and also 3.5 to 8 of its
+    standard errors from zero: most for the kurtosis, whose estimate has a long tail.
+    """
+    count, found = len(errors), []
+    if count < 2:
+        return ""
+    size, limit = np.sqrt(np.mean(errors**2)), max(SIZE_RATIO, np.exp(3.5 / np.sqrt(2 * count)))
+    if not 1 / limit < size < limit:
+        found.append(f"are {size:.2g} times their predicted size (wrong scale)")
+    noticeable = max(NOTICEABLE, 4 / np.sqrt(count))
+    if abs(mean := np.mean(errors)) > noticeable * size:
+        found.append(f"are biased (mean {mean:.2g})")
+    kurtosis = np.mean((errors / size) ** 4) if size else 3
+    if kurtosis - 3 > max(EXCESS_KURTOSIS, 8 * np.sqrt(24 / count)):
+        found.append(f"come in bursts (not normal: kurtosis {kurtosis:.0f}, against 3)")
+    if abs(worst := max(np.nan_to_num(correlations), key=abs)) > noticeable:
+        found.append(f"are correlated ({worst:.2f})")
+    return " and ".join(found)
 
 
 @storable
@@ -56,16 +84,13 @@ class Diagnostics(eqx.Module):
         lines = [f"{'channel':10}{'count':>8}{'mean':>9}{'std':>9}  Ljung-Box p  normality p"]
         columns = (self.count, self.mean, self.std, self.ljung_box.p_value, self.normality.p_value)
         columns = [np.asarray(column) for column in columns]
+        innovations, correlations = np.asarray(self.innovations), np.asarray(self.autocorrelation)
         for at in np.ndindex(self.count.shape):
             count, mean, std, white, normal = (column[at] for column in columns)
-            doubts = {
-                "too few readings": np.isnan(white),
-                "correlated": white < LEVEL,
-                "not normal": normal < LEVEL,
-                "biased": abs(mean) * np.sqrt(count) > 2.58,
-                "wrong scale": abs(std - 1) * np.sqrt(2 * count) > 2.58 and count > 1,
-            }
-            note = ", ".join(word for word, holds in doubts.items() if holds)
+            column = (*at[:-1], slice(None), at[-1])
+            errors = innovations[column]
+            note = doubts(errors[np.isfinite(errors)], correlations[column])
+            note = "too few readings" if np.isnan(white) else note and f"innovations {note}"
             note = note if np.asarray(self.ok)[at[:-1]] else "bad input: run it outside jit"
             numbers = f"{count:8d}{mean:9.3f}{std:9.3f}{white:13.3g}{normal:13.3g}"
             lines.append(f"{','.join(map(str, at)):10}{numbers}  {note}".rstrip())

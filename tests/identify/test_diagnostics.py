@@ -9,6 +9,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import jaxfuse as jf
 from jaxfuse import models
+from jaxfuse._identify.diagnostics import doubts
 
 ROWS = np.arange(150)
 MODEL = jf.DiscreteModel.from_covariances(0.8, 0.36, 1.0, 0.25)
@@ -38,6 +39,15 @@ def test_summary_names_what_is_wrong():
     assert "not normal" in notes(np.where(ROWS == 70, 9, Y))
     assert "correlated" in notes(Y, jf.DiscreteModel.from_covariances(0.0, 1.0, 1.0, 0.25))
     assert "too few" in notes(np.where(ROWS < 5, Y, np.nan))
+
+
+def test_doubts_about_innovations():
+    white = np.random.default_rng(0).normal(size=2000)
+    assert not doubts(white, np.array([0.1]))
+    assert "2 times" in doubts(2 * white, np.zeros(1))
+    assert "biased" in doubts(white + 0.5, np.zeros(1))
+    assert "bursts" in doubts(white**3 / 15**0.5, np.zeros(1))
+    assert "correlated" in doubts(white, np.array([0.1, -0.5]))
 
 
 def test_figure():
