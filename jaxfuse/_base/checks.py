@@ -2,18 +2,24 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from jaxfuse._base import containers
 from jaxfuse._base.faults import is_traced
+from jaxfuse._base.types import HostOrDevice
 
+Checked = TypeVar("Checked", bound=HostOrDevice)
+
+# Booleans in these arguments are a slip, such as a mask passed in place of the times it picks.
 _NEVER_FLAGS = ("at", "times", "error", "jumps", "t")
 
 
-def on_host(*arrays: Any) -> bool:
+def on_host(*arrays: object) -> bool:
     """Whether NumPy may look at these: they are neither traced nor spread over devices."""
     spread = (isinstance(a, jax.Array) and len(a.sharding.device_set) > 1 for a in arrays)
     return not is_traced(arrays) and not any(spread)
@@ -32,79 +38,45 @@ def is_vouched(module: object) -> bool:
     return _vouched.get(id(module)) is module
 
 
-def numbers(name: str, value: Any, keep_whole: bool = False) -> Any:
-    """`value` as floats, with masked entries as NaN. NumPy, unless it has to stay in JAX.
+def numbers(name: str, value: object, keep_whole: bool = False) -> HostOrDevice:
+    """The argument `name` as floats, with masked entries as NaN. NumPy, unless it must stay in JAX.
 
     With `keep_whole`, integers that stay in JAX are left as they are, since float32 rounds them.
     """
-    try:
-        if is_traced(value) or not on_host(value):
-            array = jnp.asarray(value)
-        elif _is_pandas(value) and not _holds_times(value):
-            array = value.to_numpy(na_value=np.nan) if _is_plain(value) else _nullable(value)
-        else:
-            array = _with_masks(value)
-        if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.ravel()):
-            array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind in "mM":
+    if containers.holds_times(value):
         raise ValueError(
             f"{name} holds dates or durations, whose unit would be a guess. Give numbers, or use "
             "Record.from_pandas with a time_unit."
         )
+    try:
+        array = containers.to_numpy(value) if on_host(value) else jnp.asarray(value)
+        if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.ravel()):
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not (array.dtype.kind in "biu" or jnp.issubdtype(array.dtype, jnp.floating)):
         raise ValueError(f"{name} must hold real numbers, but its dtype is {array.dtype}.")
     if array.dtype == bool and name in _NEVER_FLAGS:
         raise ValueError(f"{name} holds True and False. Give numbers, such as times[mask].")
     if keep_whole and is_whole(array) and isinstance(array, jax.Array):
         return array
-    if array.dtype.kind in "biu":
+    if array.dtype.kind in "biu" or array.dtype.itemsize > 8:
         array = array.astype(float)
     elif array.dtype.itemsize < 4:
         array = array.astype(np.float32)
     return array.filled(np.nan) if isinstance(array, np.ma.MaskedArray) else array
 
 
-def is_whole(array: Any) -> bool:
+def is_whole(array: HostOrDevice) -> bool:
     return array.dtype.kind in "iu"
 
 
-def floats(array: Any) -> Any:
+def floats(array: Checked) -> Checked:
     """What `numbers` gives without `keep_whole`."""
-    return array.astype(float) if is_whole(array) else array
+    return cast(Checked, array.astype(float)) if is_whole(array) else array
 
 
-def _with_masks(value: Any) -> Any:
-    """NumPy looks for masks only one list deep."""
-    depth = np.ndim(value[0]) if isinstance(value, list | tuple) and value else 0
-    if depth > 1:
-        return np.ma.stack([_with_masks(part) for part in value])
-    return np.ma.asanyarray(value) if depth or np.ma.isMaskedArray(value) else np.asarray(value)
-
-
-def _is_pandas(value: Any) -> bool:
-    homes = (cls.__module__.partition(".")[0] for cls in type(value).__mro__)
-    return hasattr(value, "to_numpy") and "pandas" in homes
-
-
-def _dtypes(table: Any) -> list[Any]:
-    return list(table.dtypes) if hasattr(table, "columns") else [table.dtype]
-
-
-def _holds_times(table: Any) -> bool:
-    return any(getattr(dtype, "kind", "O") in "mMO" for dtype in _dtypes(table))
-
-
-def _is_plain(table: Any) -> bool:
-    return all(isinstance(dtype, np.dtype) and dtype.kind in "fc" for dtype in _dtypes(table))
-
-
-def _nullable(table: Any) -> np.ndarray:
-    return table.astype(float).to_numpy()
-
-
-def flags(name: str, value: Any) -> Any:
+def flags(name: str, value: object) -> HostOrDevice:
     """`value` as booleans. Numbers are refused, since they might be meant as indices."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Say True or False for each.")
@@ -117,7 +89,11 @@ def flags(name: str, value: Any) -> Any:
     return array
 
 
-def to_jax(array: Any) -> Any:
+@overload
+def to_jax(array: HostOrDevice | np.generic) -> Array: ...
+@overload
+def to_jax(array: None) -> None: ...
+def to_jax(array: HostOrDevice | np.generic | None) -> Array | None:
     """Move to the device. A constant stays concrete even while a caller is being traced."""
     if not isinstance(array, np.ndarray | np.generic):
         return array
@@ -125,14 +101,14 @@ def to_jax(array: Any) -> Any:
         return jax.device_put(np.array(array, jax.dtypes.canonicalize_dtype(array.dtype)))
 
 
-def refuse(name: str, bad: Any, problem: str) -> None:
+def refuse(name: str, bad: object, problem: str) -> None:
     """Raise at the first entry where `bad` holds. Compiled code checks what is not on the host."""
     if isinstance(bad, np.ndarray | np.generic) and bad.any():
         place = np.argwhere(bad)[0].tolist() if bad.ndim else ""
         raise ValueError(f"{name}{place} {problem}")
 
 
-def require_finite(name: str, array: Any, advice: str = "Give finite numbers.") -> None:
+def require_finite(name: str, array: object, advice: str = "Give finite numbers.") -> None:
     if isinstance(array, np.ndarray):
         refuse(name, ~np.isfinite(array), f"is NaN or infinite. {advice}")
         require_representable(name, array)
@@ -148,7 +124,7 @@ def require_representable(name: str, array: np.ndarray) -> None:
             raise ValueError(f"{name} is too small for float32. {advice}")
 
 
-def require_covariance(name: str, cov: Any, advice: str) -> None:
+def require_covariance(name: str, cov: object, advice: str) -> None:
     """Check a concrete matrix, or a stack of them, in a way that does not depend on units."""
     if not isinstance(cov, np.ndarray) or cov.size == 0:
         return
@@ -166,24 +142,48 @@ def require_covariance(name: str, cov: Any, advice: str) -> None:
     refuse(name, indefinite, f"{problem} is not positive semi-definite. {advice}")
 
 
-def require_word(name: str, value: Any, words: Sequence[str]) -> None:
+def one_path(path: object, shape: tuple[int, ...], name: str = "path") -> tuple[int, ...]:
+    """Check the argument `name`, which picks one entry of `shape`, and return it as an index.
+
+    None is enough where there is only one. With `name="channel"` it picks a channel instead.
+
+    >>> one_path(None, (1, 1)), one_path(2, (3,))
+    ((0, 0), (2,))
+    """
+    if path is None and all(size == 1 for size in shape):
+        return (0,) * len(shape)
+    given = path if isinstance(path, tuple) else (path,)
+    index = [int(i) for i in given if isinstance(i, int | np.integer) and not isinstance(i, bool)]
+    if len(index) == len(given) == len(shape) and all(
+        -size <= i < size for i, size in zip(index, shape, strict=True)
+    ):
+        return tuple(index)
+    example = (0,) * len(shape) if len(shape) > 1 else 0
+    advice = f"Choose one, such as {name}={example}." if shape else "Leave it out."
+    raise ValueError(
+        f"{name} must pick one of the result's {name}s, which have shape {shape}, but is "
+        f"{path!r}. {advice}"
+    )
+
+
+def require_word(name: str, value: object, words: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in words:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, words))}, but is {value!r}.")
 
 
-def require_flag(name: str, value: Any) -> None:
+def require_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, but is {value!r}.")
 
 
-def require_count(name: str, value: Any, least: int = 1) -> int:
+def require_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         wanted = "a positive Python integer" if least else "a whole number, zero or more"
         raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
     return int(value)
 
 
-def require_key(key: Any) -> None:
+def require_key(key: object) -> None:
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not ((typed and shape == ()) or (not typed and dtype == np.uint32 and shape == (2,))):

@@ -1,5 +1,6 @@
 """Names for the kinds of value that jaxfuse takes. pandas is named here without being imported."""
 
+import datetime
 from collections.abc import Sequence
 from typing import Literal, Protocol, TypeAlias, TypeVar
 
@@ -15,13 +16,28 @@ class SupportsArray(Protocol):
     def __array__(self) -> np.ndarray: ...
 
 
+class SupportsToTimestamp(Protocol):
+    """A pandas `Period`."""
+
+    def to_timestamp(self) -> object: ...
+
+
 # What a user may pass for an array. None in a list is a missing entry.
 Numbers: TypeAlias = float | SupportsArray | Sequence["Numbers | None"]
 Flags: TypeAlias = bool | SupportsArray | Sequence["Flags"]
+# The same where dates and durations are understood too, as objects or as ISO text.
+Moment: TypeAlias = str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+TimesOrDates: TypeAlias = Numbers | Moment | SupportsToTimestamp | Sequence["TimesOrDates"]
+# A length of time, such as "15min".
+TimeSpan: TypeAlias = str | datetime.timedelta | np.timedelta64
+# Which of many paths: a number, or one for each axis of paths.
+PathIndex: TypeAlias = int | np.integer | tuple[int | np.integer, ...]
 
 # An array once it has been checked: NumPy where it is concrete, and JAX where it is traced.
 HostOrDevice: TypeAlias = np.ndarray | Array
 
 Kind: TypeAlias = Literal["total", "increment", "sample"]
+# One kind for all channels, or one for each. Type checkers see a list of words as `list[str]`.
+Kinds: TypeAlias = Kind | Sequence[Kind] | list[str] | tuple[str, ...]
 Hold: TypeAlias = Literal["zero", "linear"]
 Method: TypeAlias = Literal["exact", "balanced"]

@@ -4,7 +4,6 @@ This module loads pandas, so the rest of the package imports it only where it is
 """
 
 import dataclasses
-import datetime
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,8 @@ import pandas as pd
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.pickles import storable
-from jaxfuse._record import axes
+from jaxfuse._record import axes, units
 from jaxfuse._record.outline import Outline
-
-_UNIT_SPELLINGS = {"d": "D", "w": "W", "week": "W", "weeks": "W", "H": "h", "S": "s", "T": "min"}
 
 
 @storable
@@ -139,25 +136,12 @@ def _time_axis(index: Any, unit: Any, origin: Any, at_end: bool) -> Any:
         if len(given) != 1:
             raise ValueError(f"origin has {len(given)} entries. Give one.")
         start = start + (given[0] - start)  # At the finer of the two resolutions.
-    return axes.Elapsed(start, _unit_in_nanoseconds(unit))
-
-
-def _unit_in_nanoseconds(unit: Any) -> float:
-    length = unit
-    if isinstance(unit, str) and not unit[-1:].isdigit():
-        length = unit if unit[:1] in ".0123456789" else "1" + _UNIT_SPELLINGS.get(unit, unit)
-    elif not isinstance(unit, datetime.timedelta | np.timedelta64):
-        length = None
-    try:
-        size = axes.nanoseconds(pd.to_timedelta([length]))[0]
-    except (TypeError, ValueError):
-        size = 0
-    if not size > 0:
+    if unit is None:
         raise ValueError(
             "time_unit must say how long one unit of the model's time is, such as 's', 'min', 'h', "
-            f"'D' or '365.25D', but is {unit!r}. For a DiscreteModel, leave it and kind out."
+            "'D' or '365.25D'. For a DiscreteModel, leave it and kind out."
         )
-    return float(size)
+    return axes.Elapsed(start, units.in_nanoseconds("time_unit", unit))
 
 
 def _row_axis(index: Any) -> Any:

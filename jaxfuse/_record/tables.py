@@ -130,4 +130,4 @@ def _column(name: str, given: Any, frame: pd.DataFrame) -> np.ndarray:
 def _numbers(name: str, given: Any) -> np.ndarray:
     if isinstance(given, pd.Series) and pd.api.types.is_object_dtype(given):
         given = given.to_numpy(na_value=np.nan)
-    return checks.numbers(name, given)
+    return np.asarray(checks.numbers(name, given))

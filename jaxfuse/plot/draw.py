@@ -5,13 +5,13 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from jaxfuse._base import checks
-from jaxfuse._record.entries import check_kinds
+from jaxfuse._record.gaps import as_positions, runs_of_steps
+from jaxfuse._record.gaps import find_gaps as find_gaps
 
 
 def band(
@@ -45,7 +45,7 @@ def band(
         raise ValueError(f"level must be a probability such as 0.95, but is {level!r}.")
     if ax is not None and not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes, but is a {type(ax).__name__}.")
-    x, zone = _positions("x", x)
+    x, zone = as_positions("x", x)
     if not len(x):
         raise ValueError("x is empty. Give at least one point.")
     order = np.argsort(x, kind="stable")
@@ -62,35 +62,11 @@ def band(
     if readings is not None:
         _draw_readings(ax, *_pair("readings", readings))
     if gaps is not None:
-        starts, ends = (_positions("gaps", edge)[0] for edge in _pair("gaps", gaps))
+        starts, ends = (as_positions("gaps", edge)[0] for edge in _pair("gaps", gaps))
         _shade(ax, starts, ends, "gap", facecolor="0.5", alpha=0.18, linewidth=0)
     if legend:
         draw_legend(ax, [ax])
     return ax
-
-
-def find_gaps(x: Any, observed: Any, kind: Any = "sample") -> tuple[np.ndarray, np.ndarray]:
-    """`(starts, ends)` of the stretches without readings, each from one reading to the next.
-
-    A gap has a row that is not `observed`, or an unusually long step: over 1.5 times the median
-    step, and over five interquartile ranges above the upper quartile. Zoned dates come back in UTC.
-    `observed` is `(N,)`, or `(N, m)` for the gaps that all channels share. `kind` is as for
-    `Record`: an increment covers the step before its row.
-
-    >>> starts, ends = find_gaps([0, 1, 2, 3, 4, 9, 10], [True, False] + [True] * 5)
-    >>> starts.tolist(), ends.tolist()
-    ([0.0, 4.0], [2.0, 9.0])
-    """
-    x, observed = _positions("x", x)[0], checks.flags("observed", observed)
-    if observed.shape[:1] != x.shape or observed.ndim > 2:
-        raise ValueError(f"observed has shape {observed.shape}. Give one row for each x.")
-    observed = observed[:, None] if observed.ndim == 1 else observed
-    covers = np.array(check_kinds(kind, observed.shape[1])) == "increment"
-    x, row = np.unique(x, return_inverse=True)
-    point, step = (np.bincount(row, observed[:, j].any(1), len(x)) > 0 for j in (~covers, covers))
-    known = (point[:-1] & point[1:]) | step[1:]
-    starts, ends = _runs(~known | _unusually_long(np.diff(x).astype(float)), ~(point | step))
-    return x[starts], x[ends]
 
 
 def new_axes(panels: int) -> list[Axes]:
@@ -111,33 +87,6 @@ def draw_legend(ax: Axes, panels: list[Axes]) -> None:
         entries = dict(zip(labels, handles, strict=True)) | entries
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.1}
     ax.legend(entries.values(), entries, ncols=6, frameon=False, fontsize="small", **place)
-
-
-def _unusually_long(steps: np.ndarray) -> np.ndarray:
-    if not len(steps):
-        return np.zeros(0, bool)
-    low, median, high = np.quantile(steps, [0.25, 0.5, 0.75], method="lower")
-    return steps > max(1.5 * median, high + 5 * (high - low))
-
-
-def _runs(inside: np.ndarray, joined: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last rows of each run of steps, which goes on through `joined` rows."""
-    padded = np.pad(inside, 1)
-    before, after = padded[:-1], padded[1:]
-    through = before & after & joined
-    return np.flatnonzero(after & ~through), np.flatnonzero(before & ~through)
-
-
-def _positions(name: str, x: Any) -> tuple[np.ndarray, Any]:
-    """Floats or `datetime64`, and the time zone."""
-    if np.ndim(x) != 1:
-        raise ValueError(f"{name} has shape {np.shape(x)}. Give a 1-D array of numbers or dates.")
-    index = pd.Index(x if isinstance(x, pd.Index | pd.Series | list) else np.asarray(x))
-    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    checks.refuse(name, np.asarray(index.isna()), "is missing. Drop the points that have no time.")
-    if not isinstance(index, pd.DatetimeIndex):
-        return np.asarray(checks.numbers(name, index), float), None
-    return np.asarray(index if index.tz is None else index.tz_convert(None)), index.tz
 
 
 def _column(name: str, values: Any, x: np.ndarray) -> np.ndarray:
@@ -177,7 +126,7 @@ def _draw_band(ax: Axes, x: Any, mean: Any, std: Any, level: float, color: Any) 
     half = NormalDist().inv_cdf((1 + level) / 2) * np.where(unknown, np.nan, std)
     style = {"facecolor": color, "alpha": 0.28, "linewidth": 0, "zorder": 2}
     ax.fill_between(x, mean - half, mean + half, label=f"{100 * level:g}% band", **style)
-    starts, ends = _runs(unknown[:-1] | unknown[1:], joined=unknown)
+    starts, ends = runs_of_steps(unknown[:-1] | unknown[1:], joined=unknown)
     hatched = {"facecolor": "none", "edgecolor": color, "hatch": "///", "alpha": 0.5}
     _shade(ax, x[starts], x[ends], "unbounded", linewidth=0, **hatched)
     ax.update_datalim([(at, 0) for at in ax.convert_xunits(x[[0, -1]])], updatey=False)
@@ -185,7 +134,7 @@ def _draw_band(ax: Axes, x: Any, mean: Any, std: Any, level: float, color: Any) 
 
 
 def _draw_readings(ax: Axes, x: Any, values: Any) -> None:
-    x = _positions("readings", x)[0]
+    x = as_positions("readings", x)[0]
     values = _column("readings", values, x)
     read = ~np.isnan(values)
     size = float(np.clip(120 / np.sqrt(1 + read.sum()), 2, 7))

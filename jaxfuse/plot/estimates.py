@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from jaxfuse._base import checks
 from jaxfuse._estimate.impute import Imputed
 from jaxfuse._estimate.result import Estimate, column_names
+from jaxfuse._record.gaps import find_gaps
 from jaxfuse._record.record import Record, require_record
-from jaxfuse.plot.draw import band, draw_legend, find_gaps, new_axes
+from jaxfuse.plot.draw import band, draw_legend, new_axes
 
 
 class _Readings(NamedTuple):
@@ -83,7 +84,7 @@ def _moments(result: Any, path: Any, rate: Any) -> tuple[tuple[int, ...], np.nda
         )
     if rate and not isinstance(result, Imputed):
         raise ValueError("rate=True needs the result of impute: a state has no rate.")
-    path = _one_path(path, result.ok.shape)
+    path = checks.one_path(path, result.ok.shape)
     if not result.ok[path]:
         raise ValueError(
             "result has ok == False, so it holds only NaN. Run it outside jit to see why."
@@ -93,19 +94,6 @@ def _moments(result: Any, path: Any, rate: Any) -> tuple[tuple[int, ...], np.nda
     else:
         mean, std = result.mean, None if result.stored_cov is None else result.std
     return path, np.asarray(mean)[path], None if std is None else np.asarray(std)[path]
-
-
-def _one_path(path: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
-    if path is None and all(size == 1 for size in shape):
-        return (0,) * len(shape)
-    index: Any = path if isinstance(path, tuple) else (path,)
-    whole = all(isinstance(i, int | np.integer) and not isinstance(i, bool) for i in index)
-    fits = whole and len(index) == len(shape)
-    if fits and all(-size <= i < size for i, size in zip(index, shape, strict=True)):
-        return index
-    example = (0,) * len(shape) if len(shape) > 1 else 0
-    advice = f"Choose one, such as path={example}." if shape else "Leave it out."
-    raise ValueError(f"path is {path!r}, but the result's paths have shape {shape}. {advice}")
 
 
 def _names(result: Estimate | Imputed) -> list[Any]:
