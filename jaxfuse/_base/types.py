@@ -1,8 +1,8 @@
 """Names for the kinds of value that jaxfuse takes. pandas is named here without being imported."""
 
 import datetime
-from collections.abc import Sequence
-from typing import Literal, Protocol, TypeAlias, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Array
@@ -22,12 +22,18 @@ class SupportsToTimestamp(Protocol):
     def to_timestamp(self) -> object: ...
 
 
+class ForeignTable(Protocol):
+    """A table or a labelled array of polars, Arrow or xarray."""
+
+    def to_pandas(self) -> object: ...
+
+
 # What a user may pass for an array. None in a list is a missing entry.
 Numbers: TypeAlias = float | SupportsArray | Sequence["Numbers | None"]
 Flags: TypeAlias = bool | SupportsArray | Sequence["Flags"]
 # The same where dates and durations are understood too, as objects or as ISO text.
-Moment: TypeAlias = str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
-TimesOrDates: TypeAlias = Numbers | Moment | SupportsToTimestamp | Sequence["TimesOrDates"]
+Instant: TypeAlias = str | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+TimesOrDates: TypeAlias = Numbers | Instant | SupportsToTimestamp | Sequence["TimesOrDates"]
 # A length of time, such as "15min".
 TimeSpan: TypeAlias = str | datetime.timedelta | np.timedelta64
 # Which of many paths: a number, or one for each axis of paths.
@@ -39,5 +45,10 @@ HostOrDevice: TypeAlias = np.ndarray | Array
 Kind: TypeAlias = Literal["total", "increment", "sample"]
 # One kind for all channels, or one for each. Type checkers see a list of words as `list[str]`.
 Kinds: TypeAlias = Kind | Sequence[Kind] | list[str] | tuple[str, ...]
+# The same for a table, whose columns may have names of any type.
+KindsByColumn: TypeAlias = Kinds | Mapping[Any, str]
+Entry = TypeVar("Entry")
+# An argument that goes with a table: an array or a column's name, or one of these for each channel.
+ByColumn: TypeAlias = Entry | str | Sequence[Entry | str] | Mapping[Any, Entry | str]
 Hold: TypeAlias = Literal["zero", "linear"]
 Method: TypeAlias = Literal["exact", "balanced"]

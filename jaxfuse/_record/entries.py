@@ -1,7 +1,8 @@
 """Check a record's arrays against its values, and give them the shapes that it keeps."""
 
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,13 @@ import numpy as np
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import MAX_ROWS
+from jaxfuse._base.types import HostOrDevice, Kind
 
-KINDS = ("total", "increment", "sample")
+KINDS: tuple[Kind, ...] = get_args(Kind)
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of these is a JAX array, and otherwise NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
@@ -30,12 +33,12 @@ def check_size(shape: tuple[int, ...]) -> None:
         )
 
 
-def check_kinds(kind: Any, channels: int) -> tuple[str, ...] | None:
+def check_kinds(kind: object, channels: int) -> tuple[Kind, ...] | None:
+    """The `kind` argument as one word for each channel."""
     if kind is None:
         return None
     kind = kind.tolist() if isinstance(kind, np.ndarray) else kind
-    many = isinstance(kind, Sequence) and not isinstance(kind, str)
-    kinds = tuple(kind) if many else (kind,) * channels
+    kinds = kind if isinstance(kind, Sequence) and not isinstance(kind, str) else [kind] * channels
     for word in kinds:
         checks.require_word("kind", word, KINDS)
     if len(kinds) != channels:
@@ -43,15 +46,16 @@ def check_kinds(kind: Any, channels: int) -> tuple[str, ...] | None:
             f"kind has {len(kinds)} words, but values has {channels} channels on its last axis. "
             "Give one word, or one for each channel."
         )
-    return tuple(map(str, kinds))
+    return cast(tuple[Kind, ...], tuple(map(str, kinds)))
 
 
 def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """Whether `shape` broadcasts to `target`."""
     pairs = zip(reversed(shape), reversed(target), strict=False)
     return len(shape) <= len(target) and all(size in (1, full) for size, full in pairs)
 
 
-def shaped_times(times: Any, shape: tuple[int, ...]) -> Any:
+def shaped_times(times: object, shape: tuple[int, ...]) -> HostOrDevice:
     times = checks.numbers("times", times, keep_whole=True)
     if times.shape[-1:] != shape[-2:-1] or not fits(times.shape, shape[:-1]):
         raise ValueError(
@@ -61,7 +65,7 @@ def shaped_times(times: Any, shape: tuple[int, ...]) -> Any:
     return _with_all_paths(times, shape[:-1], 1)
 
 
-def shaped_inputs(inputs: Any, shape: tuple[int, ...]) -> Any:
+def shaped_inputs(inputs: object, shape: tuple[int, ...]) -> HostOrDevice:
     inputs = checks.numbers("inputs", inputs)
     inputs = inputs[:, None] if inputs.ndim == 1 else inputs
     if inputs.shape[-2:-1] != shape[-2:-1] or not fits(inputs.shape[:-1], shape[:-1]):
@@ -73,13 +77,15 @@ def shaped_inputs(inputs: Any, shape: tuple[int, ...]) -> Any:
     return _with_all_paths(inputs, shape, 2)
 
 
-def _with_all_paths(array: Any, shape: tuple[int, ...], rank: int) -> Any:
+def _with_all_paths(array: HostOrDevice, shape: tuple[int, ...], rank: int) -> HostOrDevice:
     """Every array of a record has all the axes of paths or none, so `vmap` can add more."""
     missing = 0 if array.ndim == rank else len(shape) - array.ndim
     return array.reshape((1,) * missing + array.shape)
 
 
-def per_entry(name: str, array: Any, values: Any, one_channel: bool) -> Any:
+def per_entry(
+    name: str, array: HostOrDevice, values: HostOrDevice, one_channel: bool
+) -> HostOrDevice:
     """`array` with the rank of `values`, and length one on the axes where it broadcasts."""
     given = array.shape
     array = array[:, None] if one_channel and array.ndim == 1 else array
@@ -91,7 +97,7 @@ def per_entry(name: str, array: Any, values: Any, one_channel: bool) -> Any:
     return array.reshape((1,) * (values.ndim - array.ndim) + array.shape)
 
 
-def mask_of(values: Any, kinds: tuple[str, ...] | None) -> Any:
+def mask_of(values: HostOrDevice, kinds: tuple[str, ...] | None) -> HostOrDevice:
     if not isinstance(values, np.ndarray):
         return ~jnp.isnan(values)
     checks.refuse("values", np.isinf(values), "is infinite. Mark a missing reading with NaN.")
@@ -107,7 +113,7 @@ def mask_of(values: Any, kinds: tuple[str, ...] | None) -> Any:
     return mask
 
 
-def check_error(error: Any, mask: Any) -> None:
+def check_error(error: HostOrDevice, mask: HostOrDevice) -> None:
     if isinstance(error, np.ndarray):
         problem = "must be a finite standard deviation, zero or more."
         checks.refuse("error", error < 0, problem)
@@ -115,7 +121,7 @@ def check_error(error: Any, mask: Any) -> None:
             checks.refuse("error", mask & ~np.isfinite(error), f"{problem} Or drop that reading.")
 
 
-def check_reset(reset: Any, kinds: tuple[str, ...] | None) -> None:
+def check_reset(reset: HostOrDevice, kinds: tuple[str, ...] | None) -> None:
     totals = np.array(kinds or ("sample",)) == "total"
     if not totals.any():
         raise ValueError("reset applies only to totals, and this record has none. Drop it.")
@@ -123,9 +129,9 @@ def check_reset(reset: Any, kinds: tuple[str, ...] | None) -> None:
         checks.refuse("reset", reset & ~totals, "marks a channel that is not a total. Clear it.")
 
 
-def shared(array: Any) -> Any:
+def shared(array: HostOrDevice) -> HostOrDevice:
     """Drop the axes of paths when all paths agree, so that their covariances are computed once."""
-    if array is None or array.ndim == 2:
+    if array.ndim == 2:
         return array
     if array.size == array.shape[-2] * array.shape[-1]:
         return array.reshape(array.shape[-2:])

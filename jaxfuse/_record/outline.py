@@ -10,14 +10,16 @@ class Outline(NamedTuple):
     """Plain values from a record's labels. Dates are in seconds."""
 
     columns: tuple[str, ...]
-    unit: float | None = None  # These two are for a continuous record,
+    # Of a continuous record: its time unit in nanoseconds, and the date of its time zero.
+    unit: float | None = None
     origin: float | None = None
-    first: float | None = None  # and the rest for a discrete one.
+    # Of a discrete record: the dates of its first and last rows.
+    first: float | None = None
     last: float | None = None
     due: float | None = None  # The row after the last, if the index has a frequency.
 
     def clash(self, other: "Outline") -> str | None:
-        """How `other` would be misread beside this one. Other names are no clash."""
+        """How `other` would be misread beside this one. Columns may be renamed, but not swapped."""
         if self.columns != other.columns and sorted(self.columns) == sorted(other.columns):
             return f"the columns {list(other.columns)}, not {list(self.columns)}"
         return "another time_unit" if self.unit != other.unit else None

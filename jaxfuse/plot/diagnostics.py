@@ -1,14 +1,21 @@
 """The figure of the diagnostics."""
 
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 POINTS = 2000  # The most quantiles that are drawn.
+_WITHIN_95 = NormalDist().inv_cdf(0.975)  # 95% of a standard normal lies within ± this.
 
 
-def draw(times: Any, innovations: Any, correlations: Any, white: Any, normal: Any) -> Any:
+def draw(
+    times: np.ndarray,
+    innovations: np.ndarray,
+    correlations: np.ndarray,
+    white: float | np.ndarray,
+    normal: float | np.ndarray,
+) -> Figure:
     """Four panels for one channel. `white` and `normal` are the p-values of the two tests."""
     from matplotlib import pyplot as plt
 
@@ -20,11 +27,11 @@ def draw(times: Any, innovations: Any, correlations: Any, white: Any, normal: An
     )
     band = {"color": "0.9", "zorder": 0}
     series.plot(times, innovations, ".", markersize=3, rasterized=len(seen) > 10 * POINTS)
-    series.axhspan(-1.96, 1.96, **band)
+    series.axhspan(-_WITHIN_95, _WITHIN_95, **band)
     series.set(title="Standardised innovations, with the 95% band", xlabel="time")
 
     memory.bar(np.arange(1, len(correlations) + 1), correlations, width=0.4)
-    memory.axhspan(-1.96 / np.sqrt(len(seen)), 1.96 / np.sqrt(len(seen)), **band)
+    memory.axhspan(-_WITHIN_95 / np.sqrt(len(seen)), _WITHIN_95 / np.sqrt(len(seen)), **band)
     memory.set(title=f"Autocorrelation: Ljung-Box p = {white:.2g}", xlabel="lag, in readings")
     memory.locator_params(axis="x", integer=True)
 

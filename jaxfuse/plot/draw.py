@@ -1,68 +1,87 @@
 """A line with its band, the readings and the gaps, from plain arrays."""
 
+import datetime
+from collections.abc import Hashable
 from numbers import Real
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.typing import ColorType
 
 from jaxfuse._base import checks
+from jaxfuse._base.types import Numbers, TimesOrDates
 from jaxfuse._record.gaps import as_positions, runs_of_steps
 from jaxfuse._record.gaps import find_gaps as find_gaps
 
 
 def band(
-    x: Any,
-    mean: Any,
-    std: Any = None,
+    x: TimesOrDates,
+    mean: Numbers,
+    std: Numbers | None = None,
     *,
-    readings: Any = None,
-    gaps: Any = None,
-    ax: Any = None,
-    level: Any = 0.95,
-    name: Any = None,
-    label: Any = "estimate",
-    color: Any = None,
-    legend: Any = True,
+    readings: tuple[TimesOrDates, Numbers] | None = None,
+    gaps: tuple[TimesOrDates, TimesOrDates] | None = None,
+    ax: Axes | None = None,
+    level: float = 0.95,
+    name: Hashable | None = None,
+    label: str = "estimate",
+    color: ColorType | None = None,
+    legend: bool = True,
 ) -> Axes:
-    """Draw one line with its band, and return the axes.
+    """Draw one line with its band, from plain arrays.
 
     Args:
         x: `(N,)` numbers or dates, in any order. Dates are shown in their own time zone.
-        mean, std: `(N,)`. Where `std` is infinite the panel is hatched and the line left out.
+        mean: `(N,)`, the line.
+        std: `(N,)`, or None for no band. Where it is infinite, the panel is hatched and the line
+            is left out.
         readings: a pair `(x, values)`, drawn as dots. NaN is skipped.
         gaps: a pair `(starts, ends)` to shade, such as `find_gaps` returns.
         ax: the axes to draw on. None makes a pyplot figure.
         level: the probability inside the band.
         name: the label of the y axis, shown as plain text.
-        label, color: of the line.
+        label: the line's entry in the legend.
+        color: of the line and the band. None takes the next of the axes' cycle.
         legend: whether to draw a legend above the panel.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> import jaxfuse as jf
+        >>> ax = jf.plot.band([0, 1, 2], [1.0, 2.0, 1.5], [0.1, 0.4, 0.1], name="level")
+        >>> ax.get_legend_handles_labels()[1]
+        ['estimate', '95% band']
     """
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be a probability such as 0.95, but is {level!r}.")
     if ax is not None and not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes, but is a {type(ax).__name__}.")
-    x, zone = as_positions("x", x)
-    if not len(x):
+    places, zone = as_positions("x", x)
+    if not len(places):
         raise ValueError("x is empty. Give at least one point.")
-    order = np.argsort(x, kind="stable")
-    x, mean = x[order], _column("mean", mean, x)[order]
-    if std is not None:
-        std = _column("std", std, x)[order]
-        mean = np.where(np.isinf(std), np.nan, mean)
+    order = np.argsort(places, kind="stable")
+    places, centre = places[order], _along("mean", mean, places)[order]
+    spread = None if std is None else _along("std", std, places)[order]
+    if spread is not None:
+        centre = np.where(np.isinf(spread), np.nan, centre)
     ax = new_axes(1)[0] if ax is None else ax
-    _set_up(ax, x, zone, name)
-    marker = "_" if len(x) == 1 else None
-    (line,) = ax.plot(x, mean, color=color, lw=1.2, marker=marker, label=_plain(label), zorder=3)
-    if std is not None:
-        _draw_band(ax, x, mean, std, float(level), line.get_color())
+    _set_up(ax, places, zone, name)
+    marker = "_" if len(places) == 1 else None
+    (line,) = ax.plot(
+        places, centre, color=color, lw=1.2, marker=marker, label=_escaped(label), zorder=3
+    )
+    if spread is not None:
+        _draw_band(ax, places, centre, spread, float(level), line.get_color())
     if readings is not None:
-        _draw_readings(ax, *_pair("readings", readings))
+        _require_pair("readings", readings)
+        _draw_readings(ax, *readings)
     if gaps is not None:
-        starts, ends = (as_positions("gaps", edge)[0] for edge in _pair("gaps", gaps))
+        _require_pair("gaps", gaps)
+        starts, ends = (as_positions("gaps", edge).values for edge in gaps)
         _shade(ax, starts, ends, "gap", facecolor="0.5", alpha=0.18, linewidth=0)
     if legend:
         draw_legend(ax, [ax])
@@ -70,6 +89,7 @@ def band(
 
 
 def new_axes(panels: int) -> list[Axes]:
+    """A pyplot figure of panels above each other, which share their axis of time."""
     from matplotlib import pyplot  # Only here, so that drawing on given axes needs no back end.
 
     size = (9, 1.2 + 2.2 * panels)
@@ -89,27 +109,26 @@ def draw_legend(ax: Axes, panels: list[Axes]) -> None:
     ax.legend(entries.values(), entries, ncols=6, frameon=False, fontsize="small", **place)
 
 
-def _column(name: str, values: Any, x: np.ndarray) -> np.ndarray:
-    values = np.asarray(checks.numbers(name, values), float)
-    if values.shape != x.shape:
+def _along(name: str, values: Numbers, x: np.ndarray) -> np.ndarray:
+    column = np.asarray(checks.numbers(name, values), float)
+    if column.shape != x.shape:
         raise ValueError(
-            f"{name} has shape {values.shape}. Give one number for each of {len(x)} x."
+            f"{name} has shape {column.shape}. Give one number for each of {len(x)} x."
         )
-    return values
+    return column
 
 
-def _pair(name: str, pair: Any) -> tuple[Any, Any]:
+def _require_pair(name: str, pair: object) -> None:
     if not isinstance(pair, tuple) or len(pair) != 2:
         raise ValueError(f"{name} must be a tuple of two arrays, but is a {type(pair).__name__}.")
-    return pair
 
 
-def _plain(text: Any) -> str:
-    """Escaped rather than flagged, so that it stays text in a legend that is drawn again."""
+def _escaped(text: object) -> str:
+    """Matplotlib reads text between dollar signs as mathematics, in every legend that shows it."""
     return str(text).replace("$", r"\$")
 
 
-def _set_up(ax: Axes, x: np.ndarray, zone: Any, name: Any) -> None:
+def _set_up(ax: Axes, x: np.ndarray, zone: datetime.tzinfo | None, name: Hashable | None) -> None:
     if x.dtype.kind == "M" and not ax.xaxis.have_units():
         ax.xaxis_date(zone)
         fewest, most = (2, 6) if ax.bbox.width < 5 * ax.figure.dpi else (5, None)
@@ -121,7 +140,9 @@ def _set_up(ax: Axes, x: np.ndarray, zone: Any, name: Any) -> None:
         ax.set_ylabel(str(name), parse_math=False, usetex=False)
 
 
-def _draw_band(ax: Axes, x: Any, mean: Any, std: Any, level: float, color: Any) -> None:
+def _draw_band(
+    ax: Axes, x: np.ndarray, mean: np.ndarray, std: np.ndarray, level: float, color: ColorType
+) -> None:
     unknown = np.isinf(std)
     half = NormalDist().inv_cdf((1 + level) / 2) * np.where(unknown, np.nan, std)
     style = {"facecolor": color, "alpha": 0.28, "linewidth": 0, "zorder": 2}
@@ -129,23 +150,25 @@ def _draw_band(ax: Axes, x: Any, mean: Any, std: Any, level: float, color: Any) 
     starts, ends = runs_of_steps(unknown[:-1] | unknown[1:], joined=unknown)
     hatched = {"facecolor": "none", "edgecolor": color, "hatch": "///", "alpha": 0.5}
     _shade(ax, x[starts], x[ends], "unbounded", linewidth=0, **hatched)
+    # The axis must span all the times, also those where nothing finite is drawn.
     ax.update_datalim([(at, 0) for at in ax.convert_xunits(x[[0, -1]])], updatey=False)
     ax.autoscale_view()
 
 
-def _draw_readings(ax: Axes, x: Any, values: Any) -> None:
-    x = as_positions("readings", x)[0]
-    values = _column("readings", values, x)
+def _draw_readings(ax: Axes, at: TimesOrDates, readings: Numbers) -> None:
+    x = as_positions("readings", at).values
+    values = _along("readings", readings, x)
     read = ~np.isnan(values)
-    size = float(np.clip(120 / np.sqrt(1 + read.sum()), 2, 7))
+    size = float(np.clip(120 / np.sqrt(1 + read.sum()), 2, 7))  # Many dots are drawn smaller.
     style = {"color": "0.15", "markersize": size, "markeredgewidth": 0, "zorder": 4}
     ax.plot(x[read], values[read], ".", label="readings", **style)
 
 
-def _shade(ax: Axes, starts: Any, ends: Any, label: str, **style: Any) -> None:
+def _shade(ax: Axes, starts: np.ndarray, ends: np.ndarray, label: str, **style: object) -> None:
     """Spans of the panel's full height, as one artist however many there are."""
     if len(starts):
         edges = zip(ax.convert_xunits(starts), ax.convert_xunits(ends), strict=True)
         boxes = [[(a, 0), (a, 1), (b, 1), (b, 0)] for a, b in edges]
-        spans = PolyCollection(boxes, transform=ax.get_xaxis_transform(), label=label, **style)
+        spans = PolyCollection(boxes, transform=ax.get_xaxis_transform(), label=label)
+        spans.update(style)
         ax.add_collection(spans, autolim=False)

@@ -1,11 +1,14 @@
 """Draw a result with its band, its readings and its gaps."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from jaxfuse._base import checks
+from jaxfuse._base.types import HostOrDevice, PathIndex
 from jaxfuse._estimate.impute import Imputed
 from jaxfuse._estimate.result import Estimate, column_names
 from jaxfuse._record.gaps import find_gaps
@@ -13,7 +16,7 @@ from jaxfuse._record.record import Record, require_record
 from jaxfuse.plot.draw import band, draw_legend, new_axes
 
 
-class _Readings(NamedTuple):
+class _PathReadings(NamedTuple):
     """One path of a record, on the host."""
 
     times: np.ndarray
@@ -22,23 +25,31 @@ class _Readings(NamedTuple):
     kinds: tuple[str, ...]
 
 
+class _Curves(NamedTuple):
+    """One path of a result, on the host."""
+
+    path: tuple[int, ...]
+    mean: np.ndarray
+    std: np.ndarray | None
+
+
 def estimate(
-    result: Any,
-    record: Any = None,
+    result: Estimate | Imputed,
+    record: Record | None = None,
     *,
-    ax: Any = None,
-    path: Any = None,
-    columns: Any = None,
-    rate: Any = False,
-    readings: Any = True,
-    level: Any = 0.95,
-    label: Any = "estimate",
-    color: Any = None,
-) -> Any:
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
+    path: PathIndex | None = None,
+    columns: Hashable | Sequence[Hashable] | np.ndarray | None = None,
+    rate: bool = False,
+    readings: bool = True,
+    level: float = 0.95,
+    label: str = "estimate",
+    color: ColorType | None = None,
+) -> Axes | np.ndarray:
     """Draw a result with its band: a panel for each state, or each channel of an `Imputed`.
 
     Args:
-        result: an `Estimate` or an `Imputed`.
+        result: what `smooth`, `impute`, `fuse` or a filter returns.
         record: adds its readings, and shades its gaps. Under a state, that is where no channel
             has a reading.
         ax: one Axes for each panel. None makes a pyplot figure.
@@ -48,23 +59,35 @@ def estimate(
         readings: whether to draw the readings. Channel j goes on the panel of state j, which suits
             C = [I 0]; for any other C, draw `impute` instead. Beside a state or a rate, totals and
             increments are drawn as their mean rate between readings.
-        level, label, color: as for `band`.
+        level: the probability inside the band.
+        label: the line's entry in the legend.
+        color: of the line and the band.
 
     Returns:
         The Axes, or an array of them if there are several panels.
+
+    Examples:
+        >>> import jaxfuse as jf
+        >>> model = jf.DiscreteModel.from_covariances(0.9, 1.0, 1.0, 0.1)
+        >>> record = jf.Record([1.0, None, 3.0])
+        >>> ax = jf.plot.estimate(jf.smooth(model, record), record)
+        >>> sorted(ax.get_legend_handles_labels()[1])
+        ['95% band', 'estimate', 'gap', 'readings']
     """
     checks.require_flag("rate", rate)
     checks.require_flag("readings", readings)
-    path, mean, std = _moments(result, path, rate)
-    imputed, names = isinstance(result, Imputed), _names(result)
-    chosen = _choose(columns, names)
-    data = None if record is None else _readings(record, result, path)
+    path, mean, std = _curves(result, path, rate)
+    imputed, names = isinstance(result, Imputed), _panel_names(result)
+    chosen = _choose_panels(columns, names)
+    data = None if record is None else _readings_of(record, result, path)
     place = (lambda times: times) if result.labels is None else result.labels.positions
-    x, axes = place(_of_path(result.times, result.mean.shape[:-1], path)), _axes(ax, len(chosen))
+    x = place(_of_path(result.times, result.mean.shape[:-1], path))
+    axes = _axes_for(ax, len(chosen))
     for panel, j in zip(axes, chosen, strict=True):
         dots = gaps = None
         if data is not None:
-            gaps = tuple(map(place, _gaps(data, [j] if imputed else list(range(len(data.kinds))))))
+            starts, ends = _shared_gaps(data, [j] if imputed else list(range(len(data.kinds))))
+            gaps = place(starts), place(ends)
             if readings and j < len(data.kinds):
                 times, values = _dots(data, j, as_rate=rate or not imputed)
                 dots = place(times), values
@@ -76,7 +99,7 @@ def estimate(
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def _moments(result: Any, path: Any, rate: Any) -> tuple[tuple[int, ...], np.ndarray, Any]:
+def _curves(result: object, path: PathIndex | None, rate: bool) -> _Curves:
     if not isinstance(result, Estimate | Imputed):
         raise ValueError(
             "result must be what smooth, impute, fuse or a filter returns, but is a "
@@ -86,23 +109,22 @@ def _moments(result: Any, path: Any, rate: Any) -> tuple[tuple[int, ...], np.nda
         raise ValueError("rate=True needs the result of impute: a state has no rate.")
     path = checks.one_path(path, result.ok.shape)
     if not result.ok[path]:
-        raise ValueError(
-            "result has ok == False, so it holds only NaN. Run it outside jit to see why."
-        )
+        raise ValueError("result has ok == False, so it holds only NaN. Its .message says why.")
     if isinstance(result, Imputed):
         mean, std = (result.rate, result.rate_std) if rate else (result.mean, result.std)
     else:
         mean, std = result.mean, None if result.stored_cov is None else result.std
-    return path, np.asarray(mean)[path], None if std is None else np.asarray(std)[path]
+    return _Curves(path, np.asarray(mean)[path], None if std is None else np.asarray(std)[path])
 
 
-def _names(result: Estimate | Imputed) -> list[Any]:
+def _panel_names(result: Estimate | Imputed) -> list[Hashable]:
     if isinstance(result, Imputed) and result.labels is not None:
         return list(result.labels.columns)
-    return column_names(None, "y" if isinstance(result, Imputed) else "x", result.mean.shape[-1])
+    letter = "y" if isinstance(result, Imputed) else "x"
+    return list(column_names(None, letter, result.mean.shape[-1]))
 
 
-def _choose(columns: Any, names: list[Any]) -> list[int]:
+def _choose_panels(columns: object, names: list[Hashable]) -> list[int]:
     if columns is None:
         return list(range(len(names)))
     chosen = []
@@ -118,10 +140,10 @@ def _choose(columns: Any, names: list[Any]) -> list[int]:
     return chosen
 
 
-def _axes(ax: Any, panels: int) -> list[Axes]:
+def _axes_for(ax: Axes | Sequence[Axes] | np.ndarray | None, panels: int) -> list[Axes]:
     if ax is None:
         return new_axes(panels)
-    axes = list(np.ravel(ax))
+    axes = list(np.array(ax, object).ravel())
     if len(axes) != panels or not all(isinstance(one, Axes) for one in axes):
         raise ValueError(
             f"ax must hold one matplotlib Axes for each of the {panels} panels. Pass that many, "
@@ -130,11 +152,15 @@ def _axes(ax: Any, panels: int) -> list[Axes]:
     return axes
 
 
-def _of_path(array: Any, shape: tuple[int, ...], path: tuple[int, ...]) -> np.ndarray:
+def _of_path(
+    array: HostOrDevice | bool, shape: tuple[int, ...], path: tuple[int, ...]
+) -> np.ndarray:
     return np.broadcast_to(np.asarray(array), shape)[path]
 
 
-def _readings(record: Record | Any, result: Estimate | Imputed, path: Any) -> _Readings:
+def _readings_of(
+    record: Record, result: Estimate | Imputed, path: tuple[int, ...]
+) -> _PathReadings:
     require_record(record)
     shape = record.values.shape
     other_channels = isinstance(result, Imputed) and shape[-1] != result.mean.shape[-1]
@@ -150,15 +176,16 @@ def _readings(record: Record | Any, result: Estimate | Imputed, path: Any) -> _R
     if record.low is not None:
         values = values + _of_path(record.low, shape, path)
     reset = _of_path(False if record.reset is None else record.reset, shape, path)
-    return _Readings(times, values, reset, record.kind or ("sample",) * shape[-1])
+    return _PathReadings(times, values, reset, record.kind or ("sample",) * shape[-1])
 
 
-def _gaps(data: _Readings, channels: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _shared_gaps(data: _PathReadings, channels: list[int]) -> tuple[np.ndarray, np.ndarray]:
     kinds = [data.kinds[j] for j in channels]
     return find_gaps(data.times, ~np.isnan(data.values[:, channels]), kinds)
 
 
-def _dots(data: _Readings, channel: int, as_rate: Any) -> tuple[Any, np.ndarray]:
+def _dots(data: _PathReadings, channel: int, as_rate: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The times and values to draw. A mean rate stands midway between its two readings."""
     values, kind = data.values[:, channel], data.kinds[channel]
     if kind == "sample" or not as_rate:
         return data.times, values
