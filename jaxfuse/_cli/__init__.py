@@ -1,11 +1,13 @@
 """The command line.
 
 Each command is a module with `add_parser(subparsers)`, which sets `run(arguments)` as a default of
-its parser. A `ValueError` from `run` is the user's to mend, and is shown without a traceback.
+its parser. A `ValueError` that jaxfuse raises on purpose is the user's to mend, and is shown
+without a traceback. Any other error is reported as a bug.
 Commands import pandas and matplotlib inside `run`, so that `--help` does not wait for them.
 """
 
 import argparse
+import contextlib
 import importlib
 import os
 import sys
@@ -14,14 +16,18 @@ from importlib import metadata
 
 import jax
 
+from jaxfuse._cli.cache import kept_compilations
+from jaxfuse._cli.errors import describe
+
 COMMANDS = ["smooth", "fit", "demo"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
     arguments = make_parser().parse_args(argv)
+    cache = contextlib.nullcontext() if arguments.no_cache else kept_compilations()
     try:
-        with jax.enable_x64(True):
+        with cache, jax.enable_x64(True):
             arguments.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # As with `| head`. The flush at exit would fail again.
@@ -29,11 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         return 130
-    except (ValueError, OSError) as error:
-        about_file = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}." if about_file else error  # pyright: ignore
-        print(f"jaxfuse: error: {message}", file=sys.stderr)
-        return 1
+    except Exception as error:
+        status, message = describe(error)
+        print(message, file=sys.stderr)
+        return status
     return 0
 
 
@@ -45,6 +50,10 @@ def make_parser() -> argparse.ArgumentParser:
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
         importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
+    for command in subparsers.choices.values():
+        command.add_argument(
+            "--no-cache", action="store_true", help="do not keep compiled code between runs"
+        )
     return parser
 
 

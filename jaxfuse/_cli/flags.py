@@ -2,79 +2,89 @@
 
 import argparse
 import os
-import re
 import sys
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from jaxfuse._base.atomic import replacing
-from jaxfuse._cli.files.options import SECONDS, UNIT_NAMES, Column, ReadOptions
+from jaxfuse._base.atomic import check_writable, replacing
+from jaxfuse._cli.files.options import Column, ReadOptions
+from jaxfuse._record.units import Duration, parse_step, parse_unit
 
-_KINDS = {
+_KIND_HELP = {
     "total": "a running total, such as a meter",
     "increment": "the amount since the row before, such as rainfall",
     "sample": "a value at that instant, such as a temperature",
 }
-_UNITS = {name: unit for unit, name in UNIT_NAMES.items()} | {"sec": "s", "min": "min", "hr": "h"}
-
-
-class Duration(NamedTuple):
-    size: float
-    unit: str | None
 
 
 def unit(text: str) -> str:
-    word = text.lower()
-    word = word if word in SECONDS else _UNITS.get(word.removesuffix("s"))
-    if word is None:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a unit. Use {', '.join(SECONDS)}.")
-    return word
+    """The `type` of a flag that takes a unit of time."""
+    try:
+        return parse_unit(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(error) from None
 
 
 def duration(text: str) -> Duration:
-    found = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)? *([A-Za-z]*)", text.strip())
-    if not (text.strip() and found and 0 < float(found[1] or 1) < 1e300):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a step above zero, such as 15min or 1h.")
-    if found[2] == "MS":  # To pandas, that is the start of a month.
-        raise argparse.ArgumentTypeError(
-            "months differ in length. Use 30d, or ms for milliseconds."
-        )
-    return Duration(float(found[1] or 1), unit(found[2]) if found[2] else None)
+    """The `type` of a flag that takes a step of time."""
+    try:
+        return parse_step(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(error) from None
+
+
+def _column(kind: str, name: str) -> Column:
+    return Column(name.strip(), kind)
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (equals and name.strip()):
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form COL=VALUE.")
+    return name.strip(), value.strip()
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a table with a header; - is standard input")
-    add = parser.add_argument_group(
-        "columns (one at least; each flag may be repeated)"
-    ).add_argument
-    for kind, meaning in _KINDS.items():
-        column = lambda name, kind=kind: Column(name.strip(), kind)  # noqa: E731
+    """Add the file, and the flags that say how to read it."""
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a table: text, gzip, zip, Excel or Parquet; - is standard input",
+    )
+    title = "columns (one at least; by name, start of a name or number; each flag may be repeated)"
+    add = parser.add_argument_group(title).add_argument
+    for kind, meaning in _KIND_HELP.items():
+        column = partial(_column, kind)
         add(f"--{kind}", dest="columns", action="append", type=column, metavar="COL", help=meaning)
+    add = parser.add_argument_group("part of a file").add_argument
+    add("--where", action="append", type=_condition, metavar="COL=VALUE", help="only these rows")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the file in a zip archive")
     add = parser.add_argument_group("time").add_argument
     add("--time", action="append", metavar="COL", help="the time column; twice for date and time")
+    add("--time-format", metavar="FORMAT", help="of unusual stamps, such as '%%Y.%%j %%H%%M'")
     add("--time-unit", type=unit, metavar="UNIT", help="of rates (default h), or of numeric times")
     add("--interval", type=duration, metavar="STEP", help="what one increment covers at most")
+    add("--stamps", choices=("start", "end"), help="which end of its period a row's time is")
 
     group = parser.add_argument_group("where the file is ambiguous, an error names one of these")
-    add = group.add_mutually_exclusive_group().add_argument
+    add = partial(group.add_mutually_exclusive_group().add_argument, action="store_const")
     for first, date in (("day", "1 Feb 2003"), ("month", "2 Jan 2003"), ("year", "3 Feb 2001")):
-        add(f"--{first}-first", **_sets("order", first), help=f"01/02/03 is {date}")
-    add = group.add_mutually_exclusive_group().add_argument
-    add("--resets", **_sets("falls", "reset"), help="a total that falls starts a new baseline")
-    add("--allow-falls", **_sets("falls", "allow"), help="a total can run backwards")
+        add(f"--{first}-first", dest="order", const=first, help=f"01/02/03 is {date}")
+    add = partial(group.add_mutually_exclusive_group().add_argument, action="store_const")
+    add("--resets", dest="falls", const="reset", help="a total that falls starts a new baseline")
+    add("--allow-falls", dest="falls", const="allow", help="a total can run backwards")
     add = group.add_argument
     add("--timezone", metavar="ZONE", help="of the stamps and the output, such as Europe/Berlin")
     add("--repeats", choices=("first", "last", "mean"), help="of readings that share a time")
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--missing", action="append", metavar="TEXT", help="another spelling of a missing reading")
-
-
-def _sets(dest: str, const: str) -> dict[str, Any]:
-    return {"dest": dest, "const": const, "action": "store_const"}
+    add("--keep-extremes", action="store_true", help="values such as 9999 are real readings")
+    add("--extra-cells", action="store_true", help="ignore cells beyond the header's last name")
 
 
 def require_columns(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    """Stop unless a column is named, and every flag has a column of the kind that it is for."""
     if not arguments.columns or not all(column.name for column in arguments.columns):
         parser.error("name a column with --total, --increment or --sample")
     if arguments.interval and all(column.kind != "increment" for column in arguments.columns):
@@ -84,6 +94,7 @@ def require_columns(parser: argparse.ArgumentParser, arguments: argparse.Namespa
 
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
+    """What the flags of `add_table_flags` say to the reader."""
     given = {name: getattr(arguments, name) for name in ReadOptions._fields}
     return ReadOptions(**{name: value for name, value in given.items() if value is not None})
 
@@ -94,16 +105,20 @@ def check_outputs(inputs: dict[str, str | None], outputs: dict[str, str | None])
     for flag, path in outputs.items():
         if path is None or path == "-":
             continue
-        target = Path(path).resolve()
+        target = Path(os.path.realpath(path))
         for other, used in taken.items():
-            if target == Path(str(used)).resolve() or _same_file(path, str(used)):
+            if target == Path(os.path.realpath(str(used))) or _same_file(path, str(used)):
                 raise ValueError(f"{flag} {path} would overwrite {other}. Choose another name.")
         if target.is_dir() or path.endswith(("/", os.sep)):
             raise ValueError(f"{flag} {path} is a folder. Give the name of a file.")
         if not os.path.exists(path) and not target.parent.is_dir():
             raise ValueError(f"{flag} {path}: there is no folder {target.parent}. Make it first.")
-        if not os.access(path if os.path.exists(path) else target.parent, os.W_OK):
-            raise ValueError(f"{flag} {path} cannot be written. Choose another place.")
+        try:
+            check_writable(path)
+        except OSError as error:
+            raise ValueError(
+                f"{flag} {path} cannot be written ({error.strerror}). Choose another place."
+            ) from None
         taken[f"the file of {flag}"] = path
 
 

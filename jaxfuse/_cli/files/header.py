@@ -1,136 +1,293 @@
 """Find the separator and the header of a table, under whatever stands above it."""
 
-import csv
+import contextlib
 import difflib
-import io
 import itertools
 import re
-import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
-_SEARCHED = 2000  # Rows.
-_VALUE = re.compile(r"[-+−(]?[.,]?\d|[A-Za-z]{3,9}[.,]? \d|[A-Za-z]{3}, \w+ \w+,? \d")
+from jaxfuse._cli.files.containers import Source
+from jaxfuse._cli.files.names import loose as loose
+from jaxfuse._cli.files.names import names_time, part_named, places_called, places_starting
+from jaxfuse._cli.files.numbers import is_no_reading, is_number, marks_of
+from jaxfuse._cli.files.rows import (
+    SEPARATORS,
+    Row,
+    count_values,
+    is_comment,
+    is_value,
+    raw_rows,
+    trimmed,
+)
+from jaxfuse._cli.files.stamps import is_clock, match_stamp, tidy_stamps
+from jaxfuse._cli.files.zones import is_zone
 
-
-class Row(NamedTuple):
-    line: int
-    cells: list[str]  # Trimmed, and without the empty ones at the end.
+_SEARCHED_ROWS = 2000
+_SEARCHED_CHARACTERS = 2**22
+_SAMPLE_ROWS = 200
+_HEADER_ROWS = 6  # The most rows of names, units and formats that stand together above the data.
 
 
 class Header(NamedTuple):
+    """The names of a table's columns, and enough of its rows to tell what they hold."""
+
     separator: str
-    line: int
+    line: int  # Zero if the table has no header.
     names: list[str]
     sample: list[Row]  # The first rows of data.
+    above: list[Row]  # Everything before them, the header included.
+    typed: bool  # As in `Source`.
 
-    def find(self, name: str) -> int:
-        """The place of the column that the user calls `name`."""
-        places = _places(self.names, name)
+    def find(self, name: str, readings: bool = False) -> int:
+        """The place of the column with this name, number, or start of a name."""
+        places = self.find_whole(name) or places_starting(self.names, name)
+        if readings and len(places) > 1:  # T is not the start of "Time", if that holds no readings.
+            places = [k for k in places if not self.holds(k, _is_stamp_or_clock)] or places
         if len(places) > 1:
             numbers = " and ".join(str(place + 1) for place in places)
+            names = ", ".join(dict.fromkeys(repr(self.names[place]) for place in places))
             raise ValueError(
-                f"line {self.line}: columns {numbers} are both called {name!r}. Rename one."
+                f"line {self.line}: {name!r} fits columns {numbers} ({names}). Give the number of "
+                "the one that you mean."
             )
         if not places:
-            names = [name for name in self.names if name]
-            close = difflib.get_close_matches(name, names, 1)
+            close = difflib.get_close_matches(name, self.names, 1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
-            listing = "".join(f"\n  {name!r}" for name in names[:200])
+            if not self.line:
+                hint = f" The table has no header, so give a number from 1 to {len(self.names)}."
+                raise ValueError(f"there is no column {name!r}.{hint}")
+            listing = "".join(f"\n  {name!r}" for name in self.names[:200] if name)
             raise ValueError(f"there is no column {name!r}.{hint} The columns are:{listing}")
         return places[0]
+
+    def find_whole(self, name: str) -> list[int]:
+        """The places of the columns with this whole name or, failing that, this number."""
+        width = max([len(self.names), *(len(row.cells) for row in self.sample)])
+        is_place = name.isdecimal() and 1 <= int(name) <= width
+        return places_called(self.names, name) or ([int(name) - 1] if is_place else [])
+
+    def name_of(self, place: int) -> str:
+        """What to call a column in a message."""
+        return (self.names[place] if place < len(self.names) else "") or str(place + 1)
+
+    def flag_value(self, place: int) -> str:
+        """How to name a column in a flag: by its name if that is enough, or else its number."""
+        name = self.name_of(place)
+        return name if self.find_whole(name) == [place] and "=" not in name else str(place + 1)
 
     def sample_of(self, place: int) -> list[str]:
         """The first cells of a column, without the empty ones."""
         return [cells[place] for _, cells in self.sample if place < len(cells) and cells[place]]
 
+    def holds(self, place: int, test: Callable[[str], bool]) -> bool:
+        """Whether most of the first rows have a cell in this column that passes the test."""
+        return sum(map(test, self.sample_of(place))) > len(self.sample) / 2
 
-def split(text: str, separator: str) -> Iterator[Row]:
-    """The rows that are not blank."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield Row(line, cells)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line}: {error}. Look for a quote that is not closed.") from None
+    def decimal_hints(self) -> tuple[str, str]:
+        """For a column that leaves it open: the likely decimal mark, and one that raises doubt."""
+        if self.typed:
+            return ".", ","
+        cells = {cell for row in self.sample for cell in row.cells if "." in cell or "," in cell}
+        shown = {"".join(marks_of(cell)) for cell in cells} & set(".,")
+        if len(shown) == 1:
+            return shown.pop(), ""
+        return (",", ".") if self.separator == ";" else (".", ",")
 
 
-def count_values(cells: Sequence[str]) -> int:
-    """How many cells start as a number or a date does."""
-    return sum(bool(_VALUE.match(cell)) for cell in cells)
-
-
-def find_header(text: str, wanted: Sequence[str]) -> Header:
+def find_header(source: Source, wanted: Sequence[str]) -> Header:
     """The row that has the wanted names or, failing that, the one that looks most like a header."""
-    tables = {mark: _first_rows(text, mark) for mark in SEPARATORS}
-    for mark, rows in tables.items():
-        if (place := _by_names(rows, wanted)) is not None:
-            return _header(mark, rows, place)
-    guesses = [(score, mark, at) for mark, rows in tables.items() for score, at in _by_shape(rows)]
-    if not guesses:
-        raise ValueError(
-            "found no table. It needs a row of column names, then rows with a time and a reading, "
-            "separated by commas, semicolons or tabs."
-        )
-    _, mark, place = max(guesses, key=lambda guess: guess[0])
-    return _header(mark, tables[mark], place)
+    start = source.text[:_SEARCHED_CHARACTERS]
+    tables = {mark: _first_rows(start, mark) for mark in ("," if source.typed else SEPARATORS)}
+    scores = {mark: _cleanness(rows) for mark, rows in tables.items()}
+    # Spaces part any table in some way, so they come after the separators that part it well.
+    marks = sorted(tables, key=lambda mark: (scores[mark] <= 0, mark == " ", -scores[mark]))
+    if " " in marks and (scores[" "] <= 0 or (marks[0] != " " and _by_shape(tables[marks[0]]))):
+        marks.remove(" ")
+    for mark in sorted(marks, key=lambda mark: mark == " "):
+        rows = tables[mark]
+        if (place := _by_names(rows, wanted)) >= 0:
+            is_as_wide = _usual_width(rows[place + 1 :]) == len(rows[place].cells)
+            if scores[mark] > 0 or scores[marks[0]] <= 0 or is_as_wide:
+                return _header(source, mark, rows, place, named=True)
+    for mark in marks:
+        if run := _longest_run(tables[mark]):
+            above = _by_shape(tables[mark])
+            place = above[0] if above else run[0] - 1
+            return _header(source, mark, tables[mark], place, named=bool(above))
+    raise ValueError(
+        "found no table. It needs rows with a time and a reading, separated by commas, "
+        "semicolons, tabs or spaces."
+    )
 
 
 def _first_rows(text: str, separator: str) -> list[Row]:
     rows: list[Row] = []
-    try:
-        rows.extend(itertools.islice(split(text[: 2**22], separator), _SEARCHED))
-    except ValueError:  # Perhaps the wrong separator. If not, reading the body meets it again.
-        return rows
+    found = (Row(line, trimmed(cells)) for line, cells in raw_rows(text, separator))
+    # An error may come of the wrong separator. If not, reading the body meets it again.
+    with contextlib.suppress(ValueError):
+        rows.extend(itertools.islice((row for row in found if row.cells), _SEARCHED_ROWS))
     return rows
 
 
-def _header(separator: str, rows: list[Row], place: int) -> Header:
-    sample = [row for row in rows[place + 1 :] if count_values(row.cells)]
-    if not sample and len(rows) < _SEARCHED:
-        raise ValueError(f"there are no rows of data under the header in line {rows[place].line}.")
-    return Header(separator, rows[place].line, rows[place].cells, sample[:200])
+def _usual_width(rows: Sequence[Row]) -> int:
+    return sorted(len(row.cells) for row in rows)[len(rows) // 2] if rows else 0
 
 
-def _places(names: Sequence[str], name: str) -> list[int]:
-    exact = [place for place, found in enumerate(names) if found == name.strip()]
-    return exact or [place for place, found in enumerate(names) if loose(found) == loose(name)]
+def _is_stamp(cell: str) -> bool:
+    return len(cell) < 80 and bool(match_stamp(tidy_stamps(cell)))
 
 
-def loose(name: str) -> str:
-    """A name without its case, its spacing and the `#` that may start a header."""
-    return re.sub(r"^#|[\s_]", "", unicodedata.normalize("NFKC", name)).casefold()
+def _is_clock_cell(cell: str) -> bool:
+    return is_clock(tidy_stamps(cell))
 
 
-def _by_names(rows: list[Row], wanted: Sequence[str]) -> int | None:
-    places = [
-        place
-        for place, (_, cells) in enumerate(rows)
-        if len(cells) > 1 and all(_places(cells, name) for name in wanted)
-    ]
-    # A preamble may name the columns too, but it is not followed by their data.
-    for place, end in itertools.pairwise([*places, len(rows)]):
-        if sum(count_values(cells) > 1 for _, cells in rows[place + 1 : end]) >= 3:
-            return next(other for other in places if rows[other].cells == rows[place].cells)
-    return places[-1] if places else None
+def _is_stamp_or_clock(cell: str) -> bool:
+    return _is_stamp(cell) or _is_clock_cell(cell)
 
 
-def _by_shape(rows: list[Row]) -> Iterator[tuple[tuple[int, int], int]]:
-    """The fullest row of words above each run of data, scored by the run's length."""
-    runs = itertools.groupby(range(len(rows)), lambda k: _is_data(rows[k].cells))
-    for (is_data, above), (_, run) in itertools.pairwise((key, list(ks)) for key, ks in runs):
-        if not is_data:
-            width, place = max((sum(map(bool, rows[k].cells)), -k) for k in above[-3:])
-            if width > 1:
-                yield (len(run), width), -place
+def _cleanness(rows: list[Row]) -> float:
+    """How well a separator parts a row: its whole values, less the cells that hold several."""
+    rows = [row for row in rows if any(map(str.isdigit, "".join(row.cells[:20])))]
+    rows = rows[len(rows) // 2 :]  # A preamble says nothing of the separator.
+    total, tried = 0.0, rows[:: len(rows) // 30 + 1]
+    for cells in (row.cells[:20] for row in tried if len(row.cells) > 1):
+        for cell in cells:
+            if is_number(cell) or _is_stamp_or_clock(cell):
+                total += 1
+            elif re.search(r"[;\t|]|^,|,$|[\d\"],[\d\"]", cell) or re.fullmatch(
+                r"[-+\d.:/ ]+ [-+]?\d+", cell
+            ):
+                total -= 1
+    return total / max(1, len(tried))
 
 
 def _is_data(cells: list[str]) -> bool:
-    return count_values(cells) > 1 or count_values(cells[:1]) == 1
+    return not is_comment(cells) and (count_values(cells[:1]) == 1 or count_values(cells) > 1)
+
+
+def _could_be_header(rows: list[Row], place: int) -> bool:
+    """Names may be numbers, such as depths, but then the row below has numbers in other places."""
+    cells = rows[place].cells
+    if len(cells) < 2 or any(_is_stamp(cell) and not cell.isdigit() for cell in cells[:20]):
+        return False
+    near = [row.cells for row in rows[max(0, place - 1) : place + 2] if row is not rows[place]]
+    pattern = [is_value(cell) or (bool(cell) and is_no_reading(cell)) for cell in cells]
+    return not _is_data(cells) or not (
+        all(pattern) or any(pattern == list(map(is_value, other)) for other in near)
+    )
+
+
+def _has_time_name(cells: Sequence[str]) -> bool:
+    return any(names_time(cell) and not cell.endswith(":") for cell in cells)
+
+
+def _by_names(rows: list[Row], wanted: Sequence[str]) -> int:
+    """The place of the header that has the wanted names, or -1."""
+
+    def search(places_of: Callable[[Sequence[str], str], list[int]]) -> int:
+        places = [
+            place
+            for place in sorted(likely)
+            if all(places_of(rows[place].cells, name) for name in wanted)
+            and _could_be_header(rows, place)
+        ]
+        # A preamble may name the columns too, but it is not followed by their data.
+        for place, end in itertools.pairwise([*places, len(rows)]):
+            if sum(count_values(cells) > 1 for _, cells in rows[place + 1 : end]) >= 3:
+                return next(other for other in places if rows[other].cells == rows[place].cells)
+        return places[-1] if places else -1
+
+    likely = {k for k, row in enumerate(rows) if loose(wanted[0]) in loose("".join(row.cells))}
+    whole, partial = search(places_called), search(places_starting)
+    for place in (whole, partial):
+        if place >= 0 and _has_time_name(rows[place].cells):
+            return place
+    # A number may be a column's place, and a word may be the start of a remark.
+    guess = _by_shape(rows)
+    if whole >= 0 and (not all(map(str.isdecimal, wanted)) or [whole] == guess):
+        return whole
+    return partial if [partial] == guess else -1
+
+
+def _longest_run(rows: list[Row]) -> list[int]:
+    """The places of the first stretch of data that is long beside any other."""
+    places = [k for k, row in enumerate(rows) if k == 0 or not is_comment(row.cells)]
+
+    def is_data(k: int) -> bool:
+        return _is_data(rows[k].cells) and not (k < 50 and _could_be_header(rows, k))
+
+    runs = [list(run) for data, run in itertools.groupby(places, is_data) if data]
+    runs = [run for run in runs if any(len(rows[k].cells) > 1 for k in run)]
+    if not runs:
+        return []
+    longest = max(runs, key=len)
+    width = len(rows[longest[-1]].cells)
+    kinds = [is_value(cell) for cell in rows[longest[-1]].cells]
+    # An event may interrupt the data, so an earlier run of the same form is their start.
+    for run in runs:
+        if len(run) > 1 and [is_value(cell) for cell in rows[run[-1]].cells] == kinds:
+            return run if len(rows[run[0]].cells) > 1 or width < 2 else run[1:]
+    return longest
+
+
+def _by_shape(rows: list[Row]) -> list[int]:
+    """The place of the row above the data that looks most like their header, if there is one."""
+    if not (run := _longest_run(rows)):
+        return []
+    width = _usual_width([rows[k] for k in run])
+
+    def merit(place: int) -> tuple[bool, bool, bool, int, int]:
+        cells = [cell for cell in rows[place].cells if cell != "#"]
+        timed, filled = _has_time_name(cells), sum(map(bool, cells))
+        fits = len(cells) == width or (len(cells) > width and not is_comment(rows[place].cells))
+        return fits and timed, fits, timed, min(filled, width), -place if timed else place
+
+    above = [k for k in range(max(0, run[0] - _HEADER_ROWS), run[0]) if _could_be_header(rows, k)]
+    return [max(above, key=merit)] if above else []
+
+
+def _header(source: Source, separator: str, rows: list[Row], place: int, named: bool) -> Header:
+    below = [row for row in rows[place + 1 :] if not is_comment(row.cells)]
+    sample = [row for row in below if count_values(row.cells)][:_SAMPLE_ROWS]
+    if not sample and len(rows) < _SEARCHED_ROWS:
+        raise ValueError(f"there are no rows of data under the header in line {rows[place].line}.")
+    above = [row for row in rows if not sample or row.line < sample[0].line]
+    header = Header(separator, 0, [], sample, above, source.typed)
+    if not named:
+        return header._replace(names=[""] * max(len(row.cells) for row in sample))
+    line, names = rows[place]
+    width = _usual_width(sample)
+    if separator == " ":
+        names = _spaced_names(source.text.split("\n", line)[line - 1], names, width)
+    header = header._replace(line=line, names=names)
+    return header._replace(names=_aligned(header)) if width > len(names) else header
+
+
+def _spaced_names(content: str, words: list[str], width: int) -> list[str]:
+    """Where spaces part the columns, a name may have spaces in it too."""
+    if words[0] in ("#", "//", "%") and len(words) > width:
+        words, content = words[1:], content.lstrip("#/% ")
+    far_apart = re.split(r"\s{2,}|\t", content.strip())
+    with_units = re.findall(r"\S+(?: +[(\[][^)\]]*[)\]])?", content)
+    for count in (width, width - 1):  # One name may cover a date and its clock.
+        for names in (words, far_apart, with_units):
+            if len(names) == count:
+                return names
+    return with_units if len(words) > width else words
+
+
+def _aligned(header: Header) -> list[str]:
+    """Names for rows with more cells than the header, where the unnamed cell is not the last."""
+    names, holds = header.names, header.holds
+    for place, name in enumerate(names):
+        following = names[place + 1] if place + 1 < len(names) else ""
+        if holds(place, _is_stamp) and holds(place + 1, _is_clock_cell):
+            names_clock = names_time(following) and not re.match(r"(?i)t\b", following)
+            if not (names_clock or part_named(following) or is_zone(following)):
+                return [*names[: place + 1], "", *names[place + 1 :]]
+        elif names_time(name) and holds(place + 1, _is_stamp) and not holds(place, _is_stamp):
+            return ["", *names]  # R writes no name over the rows' labels.
+    is_counted = header.sample_of(0) == [str(k + 1) for k in range(len(header.sample))]
+    counts_rows = re.fullmatch(r"\W*(no|nr|n|id|index|row|rec\w*|scan|sample|)\W*", names[0], re.I)
+    return ["", *names] if is_counted and not (counts_rows or names_time(names[0])) else names

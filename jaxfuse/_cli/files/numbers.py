@@ -1,23 +1,25 @@
 """Numbers as people write them."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxfuse._cli.files.header import Header
-from jaxfuse._cli.files.table import refuse
+from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.shapes import plain_text, shapes_of
+from jaxfuse._cli.files.text import DAMAGE
 
-MARKS = {"point": ".", "comma": ","}
-_MISSING = re.compile(
-    r"[-–—?.*_/]*|[-+]?nan|n[./]?[ad]\.?|<na>|nat|null|none|nil|missing|no ?data|\\n|k\.a\."
-    r"|#(n/?a|nv|value!|wert!|div/0!|num!|ref!|null!)"
+_DECIMAL_MARKS = {"point": ".", "comma": ","}
+_LARGEST = 1e100  # The square of a reading must not overflow.
+_NO_READING = re.compile(
+    r"[-–—?.*_/]*|[-+]?[qs]?nan[qs]?(\(\w*\))?|n[./]?[ad]\.?|<na>|nat|\(?null\)?|none|nil|missing"
+    r"|no ?(data|value|reading)|\\n|k\.a\.|mm?|unavailable|unknown|undefined|not available|offline"
+    r"|#(n/?a|nv|value!|wert!|div/0!|num!|zahl!|ref!|null!|name\?)"
+    rf"|[-+]?1[.,]#[a-z]*\d*(e[-+]\d+)?|.*{DAMAGE}.*"  # 1.#QNAN is how Microsoft's C prints NaN.
 )
-_SENTINELS = (-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999)
-_GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
-_UNIT = re.compile(r"[-+]?[\d.,]+ ?([^\d\s.,:+-].*)")
+_GROUPING = re.compile(r"[ '’](?<=\d.)(?=\d{3}(?!\d))")
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d[.,]? ?((?!e[-+]?\d)[^\d\s.,:+#/-].*)")
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?[0-9])([1-9][0-9]{{0,2}}([{other}][0-9]{{2,3}})*[{other}][0-9]{{3}}"
@@ -27,76 +29,67 @@ _WRITTEN_WITH = {
 }
 
 
-def parse_numbers(
-    cells: pd.Series, header: Header, decimal: str | None, missing: Sequence[str] = ()
-) -> pd.Series:
-    """Floats, with NaN for a missing reading. `decimal` is a key of `MARKS`, if it was given."""
-    text = cells.map(_tidy)
-    text = text.loc[
-        ~(text.map(_MISSING.fullmatch).notna() | text.isin([_tidy(m) for m in missing]))
-    ]
-    if text.empty:
-        return pd.Series(np.nan, cells.index)
-    text = _without_unit(text)
-    fits = {mark: text.map(form.fullmatch).notna() for mark, form in _WRITTEN_WITH.items()}
-    advice = "Correct it, or pass it to --missing if it stands for no reading."
-    refuse(cells, ~(fits["."] | fits[","]), f"is not a finite number. {advice}")
-    mark = MARKS[decimal] if decimal else _decimal_mark(cells, text, fits, header)
-    refuse(cells, ~fits[mark], f"is not a number with {mark!r} as its decimal mark. {advice}")
-    plain = str.maketrans({".": None, ",": None} | {mark: "."})
-    values = text.map(lambda cell: float(cell.translate(plain)))
-    refuse(cells, values.abs() > 1e100, f"is too large for a reading. {advice}")
-    codes = pd.to_numeric(pd.Series([m.replace(",", ".") for m in missing]), errors="coerce")
-    return values.mask(values.isin(codes)).reindex(cells.index)
+def tidy_numbers(text: str) -> str:
+    """Plain text without the spaces and apostrophes that part thousands."""
+    return _GROUPING.sub("", plain_text(text))
 
 
-def without_sentinels(values: pd.Series, name: str, notes: list[str]) -> pd.Series:
-    """Loggers write -9999 and the like for no reading. It counts as that if none comes near it."""
-    coded = values.isin(_SENTINELS)
-    if not coded.any() or values[~coded].min() < values[coded].max() / 2:
-        return values
-    notes.append(f"{name!r}: took {values.loc[coded].iloc[0]:g} as missing, in {coded.sum()} rows")
-    return values.mask(coded)
+def marks_of(cell: str) -> set[str]:
+    """The decimal marks with which a cell is a number: none, one or both."""
+    return {mark for mark, form in _WRITTEN_WITH.items() if form.fullmatch(tidy_numbers(cell))}
 
 
 def is_number(cell: str) -> bool:
-    return bool(_marks_of(cell))
+    """Whether a cell is a number and nothing else."""
+    return bool(marks_of(cell))
 
 
-def _marks_of(cell: str) -> set[str]:
-    """The decimal marks with which a cell is a number."""
-    return {mark for mark, form in _WRITTEN_WITH.items() if form.fullmatch(_tidy(cell))}
+def is_quantity(cell: str) -> bool:
+    """Whether a cell is a number, perhaps with a unit after it."""
+    return is_number(cell) or bool(_WITH_UNIT.fullmatch(tidy_numbers(cell)))
 
 
-def _tidy(cell: str) -> str:
-    cell = unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-")
-    return _GROUPING.sub("", cell)
+def is_no_reading(cell: str) -> bool:
+    """Whether a cell is one of the usual ways to say that there is no reading."""
+    return bool(_NO_READING.fullmatch(plain_text(cell)))
 
 
-def _without_unit(text: pd.Series) -> pd.Series:
-    """Drop a unit that follows every number."""
-    unit = _UNIT.fullmatch(text.iloc[0])
-    if unit and not is_number(unit[0]) and text.str.endswith(unit[1]).all():
-        return text.map(lambda cell: cell.removesuffix(unit[1]).rstrip())
-    return text
+def parse_numbers(
+    cells: pd.Series, decimal: str | None, hints: tuple[str, str], missing: Sequence[str] = ()
+) -> pd.Series:
+    """Floats, with NaN for a missing reading.
 
+    `decimal` is "point" or "comma" if the user gave it. `hints` is `Header.decimal_hints()`.
+    """
+    shapes = shapes_of(cells, tidy_numbers)
+    is_read = ~shapes.where(_NO_READING.fullmatch)
+    for word in missing:
+        is_read &= shapes.cells != tidy_numbers(word.strip())
+    values = np.full(len(cells), np.nan)
+    if not is_read.any():
+        return pd.Series(values, cells.index)
+    text = shapes.cells[is_read]
+    unit = _WITH_UNIT.fullmatch(text[0])
+    if unit and all(cell.endswith(unit[1]) for cell in text):
+        text = shapes.cells[is_read] = [cell.removesuffix(unit[1]).rstrip() for cell in text]
+        shapes = shapes_of(shapes.cells)
 
-def _decimal_mark(
-    cells: pd.Series, text: pd.Series, fits: dict[str, pd.Series], header: Header
-) -> str:
-    """What the column itself shows, or else the other columns, or else the separator."""
-    if not (fits["."].all() and fits[","].all()):
-        return max(fits, key=lambda mark: fits[mark].sum())
-    marked = text.str.contains("[.,]")
-    if not marked.any():
-        return "."
-    shown = {"".join(_marks_of(cell)) for row in header.sample for cell in row.cells} & set(".,")
-    if len(shown) == 1:
-        return shown.pop()
-    usual, other = ",." if header.separator == ";" else ".,"
-    refuse(
-        cells,
-        text.str.contains(other, regex=False),
-        "could have a decimal mark or a thousands mark. Pass --decimal point or --decimal comma.",
-    )
-    return usual
+    unfit = {mark: is_read & ~shapes.where(form.fullmatch) for mark, form in _WRITTEN_WITH.items()}
+    advice = "Correct it, or pass it to --missing if it stands for no reading."
+    refuse(cells, unfit["."] & unfit[","], f"is not a finite number. {advice}")
+    if decimal:
+        mark = _DECIMAL_MARKS[decimal]
+    elif unfit["."].any() or unfit[","].any():
+        mark = min(unfit, key=lambda mark: unfit[mark].sum())
+    else:  # Such as 1,234, which either mark fits.
+        mark, other = hints
+        doubtful = is_read & shapes.where(lambda shape: other and other in shape)
+        problem = "could have a decimal mark or a thousands mark."
+        refuse(cells, doubtful, f"{problem} Pass --decimal point or --decimal comma.")
+    refuse(cells, unfit[mark], f"is not a number with {mark!r} as its decimal mark. {advice}")
+    plain = str.maketrans({".": None, ",": None} | {mark: "."})
+    values[is_read] = list(map(float, "\n".join(text).translate(plain).split("\n")))
+    codes = pd.to_numeric(pd.Series([m.replace(",", ".") for m in missing]), errors="coerce")
+    values[np.isin(values, np.asarray(codes, float))] = np.nan
+    refuse(cells, np.abs(values) > _LARGEST, f"is too large for a reading. {advice}")
+    return pd.Series(values, cells.index)

@@ -3,19 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "w": 604800.0}
-UNIT_NAMES: dict[str | None, str] = {
-    "ms": "millisecond",
-    "s": "second",
-    "min": "minute",
-    "h": "hour",
-    "d": "day",
-    "w": "week",
-    None: "unit of the time column",
-}
+from jaxfuse._record import units
+from jaxfuse._record.units import SECONDS as SECONDS
+from jaxfuse._record.units import Duration
+
+UNIT_NAMES: dict[str | None, str] = {**units.UNIT_NAMES, None: "unit of the time column"}
 
 
 class Column(NamedTuple):
+    """A column as the user names it, and its kind: "total", "increment" or "sample"."""
+
     name: str
     kind: str
 
@@ -24,9 +21,17 @@ class ReadOptions(NamedTuple):
     """Each field is the flag of the same name, and settles what a file may leave open."""
 
     time: Sequence[str] = ()
-    order: str | None = None
+    order: str | None = None  # From --day-first, --month-first or --year-first.
     timezone: str | None = None
     decimal: str | None = None
     missing: Sequence[str] = ()
     repeats: str | None = None
-    falls: str | None = None
+    falls: str | None = None  # "reset" from --resets, or "allow" from --allow-falls.
+    where: Sequence[tuple[str, str]] = ()
+    sheet: str | None = None
+    stamps: str | None = None
+    time_format: str | None = None
+    time_unit: str | None = None
+    interval: Duration | None = None
+    keep_extremes: bool = False
+    extra_cells: bool = False

@@ -1,138 +1,211 @@
 """Dates and times of day as people write them."""
 
+import functools
 import re
-import unicodedata
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from jaxfuse._cli.files.table import refuse
+from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.shapes import Shapes, plain_text, shapes_of
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
-_MONTH_NUMBERS = {name: number for number, name in enumerate(_MONTHS.split(), 1)}
-_MONTH = rf"(?:{_MONTHS.replace(' ', '|')})[a-z]*"
+# How each month's name starts, in English and in the languages of western Europe.
+_MONTH_STARTS = (
+    *(
+        "jan|ene|gen|jän",
+        "feb|fév|fev",
+        "mar|mär|mrz|mrt|maa",
+        "apr|avr|abr",
+        "may|mai|mei|mag|maj",
+    ),
+    *("jun|juin|giu", "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott|out", "nov"),
+    "dec|dez|déc|dic",
+)
+_MONTH = rf"(?:{'|'.join(_MONTH_STARTS)})[a-zäéû]*"
+_WEEKDAY = r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? )?"
+_ZONE = r"(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|z|[a-z]{3,5})"
 _CLOCK = (
-    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
-    r" ?(?:(?P<half>[ap])\.?m\.?)?"
-    r" ?(?P<zone>(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|z|[a-z]{3,4})?"
+    r"(?P<hour>\d\d?)(?:(?P<mark>[:.h]?)(?P<minute>\d\d)(?:(?:(?P=mark)|[:m]|(?<=\.\d\d)\.)"
+    r"(?P<second>\d\d)(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?)?)?"
+    rf" ?(?:(?P<half>[ap])\.? ?m\.?|uhr|hrs?|h)? ?{_ZONE}?(?: [a-z]{{3,5}})??"
+    r"(?: ?\((?:(?P<remark>[a-z]{3,4})|[^()]*)\)|\[[\w/]+\])?"
 )
-STAMP = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    rf"(?P<a>\d{{4}}|\d\d?|{_MONTH})[-/. ]+(?P<b>\d\d?|{_MONTH})(?:st|nd|rd|th)?"
-    rf"[-/., ]+(?P<c>\d{{4}}|\d\d?)\.?(?:(?:t|[ ,_-]+){_CLOCK})?",
-    re.ASCII,
+_DATE = (
+    rf"{_WEEKDAY}(?P<a>\d{{4}}|\d\d?|{_MONTH})(?:st|nd|rd|th)?(?:[-/. ]+|(?=[a-z]))"
+    rf"(?P<b>\d\d?|{_MONTH})(?:st|nd|rd|th)?(?:[-/., ]+|(?<=[a-z]))(?P<c>\d{{4}}|\d\d?)\.?"
 )
-CLOCK = re.compile(rf"(?=\d\d?:\d\d|\d\d? ?[ap]m){_CLOCK}", re.ASCII)
-_COMPACT = re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(?=\d\d)|$)")
-_WHOLE_MONTH = re.compile(r"^(\d{4})[-/](\d\d)$")
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2}
-_ZONE_HOURS |= {"wet": 0, "west": 1, "eet": 2, "eest": 3, "nzst": 12, "nzdt": 13, "aest": 10}
-_ZONE_HOURS |= {"aedt": 11, "est": -5, "edt": -4, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
-_ORDERS = {"day": "cba", "month": "cab", "year": "abc"}  # Where the year, month and day stand.
-
-
-def tidy(cell: str) -> str:
-    """A stamp in the form that `STAMP` and `CLOCK` match."""
-    cell = " ".join(unicodedata.normalize("NFKC", cell).lower().replace("−", "-").split())
-    return _WHOLE_MONTH.sub(r"\1-\2-01", _COMPACT.sub(r"\1-\2-\3 ", cell).rstrip())
-
-
-def parse_stamps(
-    cells: pd.Series, order: str | None, notes: list[str]
-) -> tuple[pd.Series, pd.Series | None]:
-    """The time on the wall clock, and its offset from UTC in seconds if the stamps give one.
-
-    `order` says what comes first in a date such as 01/02/03: "day", "month" or "year".
-    """
-    parts: Any = cells.map(tidy).str.extract(re.compile(f"^{STAMP.pattern}$", re.ASCII))
-    refuse(
-        cells,
-        parts["a"].isna(),
-        "is not a date such as 2024-03-31 14:00. Correct it, or name the time column with --time.",
+_IS_CLOCK = r"(?=\d\d?[:h]\d\d|\d\d? ?[ap]m)"
+_STAMP_FORMS = [
+    re.compile(form, re.ASCII)
+    for form in (
+        rf"{_DATE}(?:(?:t| at |[ ,_@-]+|:(?=\d\d:)){_CLOCK})?",
+        rf"(?P<a>\d{{4}})(?P<b>\d\d)(?P<c>\d\d)(?:(?:[t _:-]|(?=\d\d)){_CLOCK})?",
+        rf"{_IS_CLOCK}{_CLOCK}(?: on |[ ,_-]+){_DATE}",
+        rf"{_WEEKDAY}(?P<a>{_MONTH}) (?P<b>\d\d?) {_CLOCK} (?P<c>\d{{4}})",  # As C's ctime writes.
+        rf"(?P<a>\d{{4}})(?:[-/m]|[- ](?=[a-z]))(?P<b>\d\d|{_MONTH})",  # A whole month.
+        rf"(?P<b>\d\d?(?=[-/])|{_MONTH})[-/. ]+(?P<a>\d{{4}})",
     )
-    wall = _dates(cells, parts, order, notes) + _time_of_day(cells, parts)
-    return wall, _offsets(cells, parts["zone"])
+]
+_CLOCK_FORM = re.compile(_CLOCK, re.ASCII)
+_ORDERS = {"day": "cba", "month": "cab", "year": "abc"}  # Where the year, month and day stand.
+_PACKED_YEARS = (1800, 2100)  # A longer number that starts otherwise is not a date.
+NOT_A_DATE = (
+    "is not a date such as 2024-03-31 14:00. Give its form with --time-format, name another time "
+    "column with --time, or correct it."
+)
 
 
-def _dates(cells: pd.Series, parts: pd.DataFrame, order: str | None, notes: list[str]) -> pd.Series:
-    read = _each_order(parts)
-    if order is None:
-        order = _find_order(cells, read)
-    if not read["day"].equals(read["month"]):
-        notes.append(f"dates have the {order} first")
-    refuse(cells, read[order].isna(), f"is not a date that exists, with the {order} first.")
-    return read[order]
+class Stamps(NamedTuple):
+    """What was found in each cell."""
+
+    found: np.ndarray  # Whether it has the form of a stamp.
+    dates: dict[str, np.ndarray]  # With the "day", "month" or "year" first. NaT if there is none.
+    seconds: np.ndarray  # Since midnight. NaN without a clock, and infinite for an impossible one.
+    zones: np.ndarray  # Text, which is empty where there is no zone.
 
 
-def _each_order(parts: pd.DataFrame) -> dict[str, pd.Series]:
-    """The dates in each order. A year of four digits, or a month's name, overrides the order."""
-    codes, distinct = pd.MultiIndex.from_frame(parts.loc[:, ["a", "b", "c"]]).factorize()
-    read = {}
-    for order in _ORDERS:
-        dates = pd.to_datetime(
-            [_iso(a, b, c, order) for a, b, c in distinct], errors="coerce", format="%Y-%m-%d"
-        )
-        read[order] = pd.Series(dates.as_unit("us").take(codes), parts.index)
-    return read
+def tidy_stamps(text: str) -> str:
+    """Plain text with single spaces, and with the Chinese and Japanese marks of a date replaced."""
+    text = plain_text(text).translate(str.maketrans("年月日\t–", "--  -"))
+    return (
+        re.sub(r" +(?= |$)", "", text, flags=re.M) if "  " in text or " \n" in text + "\n" else text
+    )
 
 
-def _iso(a: str, b: str, c: str, order: str) -> str:
-    if a.isalpha():
-        order = "month"
-    elif len(a) == 4:
-        order = "year"
-    elif b.isalpha() and (order == "month" or len(c) == 4):
-        order = "day"
-    year, month, day = ({"a": a, "b": b, "c": c}[place] for place in _ORDERS[order])
-    if len(year) == 2:
-        year = ("20" if year < "69" else "19") + year
-    return f"{year}-{_MONTH_NUMBERS.get(month[:3], month)}-{day}"
+@functools.lru_cache(maxsize=1024)
+def match_stamp(shape: str) -> re.Match[str] | None:
+    """Match tidy text that is a date, with or without a time of day."""
+    return next(filter(None, (form.fullmatch(shape) for form in _STAMP_FORMS)), None)
 
 
-def _find_order(cells: pd.Series, read: dict[str, pd.Series]) -> str:
-    named = re.search(r"(?:^|[^a-z])(dd?\W?mm|mm?\W?dd|yy+\W?mm)", str(cells.name).lower())
-    hinted = {"d": "day", "m": "month", "y": "year"}[named[1][0]] if named else None
-    if hinted and read[hinted].notna().all():
-        return hinted
-    order = max(read, key=lambda order: read[order].count())
-    span = {order: dates.max() - dates.min() for order, dates in read.items()}
-    if read["year"].notna().all() and span["year"] < span[order]:
-        problem = "could start with its year. Pass --year-first, --day-first or --month-first."
-        refuse(cells, read["year"] != read[order], problem)
-    dotted = re.match(r"\d+\.\d+\.", cells.iloc[0])  # Nobody writes the month first with dots.
-    if read["day"].notna().all() and read["month"].notna().all() and not dotted:
-        problem = "could have the day or the month first. Pass --day-first or --month-first."
-        refuse(cells, read["day"] != read["month"], problem)
+def is_clock(shape: str) -> bool:
+    """Whether tidy text is unmistakably a time of day, as 14:00 is and 1400 is not."""
+    return bool(re.match(_IS_CLOCK, shape) and _CLOCK_FORM.fullmatch(shape))
+
+
+def split_stamps(cells: Iterable[str], clocks: bool = False) -> Stamps:
+    """Take stamps apart or, with `clocks`, times of day."""
+    shapes = shapes_of(cells, tidy_stamps)
+    count = len(shapes.cells)
+    dates = {order: np.full(count, "NaT", "datetime64[D]") for order in _ORDERS}
+    stamps = Stamps(
+        np.zeros(count, bool), dates, np.full(count, np.nan), np.full(count, "", object)
+    )
+    for shape, rows in shapes.groups():
+        if form := (_CLOCK_FORM.fullmatch if clocks else match_stamp)(shape):
+            _fill(stamps, shapes, rows, form)
+    return stamps
+
+
+def _fill(stamps: Stamps, shapes: Shapes, rows: np.ndarray, form: re.Match[str]) -> None:
+    """Read the cells of one shape. Each part stands at the same place in all of them."""
+    cells, parts = shapes.cells[rows], form.groupdict()
+    text = "".join(cells).encode("ascii", "replace")
+    digits = np.frombuffer(text, np.uint8).reshape(len(rows), -1)
+
+    def number(part: str) -> np.ndarray:
+        if not (word := parts.get(part)):
+            return np.full(len(rows), int(part == "c"))  # A whole month starts on its first day.
+        if word[0].isalpha():
+            month = next(k for k, start in enumerate(_MONTH_STARTS, 1) if re.match(start, word))
+            return np.full(len(rows), month)
+        places = digits[:, slice(*form.span(part))][:, :9].astype(np.int64) - ord("0")
+        return places @ 10 ** np.arange(places.shape[1])[::-1]
+
+    stamps.found[rows] = True
+    if "a" in parts:
+        numbers = {part: number(part) for part in "abc"}
+        layouts = {order: _ORDERS[_forced_order(parts, order)] for order in _ORDERS}
+        for layout in set(layouts.values()):
+            year, month, day = (numbers[part] for part in layout)
+            if len(parts[layout[0]]) <= 2:  # POSIX's rule for a short year.
+                year = year + np.where(year < 69, 2000, 1900) if parts[layout[0]][1:] else year
+            for order in (order for order in layouts if layouts[order] == layout):
+                stamps.dates[order][rows] = make_dates(year, month, day)
+        if form.string.isdigit():
+            first = _PACKED_YEARS[0] + 100 * bool(parts["hour"])  # 18... is seconds since 1970.
+            is_date = (numbers["a"] >= first) & (numbers["a"] < _PACKED_YEARS[1])
+            stamps.found[rows] = is_date & (numbers["b"] <= 12) & (numbers["c"] <= 31)
+    if parts.get("hour"):
+        hour, minute, second = number("hour"), number("minute"), number("second")
+        impossible = (minute > 59) | (second > 60)
+        if parts["mark"] == "." and not parts["second"] and are_decimal_hours(minute):
+            minute, impossible = 0.6 * minute, np.zeros(len(rows), bool)
+        if parts["half"]:
+            impossible |= hour > 12
+            hour = hour % 12 + 12 * (parts["half"] == "p")
+        fraction = number("fraction") / 10 ** len((parts["fraction"] or "")[:9])
+        seconds = 3600 * hour + 60 * minute + second + fraction
+        stamps.seconds[rows] = np.where(impossible, np.inf, seconds)
+    if zone := next((part for part in ("zone", "remark") if parts.get(part)), None):
+        span = slice(*form.span(zone))
+        stamps.zones[rows] = parts[zone] if parts[zone].isalpha() else [c[span] for c in cells]
+
+
+def are_decimal_hours(hundredths: np.ndarray) -> bool:
+    """Whether the two digits after the point in times such as 9.50 are not minutes."""
+    used = set(np.unique(hundredths).tolist())
+    is_common = np.mean(hundredths > 60) > 0.1  # One impossible time is a fault in the file.
+    return bool(is_common) or (used <= {0, 25, 50, 75} and {0, 50} <= used)
+
+
+def _forced_order(parts: dict[str, str], order: str) -> str:
+    """A year of four digits, or a month's name, overrides the order."""
+    if parts["a"].isalpha():
+        return "month"
+    if len(parts["a"]) == 4:
+        return "year"
+    if parts["b"].isalpha() and (order == "month" or len(parts["c"]) == 4):
+        return "day"
     return order
 
 
-def _time_of_day(cells: pd.Series, parts: Any) -> pd.Series:
-    hour, minute, second = (
-        parts[name].fillna("0").map(lambda text: float(text.replace(",", ".")))
-        for name in ("hour", "minute", "second")
-    )
-    twelve = parts["half"].notna()
-    bad = twelve & (hour > 12) | (minute > 59) | (second >= 61)
-    hour = hour.mask(twelve, hour % 12 + 12 * (parts["half"] == "p"))
-    seconds = 3600 * hour + 60 * minute + second
-    refuse(cells, bad | (seconds > 86400), "has a time of day that does not exist.")
-    return (seconds * 1e6).round().astype("int64").astype("timedelta64[us]")
+def make_dates(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+    """Dates from integers, with NaT for one that does not exist."""
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    dates = months.astype("datetime64[D]") + (day - 1).astype("timedelta64[D]")
+    exists = (year >= 1000) & (year < 10_000) & (month >= 1) & (month <= 12)
+    exists &= dates.astype("datetime64[M]") == months
+    return np.where(exists, dates, np.datetime64("NaT", "D"))
 
 
-def _offsets(cells: pd.Series, zones: pd.Series) -> pd.Series | None:
-    if zones.isna().all():
-        return None
-    refuse(cells, zones.isna(), "has no offset from UTC, though other rows do. Add it.")
-    offsets: Any = zones.map({zone: offset_seconds(zone) for zone in zones.unique()}).astype(float)
-    if zones.nunique() == 1 and zones.iloc[0].isalpha() and offsets.isna().all():
-        return None  # One zone throughout, so the steps are right without knowing which.
-    refuse(cells, offsets.isna(), "has an unknown time zone. Write it as an offset: +01:00.")
-    return offsets
+def find_order(cells: pd.Series, dates: dict[str, np.ndarray]) -> str:
+    """What comes first in dates such as 01/02/03: "day", "month" or "year"."""
+    counts = {order: np.count_nonzero(~np.isnat(read)) for order, read in dates.items()}
+    whole = {order for order in dates if counts[order] == len(cells)}
+    named = re.search(r"(?:^|[^a-z])(dd?\W?mm|mm?\W?dd|yy+\W?mm)", str(cells.name).lower())
+    hinted = {"d": "day", "m": "month", "y": "year"}[named[1][0]] if named else None
+    if hinted in whole:
+        return str(hinted)
+    order = max(counts, key=lambda order: counts[order])
+    if "year" in whole and np.ptp(dates["year"]) < np.ptp(dates[order]):
+        problem = "could start with its year. Pass --year-first, --day-first or --month-first."
+        refuse(cells, dates["year"] != dates[order], problem)
+    dotted = re.search(r"\b\d+\.\d+\.\d", cells.iloc[0])  # Nobody writes the month first with dots.
+    if whole >= {"day", "month"} and not (
+        dotted and not re.search(r"\d[-/]\d+[-/]", cells.iloc[0])
+    ):
+        problem = "could have the day or the month first. Pass --day-first or --month-first."
+        refuse(cells, dates["day"] != dates["month"], problem)
+    return order
 
 
-def offset_seconds(zone: str) -> int | None:
-    """What a zone such as +05:30 or cet is ahead of UTC."""
-    if zone in _ZONE_HOURS:
-        return 3600 * _ZONE_HOURS[zone]
-    found = re.fullmatch(r"(?:utc|gmt)?([-+])(1[0-4]|0?\d)(?::?([0-5]\d))?", zone)
-    return found and int(f"{found[1]}1") * (3600 * int(found[2]) + 60 * int(found[3] or 0))
+def split_periods(cells: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The two ends of cells such as "08:00 - 09:00". A cell that is no period has an empty end."""
+    shapes = shapes_of(cells, tidy_stamps)
+    starts, ends = shapes.cells.copy(), np.full(len(shapes.cells), "", object)
+    for shape, rows in shapes.groups():
+        for found in re.finditer(
+            r" (?:to|bis|until|till|tot|à|au|al?|--?|—|/) |--?|[—/~]", shape[:80]
+        ):
+            left, right = shape[: found.start()], shape[found.end() :]
+            is_dated = bool(match_stamp(left)) and len(left) > len("2024-03")
+            if (is_dated and match_stamp(right)) or (
+                is_clock(right) and (is_clock(left) or (is_dated and ":" in left))
+            ):
+                starts[rows] = [cell[: found.start()] for cell in shapes.cells[rows]]
+                ends[rows] = [cell[found.end() :] for cell in shapes.cells[rows]]
+                break
+    return starts, ends

@@ -1,163 +1,277 @@
-"""Find a table's time columns, and turn them into instants or plain numbers."""
+"""Turn the cells of the time columns into times on a wall clock, or into plain numbers."""
 
-import datetime
 import re
-import zoneinfo
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from jaxfuse._cli.files import stamps
-from jaxfuse._cli.files.header import Header, loose
-from jaxfuse._cli.files.numbers import is_number, parse_numbers
+from jaxfuse._cli.files.header import Header
+from jaxfuse._cli.files.names import loose, names_elapsed, words_of
+from jaxfuse._cli.files.numbers import parse_numbers
 from jaxfuse._cli.files.options import ReadOptions
-from jaxfuse._cli.files.table import refuse
-
-_PARTS = ("year", "month", "day", "hour", "minute", "second")
-_TIME_NAME = re.compile(
-    r"time|date|epoch|unix|stamp|elapsed|zeit|datum"
-    r"|^(ts?|s|ms|sec|min|(second|minute|hour|day|week|month|year)s?)($|[(\[])|^t[(\[]?[shd][)\]]?$"
+from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.stamps import (
+    NOT_A_DATE,
+    are_decimal_hours,
+    find_order,
+    make_dates,
+    split_stamps,
 )
+from jaxfuse._cli.files.zones import zone_in_name
+from jaxfuse._record.units import SECONDS, UNIT_NAMES
+
+# The place of each column by its role: "stamp" (a date, perhaps with a clock), "clock", "number",
+# "zone", "day of year", one of the parts below, or "text 0", "text 1" and so on for --time-format.
+Parts: TypeAlias = dict[str, int]
+CALENDAR_PARTS = ("year", "month", "day")
+DAY_PARTS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}  # In seconds.
+
+DAY = SECONDS["d"]
 _EPOCH = (3e8, 4.2e9)  # Seconds since 1970: from 1979 to 2103.
 _SERIAL = (25569, 73050)  # A spreadsheet's days: from 1970 to 2099.
+_UNIT_WORDS = {
+    "ms": "ms msec millis milliseconds",
+    "us": "us μs usec micros microseconds",
+    "ns": "ns",
+}
 
 
-def find_time_columns(header: Header, taken: Sequence[int]) -> list[int]:
-    """The places of the columns that give the time, among those that are not `taken`."""
-    free = [place for place in range(len(header.names)) if place not in taken]
-    names = {place: loose(header.names[place]) for place in free}
-    named = {name: place for place, name in names.items()}
+class WallTimes(NamedTuple):
+    """Times as the file writes them, before a zone is applied."""
 
-    def mostly(test: Callable[[str], Any]) -> list[int]:
-        samples = {place: header.sample_of(place) for place in free}
-        found = [p for p, cells in samples.items() if _most(cells, test)]
-        return sorted(found, key=lambda p: (len(set(samples[p])) < 2, not _is_time(names[p])))
-
-    if dates := mostly(lambda cell: stamps.STAMP.fullmatch(stamps.tidy(cell))):
-        clocks = mostly(lambda cell: stamps.CLOCK.fullmatch(stamps.tidy(cell)))
-        whole = [place for place in dates if _most(header.sample_of(place), _has_clock)]
-        if whole and (len(set(header.sample_of(whole[0]))) > 1 or not clocks):
-            return whole[:1]
-        clocks += [named[name] for name in ("hour", "time") if named.get(name) in mostly(is_number)]
-        return list(dict.fromkeys(dates[:1] + clocks[:1]))
-    if all(part in named for part in _PARTS[:3]):
-        return [named[part] for part in _PARTS if part in named]
-    numeric = mostly(is_number)
-    found = [place for place in numeric if _is_time(names[place])]
-    found += [place for place in numeric if place == 0 or len(free) == 1]
-    if not found:
-        listing = ", ".join(repr(header.names[place]) for place in free)
-        raise ValueError(
-            "found no column of dates or of numeric times. "
-            + (f"Name it with --time. The other columns are {listing}." if free else "Add one.")
-        )
-    return found[:1]
-
-
-def _is_time(name: str) -> bool:
-    return bool(_TIME_NAME.search(name))
-
-
-def _most(cells: list[str], test: Callable[[str], Any]) -> bool:
-    return sum(bool(test(cell)) for cell in cells) > len(cells) / 2
-
-
-def _has_clock(cell: str) -> bool:
-    found = stamps.STAMP.fullmatch(stamps.tidy(cell))
-    return bool(found and found["hour"])
-
-
-def join_columns(columns: Sequence[pd.Series]) -> pd.Series:
-    """One stamp a row, from a date and a time of day, or from a year, a month, a day and so on."""
-    name = " + ".join(str(column.name) for column in columns)
-    if len(columns) == 2:
-        for column in columns:  # A date alone would pass for midnight.
-            refuse(column, column == "", "is empty. Give every row its date and its time.")
-        if stamps.CLOCK.fullmatch(stamps.tidy(columns[0].iloc[0])):
-            columns = columns[::-1]
-    joined = columns[0]
-    for mark, column in zip(" " if len(columns) == 2 else "-- ::", columns[1:], strict=False):
-        joined = joined + mark + (column.str.zfill(2) if mark == ":" else column)
-    return joined.rename(name)
+    cells: pd.Series  # The text of each, for messages.
+    times: pd.Series  # Dates or floats.
+    zones: np.ndarray  # The text of each row's zone, which is empty if it gives none.
+    order: str | None = None  # What was taken to come first in the dates.
 
 
 def parse_times(
-    cells: pd.Series, header: Header, options: ReadOptions, notes: list[str]
-) -> pd.Series:
-    """Datetimes, with a zone if one is known, or floats."""
-    first = cells.iloc[:200].tolist()
-    dated = all(stamps.STAMP.fullmatch(stamps.tidy(cell)) for cell in first)
-    if dated or not _most(first, is_number):
-        wall, offsets = stamps.parse_stamps(cells, options.order, notes)
-    else:
-        numbers = parse_numbers(cells, header, options.decimal)
-        refuse(cells, numbers.isna(), "is not a time. Give every row one.")
-        wall, offsets = _from_numbers(numbers, str(cells.name), notes)
-        if wall is numbers and options.timezone:
-            raise ValueError(f"--timezone needs dates, but {cells.name!r} holds plain numbers.")
-    zone = _zone(options.timezone) if options.timezone else None
-    if offsets is None:
-        return wall if zone is None else _localise(cells, wall, zone, options.repeats)
-    if zone is None:
-        shared = offsets.iloc[0] if offsets.nunique() == 1 else 0
-        zone = datetime.timezone(datetime.timedelta(seconds=float(shared)))
-    utc = wall - offsets.astype("int64").astype("timedelta64[s]")
-    return utc.dt.tz_localize("UTC").dt.tz_convert(zone)
+    parts: dict[str, pd.Series], header: Header, options: ReadOptions, notes: list[str]
+) -> WallTimes:
+    """Read one time from each row. `parts` has the cells for each role of `Parts`."""
+    told = [column for role, column in parts.items() if role != "zone"]
+    cells = join_cells(told)
+    zones, order = np.full(len(cells), "", object), None
+    if "number" in parts:
+        return _from_numbers(cells, header, options, notes)
+    if options.time_format:
+        return _from_format(cells, options.time_format, header, notes)
+    for column in told if len(told) > 1 else ():  # A date alone would pass for midnight.
+        refuse(column, column == "", "is empty. Give every row its date and its time.")
+
+    dates, seconds = None, np.zeros(len(cells))
+    if "stamp" in parts:
+        stamps = split_stamps(parts["stamp"])
+        refuse(parts["stamp"], ~stamps.found, NOT_A_DATE)
+        order = options.order or find_order(parts["stamp"], stamps.dates)
+        if not np.array_equal(stamps.dates["day"], stamps.dates["month"], equal_nan=True):
+            notes.append(f"dates have the {order} first")
+        dates, zones = stamps.dates[order], stamps.zones
+        refuse(cells, np.isnat(dates), f"is not a date that exists, with the {order} first.")
+        if "clock" not in parts:
+            seconds = np.where(np.isnan(stamps.seconds), 0, stamps.seconds)
+    elif "year" in parts:
+        dates = _from_calendar(parts, cells)
+    if "clock" in parts:
+        clocks = split_stamps(parts["clock"], clocks=True)
+        problem = "is not a time of day such as 14:00. Give its form with --time-format."
+        refuse(parts["clock"], ~clocks.found, problem)
+        seconds, zones = clocks.seconds, np.where(clocks.zones == "", zones, clocks.zones)
+    seconds = seconds + _from_day_parts(parts, notes)
+    latest = np.finfo(float).max if dates is None else DAY  # A stopwatch may run past 24 hours.
+    refuse(cells, ~(seconds <= latest), "has a time of day that does not exist.")
+    if dates is None:
+        dates = _days_of_clocks(cells, seconds, header, notes)
+    if "zone" in parts and (options.timezone or parts["zone"].nunique() > 1):
+        zones = np.array([zone.lower() for zone in parts["zone"]], object)
+    elif options.timezone and not any(zones) and (zone := zone_in_name(str(cells.name))):
+        notes.append(f"the stamps are in {zone.upper()}, as their column's name says")
+        zones = np.full(len(cells), zone, object)
+    return WallTimes(cells, _at(dates, seconds, cells), zones, order)
 
 
-def _from_numbers(numbers: pd.Series, name: str, notes: list[str]) -> tuple[pd.Series, Any]:
-    """Dates and offsets if the numbers count from a known day, and otherwise the numbers."""
-    for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
-        if (numbers / 1000**power).between(*_EPOCH).all():
-            notes.append(f"times are {unit} since 1970, in UTC")
-            micro = (numbers * 1e6 / 1000**power).round()
-            return micro.astype("int64").astype("datetime64[us]"), pd.Series(0, numbers.index)
-    if numbers.between(*_SERIAL).all():
-        if not re.search("date|datum|stamp", name.lower()):
-            notes.append("if the times are a spreadsheet's serial days, call their column 'date'")
-            return numbers, None
-        notes.append("times are a spreadsheet's serial days, to the nearest second")
-        seconds = ((numbers - _SERIAL[0]) * 86400).round().astype("int64")
-        return seconds.astype("datetime64[s]").dt.as_unit("us"), None
-    return numbers, None
+def join_cells(columns: Sequence[pd.Series]) -> pd.Series:
+    """The cells of each row, with spaces between them."""
+    joined = sum((" " + column for column in columns[1:]), columns[0])
+    return joined.rename(" + ".join(str(column.name) for column in columns))
 
 
-def _zone(name: str) -> datetime.tzinfo:
-    seconds = stamps.offset_seconds(name.lower())
-    if seconds is not None and (name.lower() == "utc" or not name.isalpha()):  # CET has a summer.
-        return datetime.timezone(datetime.timedelta(seconds=seconds))
+def _at(dates: np.ndarray | np.datetime64, seconds: np.ndarray, cells: pd.Series) -> pd.Series:
+    since = np.round(np.asarray(seconds) * 1e6).astype("int64").astype("timedelta64[us]")
+    return pd.Series(dates.astype("datetime64[us]") + since, cells.index)
+
+
+def _part(cells: pd.Series, what: str) -> np.ndarray:
+    """A column such as the hours, which has few distinct cells."""
+    codes, distinct = pd.factorize(cells.to_numpy())
+    plain = [re.fullmatch(r"\d{1,9}([.,]\d*)?|[.,]\d+", cell) for cell in distinct]
+    numbers = np.array([float(cell[0].replace(",", ".")) if cell else np.nan for cell in plain])
+    if what == "month":
+        named = split_stamps([f"{cell} 2000" for cell in distinct]).dates["year"]
+        numbers = np.where(
+            np.isnat(named), numbers, named.astype("datetime64[M]").astype(int) % 12 + 1
+        )
+    problem = f"is not a number of the {what}. Name the time columns with --time."
+    refuse(cells, np.isnan(numbers)[codes], problem)
+    return numbers[codes]
+
+
+def _from_calendar(parts: dict[str, pd.Series], cells: pd.Series) -> np.ndarray:
+    year, month, day, ordinal = (
+        _part(parts[role], role) if role in parts else np.ones(len(cells))
+        for role in (*CALENDAR_PARTS, "day of year")
+    )
+    year = np.where(year < 100, year + np.where(year < 69, 2000, 1900), year)
+    first = make_dates(year.astype(int), month.astype(int), day.astype(int))
+    dates = first + (ordinal - 1).astype(int).astype("timedelta64[D]")
+    bad = np.isnat(first) | (dates.astype("datetime64[Y]") != first.astype("datetime64[Y]"))
+    refuse(cells, bad | (year % 1 + month % 1 + day % 1 > 0), "is not a date that exists.")
+    if "hour" in parts or "clock" in parts:
+        return dates
+    return _at(dates, np.round(ordinal % 1 * DAY), cells).to_numpy()
+
+
+def _from_day_parts(parts: dict[str, pd.Series], notes: list[str]) -> np.ndarray | float:
+    """Seconds since midnight from numeric columns. Infinite where a part is out of its range."""
+    seconds = 0.0
+    for role, length in DAY_PARTS.items():
+        if role == "hour" and role in parts and "minute" not in parts:
+            seconds = _from_hours(parts[role], notes)
+        elif role in parts:
+            count = _part(parts[role], role)
+            end = {"hour": 25, "minute": 60, "second": 61, "millisecond": 1000}[role]
+            seconds = seconds + np.where(count < end, count * length, np.inf)
+    return seconds
+
+
+def _from_hours(cells: pd.Series, notes: list[str]) -> np.ndarray:
+    """Seconds from a time of day in one number: 9, 9.5, 9.30, 930, 93000 or 0.3958."""
+    numbers, name = _part(cells, "hour"), loose(str(cells.name))
+    distinct = set(cells)
+    if (numbers % 1 == 0).all():
+        digits = max(len(re.split("[.,]", cell)[0]) for cell in distinct)
+        if digits <= 2:
+            return 3600 * numbers
+        packed = numbers if digits > 4 else 100 * numbers
+        hour, minute, second = packed // 10_000, packed // 100 % 100, packed % 100
+        return np.where((minute < 60) & (second < 60), 3600 * hour + 60 * minute + second, np.inf)
+    hundredths = np.round(numbers % 1 * 100)
+    has_two_digits = all(re.fullmatch(r"\d+[.,]\d\d", cell) for cell in distinct)
+    if has_two_digits and not are_decimal_hours(hundredths) and "dec" not in name:
+        notes.append(f"took {cells.name!r} as hours and minutes, so that 9.30 is half past nine")
+        return np.where(hundredths < 60, 3600 * (numbers // 1) + 60 * hundredths, np.inf)
+    is_day = numbers.max() <= 1 and not re.search(r"hour|hr|\bh\b", name)
+    notes.append(f"took {cells.name!r} as {'fractions of a day' if is_day else 'decimal hours'}")
+    seconds = numbers * (DAY if is_day else 3600)
+    # 9.17 is ten past nine, to the digits that are written.
+    decimals = max(len(re.split("[.,]", cell + ".")[1]) for cell in distinct)
+    slack = 0.51 * 10.0**-decimals * (DAY if is_day else 3600)
+    for grain in (60, 1):
+        if (np.abs(seconds - grain * np.round(seconds / grain)) <= slack).all():
+            return grain * np.round(seconds / grain)
+    return seconds
+
+
+def _days_of_clocks(
+    cells: pd.Series, seconds: np.ndarray, header: Header, notes: list[str]
+) -> np.ndarray:
+    """Dates for times of day that have none. A day starts where the clock passes midnight."""
+    steps = np.diff(seconds, prepend=seconds[0])
+    direction = 1 if np.sum(steps > 0) >= np.sum(steps < 0) else -1
+    wraps = direction * steps <= -DAY / 2
+    refuse(
+        cells,
+        (direction * steps < 0) & ~wraps,
+        "has no date, and is out of order. Name the date's column too, with a second --time.",
+    )
+    days = direction * np.cumsum(wraps)
+    words = " ".join(cell for row in header.above for cell in row.cells)
+    stamps = split_stamps(re.findall(r"\b\d{1,4}[-./]\d\d?[-./]\d{2,4}\b", words))
+    found = {date for order in ("day", "month") for date in stamps.dates[order] if date == date}
+    first = found.pop() if len(found) == 1 else np.datetime64("1970-01-01")
+    source = "the date above the header" if first.astype(int) else "for want of a date"
+    notes.append(f"the times have no date, so they start on {first} ({source})")
+    return first + (days - days.min()).astype("timedelta64[D]")
+
+
+def by_format(cells: Sequence[str] | pd.Series, form: str) -> pd.Series:
+    """Times in UTC from text in the form of --time-format, with NaT for what does not fit."""
     try:
-        return zoneinfo.ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
+        if "%" not in form:
+            raise re.error("it has no % codes")
+        return pd.to_datetime(pd.Series(cells), format=form, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
         raise ValueError(
-            f"--timezone {name!r} is unknown. Give a name such as Europe/Berlin, or UTC+01:00."
+            f"--time-format {form!r} cannot be used ({error}). Write it with the codes of "
+            "strptime, such as '%d.%m.%Y %H:%M'."
         ) from None
 
 
-def _localise(
-    cells: pd.Series, wall: pd.Series, zone: datetime.tzinfo, repeats: str | None
-) -> pd.Series:
-    """Place wall-clock times in a zone. The order of the rows settles a repeated hour."""
-    early, late = (
-        wall.dt.tz_localize(zone, ambiguous=[summer] * len(wall), nonexistent="NaT")
-        for summer in (True, False)
-    )
-    refuse(
-        cells,
-        early.isna(),
-        f"is in the hour that clocks skip in {zone}. If the logger keeps one time all year, give "
-        "--timezone its offset, such as UTC+01:00.",
-    )
-    early, late = early.where(early < late, late), late.where(early < late, early)
-    twice = wall.loc[early != late]
-    if wall.iloc[0] > wall.iloc[-1]:
-        twice = twice.iloc[::-1]
-    is_late = pd.Series(False, wall.index)
-    for _, night in twice.groupby(twice.dt.normalize()):
-        turns = (night.diff() <= pd.Timedelta(0)).cumsum()
-        if turns.iloc[-1] != 1 and repeats not in ("first", "last"):
-            problem = "is in the hour that clocks repeat, and the rows do not show in which pass."
-            refuse(cells, night.notna(), f"{problem} Pass --repeats first or --repeats last.")
-        is_late.loc[night.index] = turns > 0 if turns.iloc[-1] == 1 else repeats == "last"
-    return early.mask(is_late, late)
+def _from_format(cells: pd.Series, form: str, header: Header, notes: list[str]) -> WallTimes:
+    times = by_format(cells, form).dt.tz_localize(None).dt.as_unit("us")
+    refuse(cells, times.isna(), f"does not have the form {form!r} of --time-format.")
+    if not re.search("%[dmbBjyYGcx]", form):
+        seconds = (times - times.dt.normalize()).dt.total_seconds().to_numpy()
+        times = _at(_days_of_clocks(cells, seconds, header, notes), seconds, cells)
+    elif not re.search("%[yYGcx]", form):
+        problem = "has no year, and runs into another. Split the file there."
+        refuse(cells, times.diff().abs() > pd.Timedelta(days=300), problem)
+        notes.append("the times have no year, so they are in 1900")
+    zone = "utc" if re.search("%[zZ]", form) else ""
+    return WallTimes(cells, times, np.full(len(cells), zone, object))
+
+
+def _from_numbers(
+    cells: pd.Series, header: Header, options: ReadOptions, notes: list[str]
+) -> WallTimes:
+    """Dates if the numbers count from a known day, and otherwise the numbers themselves."""
+    numbers = parse_numbers(cells, options.decimal, header.decimal_hints())
+    refuse(cells, numbers.isna(), "is not a time. Give every row one.")
+    name, zones = str(cells.name), np.full(len(cells), "", object)
+    words, start = set(words_of(name)), np.datetime64("1970-01-01")
+    said = next((unit for unit, known in _UNIT_WORDS.items() if words & set(known.split())), None)
+    if not re.search("epoch|unix|1970", loose(name)):
+        said = said or options.time_unit
+    for unit in () if names_elapsed(name) else ("s", "ms", "us", "ns"):
+        # Five days of milliseconds look like seconds since 1970, unless their unit is known.
+        is_finer = said is not None and SECONDS[said] < SECONDS[unit]
+        if (numbers * SECONDS[unit]).between(*_EPOCH).all() and not is_finer:
+            notes.append(f"times are {UNIT_NAMES[unit]}s since 1970, in UTC")
+            micro = (numbers * 1e6 / round(1 / SECONDS[unit])).round().astype("int64")
+            return WallTimes(cells, micro.astype("datetime64[us]"), zones + "utc")
+    says_date = re.search("date|datum|stamp", name.lower())
+    if numbers.between(*_SERIAL).all():
+        if says_date:
+            notes.append("times are a spreadsheet's serial days, to the nearest second")
+            seconds = ((numbers - _SERIAL[0]) * DAY).round().to_numpy()
+            return WallTimes(cells, _at(start, seconds, cells), zones)
+        notes.append("if the times are a spreadsheet's serial days, call their column 'date'")
+    if (months := _packed_months(cells, numbers, options)) is not None:
+        notes.append("times are months, written as YYYYMM")
+        return WallTimes(cells, _at(months, np.zeros(len(cells)), cells), zones)
+    if options.timezone:
+        raise ValueError(f"--timezone needs dates, but {cells.name!r} holds plain numbers.")
+    return WallTimes(cells, numbers, zones)
+
+
+def _packed_months(cells: pd.Series, numbers: pd.Series, options: ReadOptions) -> np.ndarray | None:
+    """The months in numbers such as 202312. Other dates of six or seven digits are refused."""
+    name, whole = loose(str(cells.name)), numbers.to_numpy()
+    if names_elapsed(name) or (whole % 1).any() or not (10**4 < whole.min() <= whole.max() < 10**7):
+        return None
+    whole = whole.astype(int)
+    months = make_dates(whole // 100, whole % 100, np.ones_like(whole))
+    is_calendar = re.search("date|datum|week|month|monat|period|yy|doy", name)
+    are_months = not np.isnat(months).any() and 180_000 < whole.min() <= whole.max() < 220_000
+    if are_months and "week" not in name and (is_calendar or options.time_unit not in ("s", "ms")):
+        return months
+    if is_calendar and not options.time_unit and set(map(len, cells)) in ({6}, {7}):
+        refuse(
+            cells,
+            np.arange(len(cells)) == 0,
+            "looks like a date without separators. Give its form with --time-format, such as "
+            "%y%m%d or %Y%j. If the times are plain numbers, say what they count with --time-unit.",
+        )
+    return None
