@@ -8,17 +8,20 @@ slow in a loop and can deadlock when batched.
 import functools
 import math
 import operator
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from jaxfuse._base.loop import repeat
+from jaxfuse._base.loop import Index, repeat
 from jaxfuse._base.xla.kernel import LIBRARY_SIZE, stored
 from jaxfuse._base.xla.options import is_small_product, writes_products
 
+Numeric = TypeVar("Numeric", np.ndarray, Array)
 Scalar: TypeAlias = Float[Array, "..."]
 Vector: TypeAlias = Float[Array, "_size ..."]
 Matrix: TypeAlias = Float[Array, "_rows _columns ..."]
@@ -36,7 +39,7 @@ def epsilon(like: Float[Array, "..."]) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def total(x: Float[Array, "..."], axis: int = 0) -> Float[Array, "..."]:
+def total(x: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
     """Sum over a short axis."""
     count = x.shape[axis]
     if x.size < LIBRARY_SIZE or count >= LIBRARY_MATMUL_SIZE:
@@ -146,9 +149,23 @@ def positions(a: Shaped[Array, "_size ..."]) -> Array:
     return lift(np.arange(len(a), dtype=np.int32), a)
 
 
+@jax.custom_jvp
+def quotient(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """a / b. JAX's own derivative squares b, which in float32 overflows for data near 1e10."""
+    return a / b
+
+
+@quotient.defjvp
+def _quotient_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    result, b = quotient(*primals), primals[1]
+    return result, (tangents[0] - result * tangents[1]) * quotient(jnp.ones_like(b), b)
+
+
 def divide(a: Float[Array, "..."], b: Float[Array, "..."], where: Bool[Array, "..."]) -> Array:
     """a / b where asked and zero elsewhere, with a finite gradient."""
-    return jnp.where(where, a, 0) / jnp.where(where, b, 1)
+    return quotient(jnp.where(where, a, 0), jnp.where(where, b, 1))
 
 
 def safe_sqrt(a: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -157,9 +174,11 @@ def safe_sqrt(a: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, a)))
 
 
-def cancelled(result: Float[Array, "..."], terms: Float[Array, "..."]) -> Bool[Array, "..."]:
+def cancelled(
+    result: Float[Array, "..."], terms: Float[Array, "..."], roundings: float = ROUNDING
+) -> Bool[Array, "..."]:
     """Whether `result` is no more than the rounding left by terms of size `terms`."""
-    return result <= ROUNDING * epsilon(result) * terms
+    return result <= roundings * epsilon(result) * terms
 
 
 def too_coarse(raw: Float[Array, "..."], precision: Float[Array, "..."]) -> Bool[Array, "..."]:
@@ -177,24 +196,26 @@ def pinned(cov: Matrix, known: Bool[Array, "_size ..."]) -> Matrix:
     return zeroed(cov, known[:, None] | known[None])
 
 
-def eliminate(cov: Matrix, *sides: Matrix) -> tuple[Vector, tuple[Matrix, ...]]:
+def eliminate(
+    cov: Matrix, *sides: Matrix, roundings: float = ROUNDING
+) -> tuple[Vector, tuple[Matrix, ...]]:
     """For cov = L diag(d) L', with L unit lower triangular: d, and L⁻¹ times each side.
 
-    `cov` may be singular. A pivot that is only rounding error comes back as zero.
+    `cov` may be singular. A pivot within so many `roundings` of zero comes back as zero.
     """
     if len(cov) == 1:
         return cov[0], sides
     original = diagonal(cov)
 
-    def step(j: Any, arrays: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
+    def step(j: Index, arrays: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
         column = arrays[0][:, j]
-        usable = (positions(column) > j) & ~cancelled(column[j], original[j])[None]
+        usable = (positions(column) > j) & ~cancelled(column[j], original[j], roundings)[None]
         multipliers = divide(column, column[j][None], usable)
         return tuple(array - outer(multipliers, array[j]) for array in arrays)
 
     arrays = repeat(len(cov) - 1, step, (cov, *sides))
     pivots = diagonal(arrays[0])
-    return zeroed(pivots, cancelled(pivots, original)), arrays[1:]
+    return zeroed(pivots, cancelled(pivots, original, roundings)), arrays[1:]
 
 
 def root(cov: Matrix) -> Matrix:
@@ -232,7 +253,7 @@ def solve(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> Matrix:
     def reciprocal(pivot: Scalar) -> Scalar:
         # Exact readings that repeat each other leave a zero here, in a direction that callers
         # multiply by zero afterwards.
-        return stored(1 / jnp.where(pivot == 0, epsilon(a), pivot))
+        return stored(quotient(jnp.ones_like(pivot), jnp.where(pivot == 0, epsilon(a), pivot)))
 
     if n == 1:
         return side * reciprocal(a)
@@ -241,23 +262,35 @@ def solve(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> Matrix:
         determinant = a[:1, :1] * a[1:, 1:] - a[:1, 1:] * a[1:, :1]
         return stored(matmul(stored(adjugate), side) * reciprocal(determinant))
 
-    # Gauss-Jordan. In place of a swap, which lanes could not share, the pivot row takes in the rows
-    # below it as in a Householder step. Rows are weighed so that units do not matter.
     sizes = lax.stop_gradient((diagonal(N), diagonal(P) + E))
     above, below = (jnp.sqrt(jnp.abs(x) + jnp.finfo(a.dtype).tiny) for x in sizes)
-    weights, rows = stored(above / below), positions(E)
+    return gauss_jordan(a, side, stored(above / below), reciprocal)
 
-    def clear_column(j: Any, both: Matrix) -> Matrix:
+
+def gauss_jordan(
+    a: Inexact[Array, "..."],
+    side: Inexact[Array, "..."],
+    weights: Vector | None = None,
+    reciprocal: Callable[[Array], Array] = jnp.reciprocal,
+) -> Inexact[Array, "..."]:
+    """a⁻¹ side, real or complex. Unlike LAPACK, it is safe under `vmap`.
+
+    Lanes could not share a swap of rows. So the pivot row takes in the rows below it instead, as in
+    a Householder step. `weights` say how much each row counts there, so that units do not matter.
+    """
+    rows = positions(a[0])
+    weight = jnp.ones_like(a[0]) if weights is None else weights
+
+    def clear_column(j: Index, both: Array) -> Array:
         column = stored(both[:, j])
         rest = jnp.where(rows >= j, lax.stop_gradient(column), 0)
-        norm = jnp.sqrt(dot(rest * weights, rest) * weights[j])
-        scale = reciprocal(jnp.where(rest[j] < 0, -norm, norm))
-        mix = stored(jnp.where(rows == j, 1, rest * weights * scale[None]))
-        pivot = dot(mix, column)
-        row = stored(matvec(transpose(both), mix) * reciprocal(pivot)[None])
-        return jnp.where((rows == j)[:, None], row[None], both - outer(column, row))
+        norm = jnp.sqrt(total(rest.conj() * weight * rest) * weight[j])
+        scale = jnp.where(rest[j] == 0, 1, jnp.sign(rest[j])) * reciprocal(norm)
+        mix = stored(jnp.where(rows == j, 1, rest.conj() * weight * scale[None]))
+        row = stored(total(both * mix[:, None]) * reciprocal(total(mix * column))[None])
+        return jnp.where((rows == j)[:, None], row[None], both - column[:, None] * row[None])
 
-    return stored(repeat(n, clear_column, join([a, side], 1))[:, n:])
+    return stored(repeat(len(a), clear_column, join([a, side], 1))[:, len(a) :])
 
 
 def join(arrays: list[Array], axis: int, rank: int = 2) -> Array:
@@ -266,7 +299,7 @@ def join(arrays: list[Array], axis: int, rank: int = 2) -> Array:
     return jnp.concatenate([jnp.broadcast_to(x, x.shape[:rank] + lanes) for x in arrays], axis)
 
 
-def over_paths(array: Any, path_axes: int, rank: int) -> Any:
+def over_paths(array: Numeric, path_axes: int, rank: int) -> Numeric:
     """Give `path_axes` leading axes to an array whose last `rank` axes are its own.
 
     An array shared by all paths is stored without their axes. `vmap` puts its axis before those,

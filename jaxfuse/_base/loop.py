@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxfuse._base.types import Tree
 from jaxfuse._base.xla.kernel import as_kernel
 
 Carry = TypeVar("Carry")
+Index: TypeAlias = int | Int[Array, ""]  # Of a loop, which may be unrolled.
 
 UNROLL_LIMIT = 1  # Longer unrolled loops compile more slowly, and run no faster.
 
@@ -172,14 +173,19 @@ def _largest_in_batch(_size: int, _batched: Any, counts: Int[Array, "..."]) -> t
     return largest(counts), False
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def repeat_each(body: Callable[[Any], Any], counts: Int[Array, "..."], carry: Any) -> Any:
-    """Apply `body` to each lane of `carry` as often as its count says, up to 64 times."""
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def repeat_each(
+    body: Callable[[Carry], Carry], usual: int, counts: Int[Array, "..."], carry: Carry
+) -> Carry:
+    """Apply `body` to each lane of `carry` as often as its count says, up to 64 times.
+
+    Under `grad`, the first `usual` rounds are cheap, and all run if any does.
+    """
     step = partial(_where_due, body, counts)
     return lax.fori_loop(jnp.int32(0), jnp.minimum(largest(counts), 64), step, carry)
 
 
-def _where_due(body: Callable[[Any], Any], counts: Array, index: Any, carry: Any) -> Any:
+def _where_due(body: Callable[[Carry], Carry], counts: Array, index: Array, carry: Carry) -> Carry:
     def choose(new: Array, old: Array) -> Array:
         return jnp.where(jnp.broadcast_to(index < counts, old.shape), new, old)
 
@@ -187,20 +193,25 @@ def _where_due(body: Callable[[Any], Any], counts: Array, index: Any, carry: Any
 
 
 @repeat_each.defjvp
-def _repeat_each_jvp(body: Callable[[Any], Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
-    # A while loop has no reverse mode. Eight rounds of eight, each skipped if not needed, do.
+def _repeat_each_jvp(
+    body: Callable[[Carry], Carry], usual: int, primals: tuple, tangents: tuple
+) -> tuple[Carry, Carry]:
+    # A while loop has no reverse mode. Loops of fixed length do, and those not needed are skipped.
     counts, count = primals[0], largest(primals[0])
+    Action = Callable[[Array, Carry], Carry]
 
-    def eight(action: Callable[[Any, Any], Any], first: Any, stride: int, carry: Any) -> Any:
-        def step(carry: Any, index: Int[Array, ""]) -> tuple[Any, None]:
-            def guarded(carry: Any) -> Any:
-                return lax.cond(index < count, action, lambda _, same: same, index, carry)
+    def if_due(action: Action, first: Array, carry: Carry) -> Carry:
+        return lax.cond(first < count, partial(checkpointed, action, first), lambda x: x, carry)
 
-            return checkpointed(guarded, carry), None
+    def rounds(action: Action, length: int, stride: int, first: Array, carry: Carry) -> Carry:
+        indices = first + stride * jnp.arange(length, dtype=jnp.int32)
+        return lax.scan(lambda carry, index: (action(index, carry), None), carry, indices)[0]
 
-        return lax.scan(step, carry, first + stride * jnp.arange(8, dtype=jnp.int32))[0]
+    once = partial(_where_due, body, counts)
+    eight = partial(rounds, partial(checkpointed, once), 8, 1)
 
-    def one_round(first: Any, carry: Any) -> Any:
-        return eight(partial(_where_due, body, counts), first, 1, carry)
+    def every_round(carry: Carry) -> Carry:
+        carry = if_due(partial(rounds, once, usual, 1), jnp.int32(0), carry)
+        return if_due(partial(rounds, partial(if_due, eight), 8, 8), jnp.int32(usual), carry)
 
-    return jax.jvp(partial(eight, one_round, 0, 8), primals[1:], tangents[1:])
+    return jax.jvp(every_round, primals[1:], tangents[1:])

@@ -1,27 +1,14 @@
-"""Transfer functions, and the general linear solve that they need."""
+"""Transfer functions."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex
 
 from jaxfuse._base import checks
-from jaxfuse._base.loop import repeat
-
-
-def solve(a: Inexact[Array, "n n"], b: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]:
-    """a⁻¹ b by Gauss-Jordan with row swaps. Unlike LAPACK, it is safe under `vmap`."""
-    rows = jnp.arange(len(a), dtype=jnp.int32)
-
-    def clear_column(j: Any, both: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= j, jnp.abs(both[:, j]), -1)).astype(jnp.int32)
-        pivot = (both[best] / both[best, j])[None]
-        both = jnp.where((rows == best)[:, None], both[j][None], both)
-        return jnp.where((rows == j)[:, None], pivot, both - both[:, j][:, None] * pivot)
-
-    return repeat(len(a), clear_column, jnp.concatenate([a, b], 1))[:, len(a) :]
+from jaxfuse._base.linalg import gauss_jordan as solve
 
 
 def transfer(system: Any, z: Any, inverted: bool = False) -> Complex[Array, "..."]:

@@ -1,6 +1,6 @@
 """Solve for the diffuse states δ by least squares, from the innovations' columns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Scalar, Vector
-from jaxfuse._base.loop import repeat
 from jaxfuse._base.pickles import storable
 from jaxfuse._engine.kalman.update import Belief, Innovations
 
@@ -40,29 +39,23 @@ def evidence_of(innovation: Innovations) -> Evidence:
 def resolve(belief: Belief, evidence: Evidence) -> Resolved:
     """Put the estimate of δ, and its uncertainty, into a belief whose last columns multiply δ."""
     S, b = evidence
-    count, data = len(S), b.shape[1]
-    mean, Z = belief.mean[:, :data], la.transpose(belief.mean[:, data:])
-    floor = WEAKEST * la.epsilon(S) * la.diagonal(S)
-
-    def step(j: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        S, b, Z, size, (mean, cov, unknown, log_determinant) = carry
-        pivot = S[j, j]
-        usable = pivot > floor[j]
-        gain = la.divide(Z[j], pivot[None], usable[None])
-        depends = jnp.abs(Z[j]) > la.epsilon(S) ** 0.5 * size[j]
-        result = Resolved(
-            mean + la.outer(gain, b[j]),
-            cov + la.outer(gain, Z[j]),
-            unknown | (depends & ~usable[None]),
-            log_determinant + jnp.log(jnp.where(usable, pivot, 1)),
-        )
-        column = la.divide(S[:, j], pivot[None], usable[None] & (la.positions(floor) > j))
-        size = size + lax.stop_gradient(la.outer(jnp.abs(column), size[j]))
-        return (*(x - la.outer(column, x[j]) for x in (S, b, Z)), size, result)
-
-    start = Resolved(mean, belief.cov, jnp.zeros_like(mean[:, 0], bool), jnp.zeros_like(S[0, 0]))
-    result = repeat(count, step, (S, b, Z, lax.stop_gradient(jnp.abs(Z)), start))[-1]
-    return result._replace(cov=la.symmetrise(result.cov))
+    mean, Z = belief.mean[:, : b.shape[1]], la.transpose(belief.mean[:, b.shape[1] :])
+    pivots, (upper, inverse, b, white) = la.eliminate(S, S, la.eye_like(S), b, Z, roundings=WEAKEST)
+    usable = (pivots > 0)[:, None]
+    gain = la.transpose(la.divide(white, pivots[:, None], usable))
+    # An entry depends on an unknown direction unless its share of it is only rounding error.
+    upper, inverse, Z = (jnp.abs(lax.stop_gradient(x)) for x in (upper, inverse, Z))
+    terms = la.matmul(inverse, Z)
+    terms = terms + la.matmul(
+        la.transpose(la.divide(upper, lax.stop_gradient(pivots)[:, None], usable)), terms
+    )
+    depends = jnp.abs(white) > la.epsilon(S) ** 0.5 * terms
+    return Resolved(
+        mean=mean + la.matmul(gain, b),
+        cov=belief.cov + la.symmetrise(la.matmul(gain, white)),
+        unknown=(depends & ~usable).any(0),
+        log_determinant=la.total(jnp.log(jnp.where(pivots > 0, pivots, 1))),
+    )
 
 
 def estimate_unknowns(evidence: Evidence) -> Resolved:

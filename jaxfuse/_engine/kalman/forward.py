@@ -85,7 +85,7 @@ def _count(reading: Readings, innovation: Innovations, code: Int[Array, "..."]) 
     value, variance, informative = innovation
     return Tally(
         log_density=jnp.where(informative, -0.5 * log(2 * math.pi * variance), 0),
-        squares=jnp.where(informative, value[0] ** 2 / variance, 0),
+        squares=jnp.where(informative, la.quotient(value[0] ** 2, variance), 0),
         dropped=((reading.variance <= 0) & ~informative).astype(variance.dtype),
         fault=code,
     )

@@ -81,7 +81,7 @@ def _update_cov(P: Matrix, reading: Readings) -> tuple[Matrix, _Gain]:
     variance = la.dot(h, shared) + noise
     known = (noise <= 0) & la.cancelled(variance, la.dot(h * h, la.diagonal(P)))
     variance = stored(jnp.where(known, 1, variance))
-    K = stored(jnp.where(known[None], 0, shared) / variance[None])
+    K = stored(la.quotient(jnp.where(known[None], 0, shared), variance[None]))
     updated = P - la.outer(K, shared)
     for _ in range(2):
         updated = la.transpose(
@@ -98,5 +98,5 @@ def _update_mean(mean: Matrix, reading: Readings, gain: _Gain) -> tuple[Matrix, 
 
     innovation = stored(misfit(mean))
     mean = mean + la.outer(gain.K, innovation)
-    expected = innovation * stored(reading.variance / gain.variance)[None]
+    expected = innovation * stored(la.quotient(reading.variance, gain.variance))[None]
     return stored(mean + la.outer(gain.K, stored(misfit(mean) - expected))), innovation

@@ -77,7 +77,9 @@ def filter_forward(problem: Problem) -> Filtering:
         each = each._replace(evidence=jax.tree.map(lambda sums: sums[:, :, :-1], running))
     value, variance = (part[0, 0] for part in settled(each))
     counted = single.informative & jnp.isfinite(variance)
-    standardised = jnp.where(counted, value / jnp.sqrt(jnp.where(counted, variance, 1)), jnp.nan)
+    standardised = jnp.where(
+        counted, la.quotient(value, jnp.sqrt(jnp.where(counted, variance, 1))), jnp.nan
+    )
     sides = Side(visits.predicted, before), Side(visits.filtered, after), Side(innovations, before)
     return Filtering(*sides, standardised, look.used, forward)
 

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.binary import log
+from jaxfuse._base.binary import Product, log
 from jaxfuse._base.faults import Cause, fault
 from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.loop import checkpointed, scan, scan_broadcast, scan_in_place
@@ -127,11 +127,14 @@ def grid_for(spec: Spec, source: Source, backward: bool) -> Grid:
     constant &= rows.meters is None and (rows.before is None or spec.pattern.collapse)
     # Covariances are written over the forward pass's own, so keeping those takes no more memory.
     free = constant and (spec.wanted == "covariances" or not (backward or spec.pattern.collapse))
-    if spec.traced_back:
-        return cut_rows(count, 1, max(CHUNK_ENTRIES // (8 * entries), SHORTEST_CHUNK))
-    if free or (rows.transition is not None and count * entries <= KEPT_ENTRIES):
+    if spec.traced_back or rows.transition is None:
+        # What JAX stores for a gradient, or the work of making transitions, takes the room.
+        budget = CHUNK_ENTRIES // 8
+    elif free or count * entries <= KEPT_ENTRIES:
         return cut_rows(count, 1, count)
-    return cut_rows(count, 1, max(CHUNK_ENTRIES // entries, SHORTEST_CHUNK))
+    else:
+        budget = CHUNK_ENTRIES
+    return cut_rows(count, 1, max(budget // entries, SHORTEST_CHUNK))
 
 
 def staged(
@@ -187,8 +190,11 @@ def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Ta
     stage = jax.tree.map(lambda leaf: leaf[0], stage)
     predicted, filtered, (_, weight, _, value), doubt = filter_row(belief, stage, "covariances")
     filtered, read = filtered._replace(cov=la.symmetrise(filtered.cov)), weight > 0
-    innovations = Innovations(value, 1 / jnp.where(read, weight, 1), read)
-    log_density, squares = la.total(_log_density(weight)), la.total(weight * value[:, 0] ** 2)
+    innovations = Innovations(
+        value, la.quotient(jnp.ones_like(weight), jnp.where(read, weight, 1)), read
+    )
+    log_density = -la.total(jnp.where(read, log(2 * math.pi * innovations.variance), 0)) / 2
+    squares = la.dot(weight * value[:, 0], value[:, 0])
     doubt = doubt | ~jnp.isfinite(
         squares + la.total(filtered.mean[:, 0] + la.diagonal(filtered.cov))
     )
@@ -196,28 +202,25 @@ def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Ta
     return filtered, tally, FilterVisit(belief, predicted, filtered, innovations)
 
 
-def _log_density(weight: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Of an innovation of zero. One that has no weight adds nothing."""
-    return jnp.where(weight > 0, log(jnp.where(weight > 0, weight, 1) / (2 * math.pi)) / 2, 0)
-
-
 class Progress(NamedTuple):
     """What the forward pass carries from row to row."""
 
     belief: Belief
-    log_density: Scalar  # Without the squared innovations, if they depend on diffuse states.
+    weights: Product  # Of all the readings' weights, each over 2π. One logarithm then serves all.
+    exponent: Scalar  # Of the density. It has no squares in it while they depend on diffuse states.
     lost: Scalar  # What rounding dropped from that sum, as in Kahan's summation.
     doubt: Doubt
 
     @classmethod
     def starting(cls, belief: Belief) -> "Progress":
         zero = jnp.zeros_like(belief.mean[0, 0])
-        return cls(belief, zero, zero, jnp.zeros(len(zero), bool))
+        return cls(belief, Product.empty(belief.cov[0, 0]), zero, zero, jnp.zeros(len(zero), bool))
 
-    def adding(self, log_density: Scalar, doubt: Doubt) -> "Progress":
-        more = log_density - self.lost
-        total = self.log_density + more
-        return Progress(self.belief, total, total - self.log_density - more, self.doubt | doubt)
+    def adding(self, exponent: Scalar, doubt: Doubt) -> "Progress":
+        more = exponent - self.lost
+        total = self.exponent + more
+        lost = total - self.exponent - more
+        return self._replace(exponent=total, lost=lost, doubt=self.doubt | doubt)
 
 
 class Sighting(NamedTuple):
@@ -242,8 +245,14 @@ def _filter_chunk(
             mean = mean + in_first_column(la.matvec(P, stage.push), mean)
         progress = progress._replace(belief=Belief(mean, P))
         if count:
-            squares = 0 if diffuse else gains.weight * gains.innovation[:, 0] ** 2
-            progress = progress.adding(la.total(_log_density(gains.weight) - squares / 2), doubt)
+            weight, zero = gains.weight, jnp.zeros_like(progress.lost)
+            exponent = (
+                zero
+                if diffuse
+                else -la.dot(weight * gains.innovation[:, 0], gains.innovation[:, 0]) / 2
+            )
+            weights = progress.weights.times(jnp.where(weight > 0, weight / (2 * math.pi), 1))
+            progress = progress._replace(weights=weights).adding(exponent, doubt)
         visit = keep and Visit(earlier if keep == "earlier" else progress.belief, gains)
         sighting = Sighting(gains.innovation, gains.weight, push) if diffuse and count else None
         return progress, (visit, sighting)
@@ -267,7 +276,8 @@ def run_forward(
 
     chunks = grid.fold((source.rows, source.forcing))
     end, (kept, seen) = over_chunks(spec, one_chunk, Progress.starting(source.start), chunks, grid)
-    (last, log_likelihood, _, doubt), unknowns = end, None
+    last, doubt, unknowns = end.belief, end.doubt, None
+    log_likelihood = end.weights.log() / 2 + end.exponent
     if seen is not None:
         (innovation, weight, push), tilt = grid.unfold(seen), None
         if source.push is not None:

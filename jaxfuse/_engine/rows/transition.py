@@ -64,12 +64,11 @@ def expand(generator: Generator, step: Scalar, linear: bool) -> Series:
 def evaluate(series: Series, step: Scalar, linear: bool) -> Transition:
     reach = lax.stop_gradient(series.rate * step / _SERIES[step.dtype.name][0])
     doublings = jnp.maximum(exponent(reach) + 1, 0)
-    if series.terms.shape[1] > _CHAIN:  # The far end of a longer chain of integrators is built up.
-        doublings = doublings + 6
-    doublings = stored(doublings)
+    extra = _CHAIN_DOUBLINGS if series.terms.shape[1] > _CHAIN else 0
+    doublings = stored(doublings + extra)
     share = jnp.where(doublings <= 64, power_of_two(-doublings, step.dtype), jnp.nan)
     short = stored(polynomial(series.terms, stored(step * share / series.unit)))
-    change = repeat_each(_double, doublings, _unpack(short, linear))
+    change = repeat_each(_double, extra + _USUAL_DOUBLINGS, doublings, _unpack(short, linear))
     return change._replace(F=change.F + la.eye_like(change.F), W=la.symmetrise(change.W))
 
 
@@ -112,14 +111,16 @@ def fastest_rate(A: Matrix) -> Scalar:
     return jnp.exp(log_norm / 16)
 
 
-_CHAIN = 6
+# Through a chain of k integrators, an entry of W starts at the power 2 k - 1 of the step. The series
+# has terms for chains up to this long, and extra doublings build up the far end of a longer one.
+_CHAIN, _CHAIN_DOUBLINGS = 6, 6
+_USUAL_DOUBLINGS = 2  # Enough for steps of up to eight time constants, in float64.
 _SERIES = {"float64": (2.0, 32), "float32": (0.5, 10)}  # The longest step × rate, and its terms.
 
 
 def _terms(generator: Generator, step: Scalar, linear: bool) -> Float[Array, "count n _width ..."]:
     A, Q, G = generator
     n, scaled = len(A), A * step[None, None]
-    # Through a chain of integrators, an entry of W starts at a high power of the step.
     count = _SERIES[A.dtype.name][1] + 2 * (min(n, _CHAIN) - 1)
 
     def next_term(term: Matrix, order: Scalar) -> tuple[Matrix, Matrix]:
