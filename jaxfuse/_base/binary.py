@@ -64,7 +64,7 @@ def _split(a: Float[Array, "..."]) -> tuple[Float[Array, "..."], Int[Array, "...
 
 @jax.custom_jvp
 def log(a: Float[Array, "..."]) -> Float[Array, "..."]:
-    """The logarithm of a positive, finite number. Any other gets no finite result."""
+    """The logarithm of a positive, finite number. Another gets no finite result."""
     if a.dtype != jnp.float64:
         return jnp.log(a)
     power = exponent(a * math.sqrt(2))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,42 +14,45 @@ from jaxfuse._base.types import Tree
 from jaxfuse._base.xla.kernel import as_kernel
 
 Carry = TypeVar("Carry")
+Row = TypeVar("Row")
+Spare = TypeVar("Spare")
 Index: TypeAlias = int | Int[Array, ""]  # Of a loop, which may be unrolled.
 
 UNROLL_LIMIT = 1  # Longer unrolled loops compile more slowly, and run no faster.
 
 
-def checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
+def checkpointed(function: Callable[..., Tree], *arguments: object) -> Tree:
+    """`function(*arguments)`, computed again under `grad` and not stored."""
     return jax.checkpoint(function)(*arguments)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def scan(
-    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    body: Callable[[Carry, Row], tuple[Carry, Tree]],
     carry: Carry,
-    rows: Any,
+    rows: Row,
     *,
     length: int,
     reverse: bool = False,
-) -> tuple[Carry, Any]:
+) -> tuple[Carry, Tree]:
     """`lax.scan` for a body of small operations, recomputed rather than stored under `grad`.
 
     A leaf of `rows` whose first axis has length one holds for every row.
     """
 
-    def loop(carry: Carry, rows: Any) -> tuple[Carry, Any]:
+    def loop(carry: Carry, rows: Row) -> tuple[Carry, Tree]:
         return scan_broadcast(body, carry, rows, length=length, reverse=reverse)
 
     return as_kernel(loop, carry, rows)
 
 
 def scan_broadcast(
-    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    body: Callable[[Carry, Row], tuple[Carry, Tree]],
     carry: Carry,
-    rows: Any,
+    rows: Row,
     *,
     length: int,
     reverse: bool = False,
-) -> tuple[Carry, Any]:
+) -> tuple[Carry, Tree]:
     """`lax.scan`, where a leaf of `rows` whose first axis has length one holds for every row."""
     if length == 1:
         carry, output = body(carry, jax.tree.map(lambda leaf: leaf[0], rows))
@@ -58,7 +61,7 @@ def scan_broadcast(
     fixed = [leaf[0] if len(leaf) == 1 else None for leaf in leaves]
     varying = [None if len(leaf) == 1 else leaf for leaf in leaves]
 
-    def step(carry: Carry, row: list[Any]) -> tuple[Carry, Any]:
+    def step(carry: Carry, row: list[Array | None]) -> tuple[Carry, Tree]:
         merged = [a if b is None else b for a, b in zip(fixed, row, strict=True)]
         return body(carry, jax.tree.unflatten(structure, merged))
 
@@ -66,13 +69,13 @@ def scan_broadcast(
 
 
 def scan_in_place(
-    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    body: Callable[[Carry, tuple[Row, Spare]], tuple[Carry, Tree]],
     carry: Carry,
-    rows: tuple[object, object],
+    rows: tuple[Row, Spare],
     *,
     length: int,
     reverse: bool = False,
-) -> tuple[Carry, Any]:
+) -> tuple[Carry, Tree]:
     """`scan`, with each output written over an array of `rows[1]` if one has its shape.
 
     Fresh memory costs more than the arithmetic that fills it.
@@ -81,7 +84,7 @@ def scan_in_place(
     homes: list[int | None] = []
     layouts = []
 
-    def step(state: tuple[Carry, list[Array], list[Array]], item: tuple[Array, object]) -> object:
+    def step(state: tuple[Carry, list[Array], list[Array]], item: tuple[Array, Row]) -> object:
         (carry, arrays, entries), (index, row) = state, item
         carry, output = body(carry, (row, jax.tree.unflatten(structure, entries)))
         leaves, layout = jax.tree.flatten(output)
@@ -110,9 +113,9 @@ def _entry(array: Array, index: Array) -> Array:
 
 
 def scan_summing(
-    body: Callable[[Carry, Any], tuple[Carry, Tree]],
+    body: Callable[[Carry, Row], tuple[Carry, Tree]],
     carry: Carry,
-    rows: object,
+    rows: Row,
     like: Tree,
     *,
     length: int,
@@ -124,7 +127,7 @@ def scan_summing(
     shapes, structure = jax.tree.flatten(like)
     sums = [jnp.zeros(x.shape[1:], x.dtype) if x.shape[0] == 1 else None for x in shapes]
 
-    def step(state: tuple[Carry, list[Array | None]], row: object) -> tuple[object, object]:
+    def step(state: tuple[Carry, list[Array | None]], row: Row) -> tuple[object, object]:
         carry, output = body(state[0], row)
         pairs = list(zip(state[1], jax.tree.leaves(output), strict=True))
         sums = [None if so_far is None else so_far + more for so_far, more in pairs]
@@ -137,7 +140,7 @@ def scan_summing(
     return carry, structure.unflatten(merged)
 
 
-def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+def repeat(count: int, body: Callable[[Index, Carry], Carry], carry: Carry) -> Carry:
     """`lax.fori_loop` from 0 to `count`, unrolled when short. The carry may gain lanes."""
     if count > UNROLL_LIMIT:
         return collect(count, lambda index, carry: (body(index, carry), None), carry)[0]
@@ -147,8 +150,8 @@ def repeat(count: int, body: Callable[[Any, Carry], Carry], carry: Carry) -> Car
 
 
 def collect(
-    count: int, body: Callable[[Any, Carry], tuple[Carry, Any]], carry: Carry
-) -> tuple[Carry, Any]:
+    count: int, body: Callable[[Index, Carry], tuple[Carry, Tree]], carry: Carry
+) -> tuple[Carry, Tree]:
     """`repeat` for a body that also has an output, which is stacked."""
     if count > UNROLL_LIMIT:
         shapes = jax.eval_shape(body, jnp.int32(0), carry)[0]
@@ -168,7 +171,9 @@ def largest(counts: Int[Array, "..."]) -> Int[Array, ""]:
 
 
 @largest.def_vmap
-def _largest_in_batch(_size: int, _batched: Any, counts: Int[Array, "..."]) -> tuple[Array, bool]:
+def _largest_in_batch(
+    _size: int, _batched: list[bool], counts: Int[Array, "..."]
+) -> tuple[Array, bool]:
     # A batched condition would make `lax.cond` run both of its branches.
     return largest(counts), False
 

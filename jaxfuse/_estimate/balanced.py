@@ -3,23 +3,27 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import NONE
+from jaxfuse._base.faults import nan_where_failed
+from jaxfuse._base.types import Tree
 from jaxfuse._engine.kalman.backward import Information
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.at import query_of
 from jaxfuse._engine.passes.filters import Side
-from jaxfuse._engine.passes.paths import path_shape, shares_gaps
+from jaxfuse._engine.passes.paths import path_shape, shared, shares_gaps
 from jaxfuse._engine.passes.problem import Setting, run_tiles
 from jaxfuse._engine.passes.routes import Options, Plan
 from jaxfuse._engine.rows.data import Data
-from jaxfuse._estimate import call
+from jaxfuse._estimate import arguments
+from jaxfuse._estimate.arguments import Times
+from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.parts import BackwardParts, EstimateParts, ForwardParts
 from jaxfuse._model.model import Model
 from jaxfuse._paper import recipe
 from jaxfuse._paper.recipe import Frame, Run
@@ -44,14 +48,16 @@ def _check_assumptions(model: Model, record: Record, options: Options) -> None:
             raise ValueError(f"method='balanced' needs {need}. Use method='exact'.")
 
 
-def run_checked(
-    compiled: Callable[..., Any], options: Options, model: Model, record: Record, *more: object
-) -> Any:
+def run_balanced(
+    job: Callable[..., tuple[tuple[Tree, Array], Array]],
+    options: Options,
+    model: Model,
+    record: Record,
+    *more: object,
+) -> Tree:
     """Check the assumptions, raise a concrete fault, and warn of readings too far apart."""
     _check_assumptions(model, record, options)
-    result, coarseness = call.run_checked(
-        compiled, options._replace(parallel=False), model, record, *more
-    )
+    result, coarseness = run_checked(job, options._replace(parallel=False), model, record, *more)
     if checks.on_host(coarseness) and np.max(coarseness) > COARSE:
         warnings.warn(
             "The readings are too coarse for method='balanced' to treat as a continuous path: one "
@@ -62,44 +68,51 @@ def run_checked(
 
 
 def _over_tiles(
-    function: Callable[[Setting, Data], tuple[Run, Any, Any]],
+    function: Callable[[Setting, Data], tuple[Run, Tree]],
     model: Model,
     data: Data,
     options: Options,
-) -> tuple[Any, ...]:
-    """`function` gives its run, then results with a lane for each path, then those with none."""
+) -> tuple[tuple[Tree, Array], Array]:
+    """The parts that `function` gives beside its run, then the coarseness, and the fault."""
 
-    def one_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
+    def one_tile(setting: Setting, data: Data) -> tuple[tuple[Tree, Array], Array]:
         lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(data))
         values = jnp.broadcast_to(data.values, (*data.values.shape[:2], lanes))
-        run, own, common = function(setting, data._replace(values=values))
-        own = call.with_nan((own, run.log_likelihood), run.fault)
-        common = common, jax.lax.stop_gradient(run.coarseness.max())
-        return (*own, run.fault), jax.tree.map(lambda x: x[..., None], common)
+        run, parts = function(setting, data._replace(values=values))
+        return (parts, _common(jax.lax.stop_gradient(run.coarseness.max()))), run.fault
 
     plan = Plan(math.prod(path_shape(data)) if shares_gaps(data) else 1)
-    (own, likelihood, code), (common, coarseness) = run_tiles(one_tile, model, data, options, plan)
-    return own, common, likelihood, code, coarseness
+    return run_tiles(one_tile, model, data, options, plan)
 
 
-def smooth(
-    options: Options, model: Model, record: Record, at: call.Times | None, covariance: bool
-) -> tuple[Any, Any]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Run, Any, Any]:
+def _common(array: Array) -> Array:
+    """The recipe gives no lanes to what the paths of a tile share."""
+    return shared(array[..., None])
+
+
+def _estimate(run: Run, mean: Array, cov: Array | None) -> EstimateParts:
+    cov = None if cov is None else cov[..., None]
+    return EstimateParts.of_tile(mean, cov, run.log_likelihood, run.fault)
+
+
+def smooth_job(
+    options: Options, model: Model, record: Record, at: Times | None, covariance: bool
+) -> tuple[tuple[EstimateParts, Array], Array]:
+    def one_tile(setting: Setting, data: Data) -> tuple[Run, EstimateParts]:
         query = query_of(setting, data)
         run = recipe.run(query.setting, query.data, both=True)
         mean, cov = recipe.smoothed(run, model.continuous)
-        belief, code = query.beliefs(Belief(mean[:, :, None], cov[..., None]), run.fault)
-        code = query.with_overflow(code, belief.mean + belief.cov)
-        return run._replace(fault=code), belief.mean[:, :, 0], belief.cov[..., 0]
+        (mean, cov), code = query.beliefs(Belief(mean[:, :, None], cov[..., None]), run.fault)
+        run = run._replace(fault=query.with_overflow(code, mean + cov))
+        return run, _estimate(run, mean[:, :, 0], cov[..., 0] if covariance else None)
 
-    data = call.gather_data(model, record, at)
-    mean, cov, likelihood, code, coarseness = _over_tiles(one_tile, model, data, options)
-    return ((mean, cov if covariance else None, likelihood, code == NONE), coarseness), code
+    return _over_tiles(one_tile, model, arguments.gather_data(model, record, at), options)
 
 
-def forward(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Run, Any, Any]:
+def forward_job(
+    options: Options, model: Model, record: Record
+) -> tuple[tuple[ForwardParts, Array], Array]:
+    def one_tile(setting: Setting, data: Data) -> tuple[Run, ForwardParts]:
         run = recipe.run(setting, data, both=False)
         (crossing, cover, _), innovation = run.course, run.visits.innovation
         filtered = predicted = past = jax.vmap(Frame.restored)(run.frame, run.forward)
@@ -109,30 +122,31 @@ def forward(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
             reading = crossing, cover.rise, cover.closes
             filtered = jax.vmap(recipe.with_own_reading)(run.frame, run.forward, *reading)
         value, white = (
-            jnp.where(cover.closes[..., None], x, jnp.nan)
+            nan_where_failed(jnp.where(cover.closes[..., None], x, jnp.nan), run.fault)
             for x in (innovation.value, innovation.standardised)
         )
-        means = filtered.mean, predicted.mean, value, past.mean[:, :, None]
-        return run, (means, white), (filtered.cov, predicted.cov, innovation.cov, past.cov)
+        return run, ForwardParts(
+            _estimate(run, *filtered),
+            Belief(nan_where_failed(predicted.mean, run.fault), _common(predicted.cov)),
+            Belief(value, _common(innovation.cov)),
+            white,
+            Side(Belief(past.mean[:, :, None], _common(past.cov)), None),
+            None,
+        )
 
-    data = call.gather_data(model, record)
-    (means, white), covs, likelihood, code, coarseness = _over_tiles(one_tile, model, data, options)
-    *beliefs, past = zip(means, covs, strict=True)
-    parts = code == NONE, likelihood, *beliefs, white, Side(Belief(*past), None), None
-    return (parts, coarseness), code
+    return _over_tiles(one_tile, model, arguments.gather_data(model, record), options)
 
 
-def backward(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Run, Any, Any]:
+def backward_job(
+    options: Options, model: Model, record: Record
+) -> tuple[tuple[BackwardParts, Array], Array]:
+    def one_tile(setting: Setting, data: Data) -> tuple[Run, BackwardParts]:
         run = recipe.run(setting, data, both=True)
-        mean, cov = jax.vmap(Frame.restored)(run.frame, run.backward)
         (N, g, E), precision = jax.vmap(recipe.information)(run.frame, run.backward)
-        return run, (mean, g[:, :, None]), (cov, N, E[..., None], precision)
+        return run, BackwardParts(
+            _estimate(run, *jax.vmap(Frame.restored)(run.frame, run.backward)),
+            Information(_common(N), g[:, :, None], _common(E[..., None])),
+            _common(precision),
+        )
 
-    data = call.gather_data(model, record)
-    (mean, g), common, likelihood, code, coarseness = _over_tiles(one_tile, model, data, options)
-    cov, N, E, precision = common
-    return (
-        (mean, cov, likelihood, code == NONE, Information(N, g, E), precision),
-        coarseness,
-    ), code
+    return _over_tiles(one_tile, model, arguments.gather_data(model, record), options)

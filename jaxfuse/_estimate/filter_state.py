@@ -3,12 +3,13 @@
 import json
 import os
 import zipfile
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxfuse._base.atomic import replacing
 from jaxfuse._engine.rows.system import Layout
@@ -21,14 +22,28 @@ _DAMAGE = (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zip
 
 
 class FilterState(eqx.Module):
-    """Where a forward filter stopped. Pass it as `forward_filter(..., start=state)`."""
+    """Where a forward filter stopped. Pass it as `forward_filter(..., start=state)`.
 
-    arrays: dict[str, Any]
+    Attributes:
+        arrays: the last row and the belief there. `save` and `load` keep them between runs.
+
+    >>> import jaxfuse as jf
+    >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
+    >>> state = jf.forward_filter(level, jf.Record([1.0, 3.0])).state
+    >>> jf.forward_filter(level, jf.Record([5.0]), start=state).mean.round(4).tolist()
+    [[3.0]]
+    """
+
+    arrays: dict[str, Array]
     layout: Layout = eqx.field(static=True)
     outline: Outline | None = eqx.field(static=True, default=None)  # Of the last piece's labels.
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a NumPy archive, whole or not at all."""
+        """Write a NumPy archive, whole or not at all.
+
+        Args:
+            path: the file to write.
+        """
         header = {"version": FORMAT_VERSION, "layout": self.layout, "arrays": sorted(self.arrays)}
         header["outline"] = self.outline
         with replacing(path) as file:
@@ -36,7 +51,14 @@ class FilterState(eqx.Module):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "FilterState":
-        """Read what `save` wrote. This runs no code from the file."""
+        """Read what `save` wrote. This runs no code from the file.
+
+        Args:
+            path: the file to read.
+
+        Returns:
+            The state, ready to be a `start`.
+        """
         with open(path, "rb") as file:
             try:
                 arrays, layout, outline = _read(file)

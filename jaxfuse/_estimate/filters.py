@@ -1,35 +1,42 @@
 """The two filters on their own."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxfuse._base.faults import NONE, first_cause
+from jaxfuse._base.faults import NONE, nan_where_failed
+from jaxfuse._base.types import Method, Tree
 from jaxfuse._engine.kalman.backward import Information
 from jaxfuse._engine.kalman.diffuse import Evidence
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes import filters
 from jaxfuse._engine.passes.filters import Side
+from jaxfuse._engine.passes.paths import shared
 from jaxfuse._engine.passes.problem import Setting, make_problem, run_tiles
 from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.rows.data import Data
 from jaxfuse._engine.rows.rows import rows_first
-from jaxfuse._estimate import balanced, call
+from jaxfuse._estimate import arguments, balanced
+from jaxfuse._estimate.call import run_checked
 from jaxfuse._estimate.filter_state import FilterState
+from jaxfuse._estimate.parts import BackwardParts, EstimateParts, ForwardParts
 from jaxfuse._estimate.result import Estimate, for_each_path
 from jaxfuse._estimate.stream import (
     check_start,
     continue_from,
     ending,
-    make_state,
     outlined,
     resumed,
+    with_last_row,
 )
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
+
+if TYPE_CHECKING:
+    from diffrax import AbstractAdaptiveSolver, AbstractAdaptiveStepSizeController
 
 
 class ForwardEstimate(Estimate):
@@ -43,6 +50,12 @@ class ForwardEstimate(Estimate):
             right. NaN also for the readings that go to pin down diffuse states.
         state: what `forward_filter(start=...)` needs to go on with the next piece of the record.
             None with `method="balanced"`.
+        innovation_cov: `(..., N, m, m)`, the covariance of `innovations`.
+
+    >>> import jaxfuse as jf
+    >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
+    >>> jf.forward_filter(level, jf.Record([1.0, 3.0])).innovations[1].round(4).tolist()
+    [2.0]
     """
 
     predicted: Estimate
@@ -61,9 +74,18 @@ class ForwardEstimate(Estimate):
 
 
 class BackwardEstimate(Estimate):
-    """The state at each row, given the prior and the later readings."""
+    """The state at each row, given the prior and the later readings.
 
-    # The side that `fuse` takes, with paths and rows first, and g and E as columns.
+    Attributes:
+        future: the later readings as information, in the form that `fuse` takes.
+        prior_precision: `(N, n, n)`, the inverse of the state's covariance before any reading.
+
+    >>> import jaxfuse as jf
+    >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
+    >>> jf.backward_filter(level, jf.Record([1.0, 3.0])).std[1].round(4).tolist()
+    [1.0]
+    """
+
     future: Information
     prior_precision: Float[Array, "..."]
     continuous: bool = eqx.field(static=True)
@@ -71,15 +93,15 @@ class BackwardEstimate(Estimate):
 
 
 def forward_filter(
-    model: Any,
-    record: Any,
+    model: Model,
+    record: Record,
     *,
-    method: Any = "exact",
-    parallel: Any = None,
-    start: Any = None,
-    solver: Any = None,
-    stepsize_controller: Any = None,
-    max_steps: Any = None,
+    method: Method = "exact",
+    parallel: bool | None = None,
+    start: FilterState | None = None,
+    solver: "AbstractAdaptiveSolver | None" = None,
+    stepsize_controller: "AbstractAdaptiveStepSizeController | None" = None,
+    max_steps: int | None = None,
 ) -> ForwardEstimate:
     """The state at each row, given the readings up to it.
 
@@ -87,40 +109,45 @@ def forward_filter(
     log-likelihood of a record that never pins it down.
 
     Args:
-        model, record, method, parallel, solver, stepsize_controller, max_steps: as for `smooth`.
+        model: as for `smooth`.
+        record: a `Record`, of one path or many.
+        method: as for `smooth`.
+        parallel: as for `smooth`.
         start: the `.state` of an earlier call, whose record this one continues. It takes the place
             of the prior, and `log_likelihood` then covers all the pieces so far.
+        solver: as for `smooth`.
+        stepsize_controller: as for `smooth`.
+        max_steps: as for `smooth`.
+
+    Returns:
+        A `ForwardEstimate`, which also has the predictions and the innovations.
 
     >>> import jaxfuse as jf
     >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
     >>> jf.forward_filter(level, jf.Record([1.0, 3.0])).mean[:, 0].round(4).tolist()
     [1.0, 2.0]
     """
-    options = call.options_of(model, record, parallel)
-    options = call.with_method(options, model, method, solver, stepsize_controller, max_steps)
+    options = arguments.options_of(model, record, parallel)
+    options = arguments.with_method(options, model, method, solver, stepsize_controller, max_steps)
+    if start is not None and options.per_path:
+        raise ValueError("start cannot go with one model for each path. Use jax.vmap over both.")
     check_start(start, model, record, options.layout)
     if method == "exact":
-        parts = call.run_checked(
-            _forward, options, model, record, outlined(start, None), has_lean=True
-        )
+        parts = run_checked(_forward, options, model, record, outlined(start, None), has_lean=True)
     elif start is None:
-        parts = balanced.run_checked(balanced.forward, options, model, record)
+        parts = balanced.run_balanced(balanced.forward_job, options, model, record)
     else:
         raise ValueError("start cannot be continued by method='balanced'. Use method='exact'.")
-    ok, likelihood, filtered, predicted, innovations, standardised, past, state = parts
-    times = call.times_of(record)
+    times, (_, _, likelihood, ok) = arguments.times_of(record), parts.filtered
     return ForwardEstimate(
         times,
-        filtered[0],
-        filtered[1],
-        likelihood,
-        ok,
-        predicted=Estimate(times, predicted[0], predicted[1], likelihood, ok, labels=record.labels),
-        innovations=innovations[0],
-        standardised_innovations=standardised,
-        stored_innovation_cov=innovations[1],
-        state=outlined(state, record.labels),
-        past=past,
+        *parts.filtered,
+        predicted=Estimate(times, *parts.predicted, likelihood, ok, labels=record.labels),
+        innovations=parts.innovations.mean,
+        standardised_innovations=parts.standardised,
+        stored_innovation_cov=parts.innovations.cov,
+        state=outlined(parts.state, record.labels),
+        past=parts.past,
         continuous=model.continuous,
         method=method if start is None else None,
         labels=record.labels,
@@ -128,104 +155,107 @@ def forward_filter(
 
 
 def backward_filter(
-    model: Any,
-    record: Any,
+    model: Model,
+    record: Record,
     *,
-    method: Any = "exact",
-    parallel: Any = None,
-    solver: Any = None,
-    stepsize_controller: Any = None,
-    max_steps: Any = None,
+    method: Method = "exact",
+    parallel: bool | None = None,
+    solver: "AbstractAdaptiveSolver | None" = None,
+    stepsize_controller: "AbstractAdaptiveStepSizeController | None" = None,
+    max_steps: int | None = None,
 ) -> BackwardEstimate:
     """The state at each row, given the prior and the later readings.
 
     In discrete time the row's own reading counts as a later one, since y(k) shares w(k) with the
     future. The rise of a total across the row counts for neither filter.
 
+    Args:
+        model: as for `smooth`.
+        record: a `Record`, of one path or many.
+        method: as for `smooth`.
+        parallel: as for `smooth`.
+        solver: as for `smooth`.
+        stepsize_controller: as for `smooth`.
+        max_steps: as for `smooth`.
+
+    Returns:
+        A `BackwardEstimate`, which `fuse` combines with the forward filter's.
+
     >>> import jaxfuse as jf
     >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
     >>> jf.backward_filter(level, jf.Record([1.0, 3.0])).mean[:, 0].round(4).tolist()
     [2.0, 3.0]
     """
-    options = call.options_of(model, record, parallel)
-    options = call.with_method(options, model, method, solver, stepsize_controller, max_steps)
+    options = arguments.options_of(model, record, parallel)
+    options = arguments.with_method(options, model, method, solver, stepsize_controller, max_steps)
     if method == "balanced":
-        parts = balanced.run_checked(balanced.backward, options, model, record)
+        parts = balanced.run_balanced(balanced.backward_job, options, model, record)
     else:
-        parts = call.run_checked(_backward, options, model, record)
+        parts = run_checked(_backward, options, model, record)
     return BackwardEstimate(
-        call.times_of(record),
-        *parts,
+        arguments.times_of(record),
+        *parts.estimate,
+        parts.future,
+        parts.prior_precision,
         continuous=model.continuous,
         method=method,
         labels=record.labels,
     )
 
 
-def _split(belief: Belief, code: Any) -> tuple[Any, Any]:
-    """The part that each path has for itself, and the part that it may share."""
-    return call.with_nan(rows_first(belief.mean[:, 0]), code), rows_first(belief.cov)
-
-
 def _forward(
     options: Options, model: Model, record: Record, start: FilterState | None
-) -> tuple[Any, Any]:
-    n, skip = model.states, 0 if start is None else 1
+) -> tuple[ForwardParts, Int[Array, "..."]]:
+    def own_rows(tree: Tree) -> Tree:
+        """With rows first, and without the one that a piece of a stream takes from the last."""
+        return jax.tree.map(lambda leaf: leaf[0 if start is None else 1 :], rows_first(tree))
 
-    def one_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
+    def one_tile(setting: Setting, data: Data) -> tuple[ForwardParts, Int[Array, "..."]]:
         problem = make_problem(setting, data) if start is None else resumed(setting, data)
         result = filters.filter_forward(problem)
-        code = result.forward.tally.fault
-        sides = [filters.states_of(side, n) for side in (result.filtered, result.predicted)]
-        past = sides[0 if model.continuous else 1]
-        beliefs = [filters.settled(side) for side in (*sides, result.innovations)]
-        beliefs[2] = beliefs[2]._replace(
-            mean=jnp.where(result.used[:, None], beliefs[2].mean, jnp.nan)
-        )
-        means, covs = zip(*(_split(belief, code) for belief in beliefs), strict=True)
-        S, b = past.evidence or (None, None)
-        own = (means, *rows_first((call.with_nan(result.standardised, code), past.belief.mean, b)))
-        common = (covs, *rows_first((past.belief.cov, S)))
-        own, common = jax.tree.map(lambda leaf: leaf[skip:], (own, common))
-        likelihood = result.forward.log_likelihood
+        code, likelihood = result.forward.tally.fault, result.forward.log_likelihood
         if data.carried is not None:
             likelihood = likelihood + data.carried.log_density[0, 0]
-        own_end, common_end = ending(setting, data, result)
-        return (own, *call.with_nan((likelihood, own_end), code), code), (common, common_end)
 
-    data = call.gather_data(model, record)
+        def reported(side: Side, read: Array | bool = True) -> Belief:
+            mean, cov = filters.settled(side)
+            mean, cov = own_rows((jnp.where(read, mean[:, 0], jnp.nan), cov))
+            return Belief(nan_where_failed(mean, code), shared(cov))
+
+        filtered, predicted = (
+            filters.states_of(side, model.states) for side in (result.filtered, result.predicted)
+        )
+        (mean, cov), evidence = own_rows(filtered if model.continuous else predicted)
+        parts = ForwardParts(
+            EstimateParts(*reported(filtered), nan_where_failed(likelihood, code), code == NONE),
+            reported(predicted),
+            reported(result.innovations, result.used),
+            nan_where_failed(own_rows(result.standardised), code),
+            Side(Belief(mean, shared(cov)), evidence and Evidence(shared(evidence.S), evidence.b)),
+            FilterState(ending(setting, data, result), options.layout),
+        )
+        return parts, code
+
+    data = arguments.gather_data(model, record)
     if start is not None:
         model, data = continue_from(start, model, data)
-    own, common = run_tiles(one_tile, model, data, options)
-    ((means, standardised, mean, b), likelihood, own_end, code), ((covs, cov, S), common_end) = (
-        own,
-        common,
-    )
-    past = Side(Belief(mean, cov), None if S is None else Evidence(S, b))
-    last_time = {} if data.times is None else {"times": data.times[..., -1:, :]}
-    state = make_state(own_end | common_end | last_time, model, options.layout)
-    return (
-        code == NONE,
-        likelihood,
-        *zip(means, covs, strict=True),
-        standardised,
-        past,
-        state,
-    ), code
+    parts, code = run_tiles(one_tile, model, data, options)
+    assert parts.state is not None
+    return parts._replace(state=with_last_row(parts.state, model, data)), code
 
 
-def _backward(options: Options, model: Model, record: Record) -> tuple[Any, Any]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
-        problem = make_problem(setting, data)
-        later, prior, forward, code = filters.filter_backward(
-            problem, model.states, model.continuous
+def _backward(
+    options: Options, model: Model, record: Record
+) -> tuple[BackwardParts, Int[Array, "..."]]:
+    def one_tile(setting: Setting, data: Data) -> tuple[BackwardParts, Int[Array, "..."]]:
+        later, prior, likelihood, code = filters.filter_backward(make_problem(setting, data))
+        mean, cov = rows_first(filters.combine(Side(prior, None), later)[0])
+        N, g, E = rows_first(later)
+        parts = BackwardParts(
+            EstimateParts.of_tile(mean[:, :, 0], cov, likelihood, code),
+            Information(shared(N), g[:, :, None], shared(E[:, :, None])),
+            shared(rows_first(filters.precision_of(prior))),
         )
-        code = first_cause(forward.tally.fault, code)
-        mean, cov = _split(filters.combine(Side(prior, None), later)[0], code)
-        common = rows_first((later.N, later.E[:, None], filters.precision_of(prior)))
-        likelihood = call.with_nan(forward.log_likelihood, code)
-        return (mean, rows_first(later.g[:, None]), likelihood, code), (cov, *common)
+        return parts, code
 
-    own, common = run_tiles(one_tile, model, call.gather_data(model, record), options)
-    (mean, g, likelihood, code), (cov, N, E, precision) = own, common
-    return (mean, cov, likelihood, code == NONE, Information(N, g, E), precision), code
+    return run_tiles(one_tile, model, arguments.gather_data(model, record), options)

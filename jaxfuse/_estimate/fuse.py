@@ -1,7 +1,5 @@
 """The paper's two-filter formula."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +20,17 @@ class FusedEstimate(Estimate):
     With μ the prior mean at a row, and x₋ and x₊ the means of the two filters,
 
         mean - μ = forward_weight (x₋ - μ) + backward_weight (x₊ - μ).
+
+    Attributes:
+        forward_weight: `(..., N, n, n)`: Q Q₋⁻¹, where Q is `cov` and Q₋ the forward filter's.
+        backward_weight: `(..., N, n, n)`: Q Q₊⁻¹, with the backward filter's Q₊.
+
+    >>> import jaxfuse as jf
+    >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
+    >>> record = jf.Record([1.0, 3.0])
+    >>> fused = jf.fuse(jf.forward_filter(level, record), jf.backward_filter(level, record))
+    >>> fused.forward_weight[1].round(4).tolist()
+    [[0.5]]
     """
 
     stored_weights: tuple[Float[Array, "..."], Float[Array, "..."]]
@@ -37,11 +46,18 @@ class FusedEstimate(Estimate):
         return for_each_path(self.stored_weights[1], self.ok, 3)
 
 
-def fuse(forward: Any, backward: Any) -> FusedEstimate:
+def fuse(forward: ForwardEstimate, backward: BackwardEstimate) -> FusedEstimate:
     """The paper's two-filter formula, for the filters of one model and record.
 
     It equals `smooth` at every row that no reading straddles. Inside the gap of a total it leaves
     out the rise across that gap, which `smooth` uses.
+
+    Args:
+        forward: what `forward_filter` returned.
+        backward: what `backward_filter` returned, for the same model and record.
+
+    Returns:
+        A `FusedEstimate`, which also has the weight of each filter.
 
     >>> import jaxfuse as jf
     >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 1.0, prior="diffuse")
@@ -81,20 +97,22 @@ def fuse(forward: Any, backward: Any) -> FusedEstimate:
 
 
 @jax.jit
-def _differ(a: Float[Array, "..."], b: Float[Array, "..."], rows: Any) -> Bool[Array, "..."]:
+def _differ(a: Float[Array, "..."], b: Float[Array, "..."], rows: int) -> Bool[Array, "..."]:
     allowed = max(la.epsilon(a), la.epsilon(b)) ** 0.4 * (jnp.abs(a) + rows)
     return jnp.abs(a - b.astype(a.dtype)) > allowed
 
 
 @jax.jit
-def _fuse(past: Side, future: Information, precision: Any, ok: Any) -> tuple[Any, Any, Any]:
-    def to_lanes(leaf: Any) -> Any:
+def _fuse(
+    past: Side, future: Information, precision: Array, ok: Array
+) -> tuple[Array, Array, tuple[Array, Array]]:
+    def to_lanes(leaf: Array) -> Array:
         leaf = la.over_paths(leaf, ok.ndim, 3)
         paths = ok.shape if leaf[..., 0, 0, 0].size > 1 else (1,) * ok.ndim
         leaf = jnp.broadcast_to(leaf, paths + leaf.shape[-3:])
         return leaf.reshape(-1, *leaf.shape[-3:]).transpose(2, 3, 1, 0)
 
-    def from_lanes(leaf: Any) -> Any:
+    def from_lanes(leaf: Array) -> Array:
         paths = ok.shape if leaf.shape[-1] == ok.size else ()
         return leaf.transpose(3, 2, 0, 1).reshape(*paths, leaf.shape[2], *leaf.shape[:2])
 

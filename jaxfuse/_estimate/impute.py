@@ -1,20 +1,22 @@
 """Estimates of the channels themselves."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import NONE, Cause, fault, first_cause, messages_in
+from jaxfuse._base.faults import NONE, Cause, fault, first_cause, messages_in, nan_where_failed
 from jaxfuse._base.linalg import TOLERABLE, Matrix, Vector
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.at import query_of
+from jaxfuse._engine.passes.paths import shared
 from jaxfuse._engine.passes.problem import Setting, coefficients_by_row, make_problem, run_tiles
 from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.passes.smoother import run_smoother
@@ -22,10 +24,17 @@ from jaxfuse._engine.rows.data import Data, elapsed
 from jaxfuse._engine.rows.rows import Rows, View, baselines, rows_first, rows_to_lanes
 from jaxfuse._engine.rows.step import noise_of
 from jaxfuse._engine.rows.system import Layout
-from jaxfuse._estimate import call
-from jaxfuse._estimate.result import column_names, for_each_path
+from jaxfuse._estimate import arguments
+from jaxfuse._estimate.arguments import At, Times
+from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.result import Names, column_names, for_each_path
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxfuse._record.labels import Labels
 
 
 class Imputed(eqx.Module):
@@ -35,18 +44,27 @@ class Imputed(eqx.Module):
         times: the record's times, or those of `at`.
         mean: `(..., N, m)`. Where float32 is too coarse for a large total, this is in NumPy's
             float64. Under `jit` it cannot be, and `std` then covers the rounding.
+        std: `(..., N, m)`, the standard deviation of `mean`.
         rate: `(..., N, m)`: C x + Du u + output_offset. For a total or an increment that is its
             rate at that instant, and for a sample it equals `mean`.
+        rate_std: `(..., N, m)`, the standard deviation of `rate`.
         ok: as in `Estimate`.
+        message: as in `Estimate`.
+
+    >>> import jaxfuse as jf
+    >>> flow = jf.ContinuousModel.from_covariances(0.0, 0.0, 1.0, 1.0, prior="diffuse")
+    >>> meter = jf.Record([float("nan"), 10.0, float("nan"), 14.0], [0, 1, 2, 3], kind="total")
+    >>> jf.impute(flow, meter).rate[:, 0].round(3).tolist()
+    [2.0, 2.0, 2.0, 2.0]
     """
 
-    times: Any
+    times: HostOrDevice
     mean: Float[Array | np.ndarray, "..."]
     rate: Float[Array, "..."]
     stored_variances: tuple[Float[Array, "..."], Float[Array, "..."]]
     ok: Bool[Array, "..."]
     remainder: Float[Array, "..."] | None = None  # What float32 drops from `mean`.
-    labels: Any = eqx.field(static=True, default=None, kw_only=True)
+    labels: "Labels | None" = eqx.field(static=True, default=None, kw_only=True)
     kind: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     @property
@@ -67,12 +85,17 @@ class Imputed(eqx.Module):
         """As in `Estimate`."""
         return messages_in(self.rate[..., 0, 0], self.ok)
 
-    def to_pandas(self, names: Any = None) -> Any:
+    def to_pandas(self, names: Names | None = None) -> "pd.DataFrame":
         """A DataFrame with the columns `NAME` and `NAME_std` for each channel.
 
-        Totals and increments also get `NAME_rate` and `NAME_rate_std`. The names and the index are
-        those of `Record.from_pandas`, or else y0, y1, ... and `times`. Each axis of paths adds a
-        level in front.
+        Totals and increments also get `NAME_rate` and `NAME_rate_std`.
+
+        Args:
+            names: one for each channel. The default is the record's columns, or else y0, y1, ...
+
+        Returns:
+            A table with the index of `Record.from_pandas`, or else `times`. Each axis of paths adds
+            a level in front.
         """
         from jaxfuse._record.tables import make_table
 
@@ -84,12 +107,28 @@ class Imputed(eqx.Module):
         return make_table(list(zip(names, parts, strict=True)), self.times, self.labels)
 
 
-def impute(model: Any, record: Any, *, at: Any = None, parallel: Any = None) -> Imputed:
+def impute(
+    model: Model, record: Record, *, at: At | None = None, parallel: bool | None = None
+) -> Imputed:
     """Fill the gaps: estimate each channel, given all the readings.
 
-    A sample gives its signal. A total passes through its exact readings, and is followed back from
-    the first. An increment runs from the row before or, with `at`, which must then rise, from the
-    time before. The first one runs from the record's first time.
+    Where `smooth` estimates the state, this estimates what was measured, each channel in its own
+    kind and without the error of a reading. A sample gives its signal. A total passes through its
+    exact readings, and is followed back from the first. An increment runs from the row before.
+    If you have no model, use `fill`, which learns one.
+
+    Args:
+        model: a `ContinuousModel` or a `DiscreteModel`, with one row of C for each channel.
+        record: a `Record`, of one path or many, with NaN in its gaps.
+        at: times to estimate at instead of the rows: in a gap, between rows or past the end. Whole
+            row numbers for a discrete model, and dates for a record that has them. With increments
+            they must rise: each runs from the time before, and the first from the record's start.
+        parallel: True joins blocks of rows by an associative scan, False runs row by row, and
+            None chooses. The answers are the same.
+
+    Returns:
+        An `Imputed`. Its `mean` and `std` are `(..., N, m)`, for N rows or times and m channels.
+        `rate` and `rate_std` give the rate of each total or increment, and `to_pandas()` a table.
 
     >>> import jaxfuse as jf
     >>> flow = jf.ContinuousModel.from_covariances(0.0, 0.0, 1.0, 1.0, prior="diffuse")
@@ -106,13 +145,15 @@ def impute(model: Any, record: Any, *, at: Any = None, parallel: Any = None) -> 
     return dataclasses.replace(imputed, mean=np.asarray(imputed.mean) + remainder, remainder=None)
 
 
-def estimate_channels(model: Any, record: Any, at: Any = None, parallel: Any = None) -> Imputed:
+def estimate_channels(
+    model: Model, record: Record, at: At | None = None, parallel: bool | None = None
+) -> Imputed:
     """`impute`, always in the working dtype."""
-    options = call.options_of(model, record, parallel)
-    at, layout = call.check_at(at, model, record), options.layout
-    if at is not None and "increment" in layout.kinds:
-        if isinstance(at.given, np.ndarray):
-            falls = np.diff(at.given, prepend=-np.inf) < 0
+    options = arguments.options_of(model, record, parallel)
+    times, layout = arguments.check_at(at, model, record), options.layout
+    if times is not None and "increment" in layout.kinds:
+        if isinstance(times.given, np.ndarray):
+            falls = np.diff(times.given, prepend=-np.inf) < 0
             checks.refuse(
                 "at", falls, "falls, but each increment runs from the time before. Sort it."
             )
@@ -121,19 +162,34 @@ def estimate_channels(model: Any, record: Any, at: Any = None, parallel: Any = N
     if checks.on_host(record.mask):
         unread = ~np.asarray(record.mask).any(-2) & layout.is_kind("total")
         checks.refuse("channel", unread, "is a total with no reading, so its level is unknown.")
-    parts = call.run_checked(
-        _impute, call.with_at(options, record, at), model, record, at, has_lean=True
+    parts = run_checked(
+        _impute, arguments.with_at(options, record, times), model, record, times, has_lean=True
     )
-    return Imputed(call.times_of(record, at), *parts, labels=record.labels, kind=record.kind)
+    return Imputed(
+        arguments.times_of(record, times), *parts, labels=record.labels, kind=record.kind
+    )
 
 
-def _impute(options: Options, model: Model, record: Record, at: call.Times | None) -> Any:
-    own, variances = run_tiles(_impute_tile, model, call.gather_data(model, record, at), options)
-    mean, rate, remainder, code = own
-    return (mean, rate, variances, code == NONE, None if record.low is None else remainder), code
+class _Channels(NamedTuple):
+    """The fields of an `Imputed` that follow its times."""
+
+    mean: Float[Array, "..."]
+    rate: Float[Array, "..."]
+    variances: tuple[Float[Array, "..."], Float[Array, "..."]]
+    ok: Bool[Array, "..."]
+    remainder: Float[Array, "..."] | None
 
 
-def _impute_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
+def _impute(
+    options: Options, model: Model, record: Record, at: Times | None
+) -> tuple[_Channels, Array]:
+    channels, code = run_tiles(
+        _impute_tile, model, arguments.gather_data(model, record, at), options
+    )
+    return channels._replace(remainder=None) if record.low is None else channels, code
+
+
+def _impute_tile(setting: Setting, data: Data) -> tuple[_Channels, Int[Array, "..."]]:
     layout = setting.layout
     if data.at is not None and "increment" in layout.kinds:
         falls = (elapsed(data.at[1:], data.at[:-1]) < 0).any()
@@ -145,7 +201,7 @@ def _impute_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
     view = _view(coefficients.C, problem.rows, layout)
     problem = problem._replace(rows=problem.rows._replace(view=view))
     mean, spread, _, code = run_smoother(problem, "covariances" if query.runs_on else "variances")
-    (mean, spread), code = query.beliefs(Belief(mean[:, :, None], spread), code)
+    (mean, spread), code = query.beliefs(Belief(mean[:, :, None], spread), code)  # pyright: ignore[reportArgumentType]
 
     C, feed = rows_first((coefficients.C, coefficients.feed))
     known = rows_to_lanes(query.pick((C, feed, data.inputs, _levels(data, layout))))
@@ -153,7 +209,8 @@ def _impute_tile(setting: Setting, data: Data) -> tuple[Any, Any]:
     variances = la.variances_of(known[0], spread) if query.runs_on else spread
     means, variances = rows_first(_channels(layout, mean, variances, *known))
     code = query.with_overflow(code, sum(means) + sum(variances))
-    return (*call.with_nan(means, code), code), variances
+    mean, rate, remainder = (nan_where_failed(x, code) for x in means)
+    return _Channels(mean, rate, shared(variances), code == NONE, remainder), code
 
 
 def _view(C: Matrix, rows: Rows, layout: Layout) -> View:
@@ -169,7 +226,7 @@ def _view(C: Matrix, rows: Rows, layout: Layout) -> View:
     return rows_first(View(L, jnp.pad(exact, [(0, extra), (0, 0), (0, 0)])))
 
 
-def _levels(data: Data, layout: Layout) -> Any:
+def _levels(data: Data, layout: Layout) -> tuple[Array, Array]:
     """What the accumulator of each total counts from: its latest reading, or else its first.
 
     It comes in two parts, the second being what float32 drops.
@@ -178,7 +235,7 @@ def _levels(data: Data, layout: Layout) -> Any:
         return (jnp.zeros_like(data.values[:1, :, :1]),) * 2
     base, first = baselines(data), jnp.argmax(data.observed, 0, keepdims=True)
 
-    def level(latest: Any) -> Any:
+    def level(latest: Array) -> Array:
         latest = jnp.where(
             base.earlier | data.observed, latest, jnp.take_along_axis(latest, first, 0)
         )
@@ -195,7 +252,7 @@ def _channels(
     feed: Matrix,
     inputs: Vector | None,
     levels: tuple[Vector, Vector],
-) -> tuple[tuple[Vector, ...], tuple[Vector, ...]]:
+) -> tuple[tuple[Vector, Vector, Vector], tuple[Vector, Vector]]:
     """Each channel's value, rate and what float32 drops; then the variances of the first two."""
     n, m = layout.states, len(C)
     rate, variance = la.matvec(C, mean[:n]) + feed[:, 0], variances[:m]

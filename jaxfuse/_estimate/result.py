@@ -1,6 +1,7 @@
-"""Results."""
+"""What the smoother and the filters return."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +11,14 @@ from jaxtyping import Array, Bool, Float
 from jaxfuse._base.checks import on_host
 from jaxfuse._base.faults import messages_in
 from jaxfuse._base.linalg import over_paths, safe_sqrt
+from jaxfuse._base.types import HostOrDevice
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxfuse._record.labels import Labels
+
+Names: TypeAlias = Iterable[Hashable] | Hashable  # Of columns. One alone needs no list.
 
 
 class Estimate(eqx.Module):
@@ -18,16 +27,26 @@ class Estimate(eqx.Module):
     Attributes:
         times: `(..., N)`: the record's times, those of `at`, or row numbers in discrete time.
         mean: `(..., N, n)`.
+        cov: `(..., N, n, n)`.
+        std: `(..., N, n)`, the roots of its diagonal.
         log_likelihood: `(...)`, of all the readings.
         ok: `(...)`. False, with NaN in that path's numbers, where traced input was bad.
+        message: what was bad, in words.
+
+    >>> import jax, jaxfuse as jf
+    >>> def smoothed(a):
+    ...     return jf.smooth(jf.DiscreteModel.from_covariances(a, 1.0, 1.0, 1.0), jf.Record([1.0]))
+    >>> estimate = jax.jit(smoothed)(2.0)
+    >>> bool(estimate.ok), estimate.message[:42]
+    (False, 'prior is stationary, but A is not stable (')
     """
 
-    times: Any
+    times: HostOrDevice
     mean: Float[Array, "..."]
     stored_cov: Float[Array, "..."] | None  # Has no axes for paths when they all share it.
     log_likelihood: Float[Array, "..."]
     ok: Bool[Array, "..."]
-    labels: Any = eqx.field(static=True, default=None, kw_only=True)
+    labels: "Labels | None" = eqx.field(static=True, default=None, kw_only=True)
 
     @property
     def cov(self) -> Float[Array, "... rows n n"]:
@@ -47,11 +66,15 @@ class Estimate(eqx.Module):
         """
         return messages_in(self.log_likelihood, self.ok)
 
-    def to_pandas(self, names: Any = None) -> Any:
+    def to_pandas(self, names: Names | None = None) -> "pd.DataFrame":
         """A DataFrame with the columns `NAME` and `NAME_std` for each state.
 
-        `names` defaults to x0, x1, ... The index is that of `Record.from_pandas`, or else `times`.
-        Each axis of paths adds a level in front.
+        Args:
+            names: one for each state. The default is x0, x1, ...
+
+        Returns:
+            A table with the index of `Record.from_pandas`, or else `times`. Each axis of paths adds
+            a level in front.
         """
         from jaxfuse._record.tables import make_table
 
@@ -73,11 +96,11 @@ def for_each_path(array: Float[Array, "..."], ok: Bool[Array, "..."], rank: int)
     return jnp.where(over_paths(ok, ok.ndim + rank, 0), over_paths(array, ok.ndim, rank), jnp.nan)
 
 
-def column_names(names: Any, letter: str, count: int) -> list[Any]:
+def column_names(names: Names | None, letter: str, count: int) -> list[Hashable]:
     """Check a `names` argument. The default is x0, x1, ... for the letter x."""
     if names is None:
         return [f"{letter}{j}" for j in range(count)]
-    listed = list(names) if np.iterable(names) and not isinstance(names, str) else [names]
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if len(listed) != count:
         raise ValueError(f"names is {names!r}. Give a list of {count}.")
     return listed

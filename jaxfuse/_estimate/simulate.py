@@ -1,17 +1,20 @@
 """Draw states and readings from a model."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxfuse._base import checks
+from jaxfuse._base.faults import nan_where_failed
+from jaxfuse._base.types import Hold, Kind, Numbers
 from jaxfuse._engine.passes.problem import Setting, run_tiles
 from jaxfuse._engine.passes.rollout import roll_out
 from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.rows.data import Data
-from jaxfuse._estimate import call
+from jaxfuse._estimate import arguments
+from jaxfuse._estimate.call import run_checked
 from jaxfuse._model.model import Model, require_model
 from jaxfuse._paper.reverse import BackwardModel
 from jaxfuse._record.entries import check_kinds, fits
@@ -19,15 +22,15 @@ from jaxfuse._record.record import Record
 
 
 def simulate(
-    model: Any,
-    times: Any,
-    key: Any,
+    model: Model | BackwardModel,
+    times: Numbers,
+    key: PRNGKeyArray,
     *,
-    paths: Any = None,
-    kind: Any = None,
-    error: Any = None,
-    inputs: Any = None,
-    hold: Any = "zero",
+    paths: int | None = None,
+    kind: Kind | Sequence[Kind] | None = None,
+    error: Numbers | None = None,
+    inputs: Numbers | None = None,
+    hold: Hold = "zero",
 ) -> tuple[Float[Array, "..."], Record]:
     """Draw `(states, record)` from the model, exactly at any step size.
 
@@ -37,7 +40,13 @@ def simulate(
         times: `(N,)` or `(paths, N)`. For a discrete model, the number of rows.
         key: a JAX random key.
         paths: how many paths to draw, along a leading axis. None draws one, without that axis.
-        kind, error, inputs, hold: as for `Record`. Totals start from zero.
+        kind: as for `Record`. Totals start from zero.
+        error: the standard deviation of each reading's own error, which is drawn too.
+        inputs: as for `Record`.
+        hold: as for `Record`.
+
+    Returns:
+        The states, `(N, n)` or `(paths, N, n)`, and a `Record` of their readings with no gaps.
 
     >>> import jax, jaxfuse as jf
     >>> model = jf.ContinuousModel.from_covariances(-1.0, 2.0, 1.0, 0.1)
@@ -48,7 +57,7 @@ def simulate(
     backward = model if isinstance(model, BackwardModel) else None
     model = model if backward is None else backward.moments.model
     require_model(model)
-    checks.require_key(key)
+    key = arguments.check_key(key)
     if any(model.start.diffuse or ()):
         raise ValueError("prior is diffuse, so no first state can be drawn. Give Prior(mean, cov).")
     if model.continuous:
@@ -77,19 +86,21 @@ def simulate(
                     f"{name} has shape {array.shape}, with a leading axis of paths, but paths is "
                     f"{paths}. Make them agree."
                 )
-    blank = np.zeros((*own, rows, model.channels), call.working_dtype(model))
+    blank = np.zeros((*own, rows, model.channels), arguments.working_dtype(model))
     increments = [word == "increment" for word in check_kinds(kind, model.channels) or ()]
     blank[..., 0, increments] = np.nan
     record = Record(blank, times, kind=kind, error=error, inputs=inputs, hold=hold)
-    options = call.options_of(model, record, parallel=False)
+    options = arguments.options_of(model, record, parallel=False)
     if backward is None:
-        states, values = call.run_checked(_simulate, options, model, record, key, shape)
+        states, values = run_checked(_simulate, options, model, record, key, shape)
     else:
         states, values = _against_time(backward, record, key, paths)
     return states, record.with_values(values)
 
 
-def _against_time(backward: BackwardModel, blank: Record, key: Any, paths: Any) -> tuple[Any, Any]:
+def _against_time(
+    backward: BackwardModel, blank: Record, key: PRNGKeyArray, paths: int | None
+) -> tuple[Array, Array]:
     """Simulate the mirror image, and flip it back."""
     moments, times, rows = backward.moments, blank.times, blank.values.shape[-2]
     if moments.stack is not None and len(moments.stack.P) != rows + 1:
@@ -98,7 +109,7 @@ def _against_time(backward: BackwardModel, blank: Record, key: Any, paths: Any) 
         raise ValueError("times must be the same for all paths of a backward model that varies.")
     kinds = np.array(blank.kind or ("sample",))
 
-    def flipped(array: Any) -> Any:
+    def flipped(array: Array) -> Array:
         """An increment is filed under the row where it ends, in either direction."""
         array = jnp.flip(array, -2)
         where = (kinds == "increment")[(None,) * (array.ndim - 1)]
@@ -118,11 +129,11 @@ def _against_time(backward: BackwardModel, blank: Record, key: Any, paths: Any) 
 
 
 def _simulate(
-    options: Options, model: Model, record: Record, key: Any, paths: tuple[int, ...]
-) -> tuple[Any, Any]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Any, None]:
+    options: Options, model: Model, record: Record, key: PRNGKeyArray, paths: tuple[int, ...]
+) -> tuple[tuple[Array, Array], Array]:
+    def one_tile(setting: Setting, data: Data) -> tuple[tuple[Array, Array], Array]:
         states, values, code = roll_out(setting, data)
-        return (call.with_nan((states, values), code), code), None
+        return (nan_where_failed(states, code), nan_where_failed(values, code)), code
 
-    data = call.gather_data(model, record)._replace(keys=call.path_keys(key, paths))
-    return run_tiles(one_tile, model, data, options)[0]
+    data = arguments.gather_data(model, record)._replace(keys=arguments.path_keys(key, paths))
+    return run_tiles(one_tile, model, data, options)

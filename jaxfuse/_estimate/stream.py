@@ -4,17 +4,20 @@ The state holds the last row and the belief there. The next piece gets that row 
 own, so a step or a total's gap between two pieces is like any other.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxfuse._base import linalg as la
+from jaxfuse._base.faults import nan_where_failed
 from jaxfuse._engine.kalman.diffuse import Evidence
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.filters import Filtering
+from jaxfuse._engine.passes.paths import shared
 from jaxfuse._engine.passes.problem import Problem, Setting, make_problem
 from jaxfuse._engine.rows.data import Carried, Data, elapsed
 from jaxfuse._engine.rows.rows import baselines, latest
@@ -23,20 +26,25 @@ from jaxfuse._estimate.filter_state import FilterState
 from jaxfuse._model.model import Model, stacks_of
 from jaxfuse._record.record import Record
 
+if TYPE_CHECKING:
+    from jaxfuse._record.labels import Labels
 
-def make_state(arrays: dict[str, Any], model: Model, layout: Layout) -> FilterState:
+
+def with_last_row(state: FilterState, model: Model, data: Data) -> FilterState:
+    """The state, with the time and the stacked coefficients of the piece's last row."""
     last = {f"stack_{name}": stack[-1:] for name, stack in stacks_of(model).items()}
-    return FilterState(arrays | last, layout)
+    last |= {} if data.times is None else {"times": data.times[..., -1:, :]}
+    return FilterState(state.arrays | last, state.layout)
 
 
-def outlined(state: FilterState | None, labels: Any) -> FilterState | None:
+def outlined(state: FilterState | None, labels: "Labels | None") -> FilterState | None:
     """Labels are static, so a state goes through compiled code without them."""
     if state is None:
         return None
     return FilterState(state.arrays, state.layout, None if labels is None else labels.outline())
 
 
-def check_start(start: Any, model: Model, record: Record, layout: Layout) -> None:
+def check_start(start: FilterState | None, model: Model, record: Record, layout: Layout) -> None:
     if start is None:
         return
     if not isinstance(start, FilterState):
@@ -69,7 +77,7 @@ def check_start(start: Any, model: Model, record: Record, layout: Layout) -> Non
             )
 
 
-def _in_front(last: Any, rest: Any, count: int) -> Any:
+def _in_front(last: Array, rest: Array, count: int) -> Array:
     """Put one row before `count` others. Both are `(*paths, rows, columns)`."""
     axes = max(last.ndim, rest.ndim) - 2
     last, rest = (la.over_paths(part, axes, 2) for part in (last, rest))
@@ -128,10 +136,8 @@ def resumed(setting: Setting, data: Data) -> Problem:
     )
 
 
-def ending(
-    setting: Setting, data: Data, result: Filtering
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arrays of the state: those that each path has for itself, and those it may share."""
+def ending(setting: Setting, data: Data, result: Filtering) -> dict[str, Array]:
+    """The arrays of one tile's state."""
     (mean, cov), evidence = jax.tree.map(lambda leaf: leaf[..., -1, :], result.filtered)
     tally, unknowns = result.forward.tally, result.forward.unknowns
     own, common = {}, {"cov": cov}
@@ -163,4 +169,5 @@ def ending(
     }
     if data.inputs is not None:
         own["inputs"] = data.inputs[-1:]
-    return own, common
+    own = {name: nan_where_failed(array, tally.fault) for name, array in own.items()}
+    return own | {name: shared(array) for name, array in common.items()}

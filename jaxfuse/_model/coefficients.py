@@ -1,16 +1,37 @@
 """Check a model's coefficients against each other."""
 
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import (
+    TYPE_CHECKING,
+    TypeAlias,
+    cast,
+)
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
+from jaxfuse._base.loop import Index
+from jaxfuse._base.types import HostOrDevice, Numbers
 
-Coefficient: TypeAlias = Any  # A constant array, a stack of them, or a function of t.
+# What a user may give for a coefficient: a constant, a stack of them, or a function of t.
+CoefficientLike: TypeAlias = Numbers | Callable[[Float[Array, ""]], Numbers]
+
+if TYPE_CHECKING:
+
+    class Coefficient(jax.Array):
+        """An array or a function of t, whichever was given. An editor lets it be used as either."""
+
+        def __call__(self, t: ArrayLike) -> Array: ...
+
+else:
+    Coefficient = jax.Array | Callable
+
 Shapes: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]
 
 # The size along each axis: n states, m channels, p noises, k inputs.
@@ -32,7 +53,7 @@ _OPTIONAL = ("S", "Bu", "Du", "state_offset", "output_offset")
 
 
 def check_coefficients(
-    given: dict[str, Any], continuous: bool
+    given: Mapping[str, CoefficientLike | None], continuous: bool
 ) -> tuple[dict[str, Coefficient], Shapes]:
     """The coefficients that were given, whose shapes agree, and the shape of each function."""
     sizes: dict[str, tuple[int, str]] = {}
@@ -49,10 +70,11 @@ def check_coefficients(
         arrays[name] = _shaped(name, checks.numbers(name, value), sizes)
         checks.require_finite(name, arrays[name])
     _check_noise(arrays.get("Q"), arrays.get("S"), arrays.get("R"))
-    return {name: checks.to_jax(array) for name, array in arrays.items()} | functions, tuple(shapes)
+    checked = {name: checks.to_jax(array) for name, array in arrays.items()} | functions
+    return cast(dict[str, Coefficient], checked), tuple(shapes)
 
 
-def _function(name: str, function: Any, continuous: bool) -> tuple[Coefficient, np.ndarray]:
+def _function(name: str, function: Callable, continuous: bool) -> tuple[Callable, np.ndarray]:
     """`function` as a pytree, and an array shaped like its values."""
     if not continuous:
         raise ValueError(f"{name} is a function, but time is discrete. Give one entry a row.")
@@ -75,23 +97,25 @@ def _function(name: str, function: Any, continuous: bool) -> tuple[Coefficient, 
     return jax.tree_util.Partial(function) if bare else function, np.empty(value.shape)
 
 
-def widest_float(tree: Any) -> Any:
+def widest_float(tree: object) -> np.dtype:
     """The widest float among the arrays of `tree`, or JAX's default if it has none."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf))
     dtypes = [array.dtype for array in arrays] or [float]
     return jax.dtypes.canonicalize_dtype(np.result_type(*dtypes))
 
 
-def value_at(name: str, coefficient: Coefficient, t: Any, entry: Any) -> Float[Array, "..."]:
+def value_at(
+    name: str, coefficient: Coefficient, t: Float[Array, ""], entry: Index | None
+) -> Float[Array, "..."]:
     """A function at t, or a stack at `entry` unless that is None."""
     rank = len(AXES[name])
-    if callable(coefficient):
+    if not eqx.is_array(coefficient):
         value = jnp.asarray(coefficient(t)).astype(t.dtype)
         return value.reshape(value.shape or (1,) * rank)
     return coefficient if entry is None or coefficient.ndim == rank else coefficient[entry]
 
 
-def check_jumps(jumps: Any, has_functions: bool) -> Float[Array, " jumps"] | None:
+def check_jumps(jumps: Numbers | None, has_functions: bool) -> Float[Array, " jumps"] | None:
     if jumps is None:
         return None
     jumps = checks.numbers("jumps", jumps)
@@ -105,7 +129,7 @@ def check_jumps(jumps: Any, has_functions: bool) -> Float[Array, " jumps"] | Non
     return checks.to_jax((np if isinstance(jumps, np.ndarray) else jnp).sort(jumps.ravel()))
 
 
-def _shaped(name: str, array: Any, sizes: dict[str, tuple[int, str]]) -> Any:
+def _shaped(name: str, array: HostOrDevice, sizes: dict[str, tuple[int, str]]) -> HostOrDevice:
     axes = AXES[name]
     if array.ndim == 0:
         array = array.reshape((1,) * len(axes))
@@ -131,17 +155,17 @@ def _shaped(name: str, array: Any, sizes: dict[str, tuple[int, str]]) -> Any:
     return array
 
 
-def _check_noise(Q: Any, S: Any, R: Any) -> None:
+def _check_noise(Q: HostOrDevice | None, S: HostOrDevice | None, R: HostOrDevice | None) -> None:
     advice = "Pass a matrix of the form L @ L.T, or give the factors B and D."
     checks.require_covariance("Q", Q, advice)
     checks.require_covariance("R", R, advice)
-    if all(x is not None for x in (Q, S, R)) and checks.on_host(Q, S, R):
+    if Q is not None and S is not None and R is not None and checks.on_host(Q, S, R):
         joint = joint_covariance(np, Q, S, R)
         checks.require_covariance("[[Q, S], [S', R]]", joint, "S is too large for this Q and R.")
 
 
-def joint_covariance(xp: Any, Q: Any, S: Any, R: Any) -> Any:
-    """[[Q, S], [S', R]], with `xp` either NumPy or its JAX twin. Any of them may be a stack."""
+def joint_covariance(xp: ModuleType, Q: HostOrDevice, S: HostOrDevice, R: HostOrDevice) -> Array:
+    """[[Q, S], [S', R]], with `xp` either NumPy or its JAX twin. Each may be a stack."""
     rows = np.broadcast_shapes(Q.shape[:-2], S.shape[:-2], R.shape[:-2])
     dtype = np.result_type(Q.dtype, S.dtype, R.dtype)
     Q, S, R = (xp.broadcast_to(x.astype(dtype), rows + x.shape[-2:]) for x in (Q, S, R))

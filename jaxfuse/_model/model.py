@@ -1,20 +1,24 @@
 """Linear stochastic models in continuous and discrete time."""
 
 import copy
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, Literal, Self, TypedDict, Unpack, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Complex, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.linalg import root
+from jaxfuse._base.loop import Index
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import Numbers, Tree
 from jaxfuse._model.coefficients import (
     AXES,
     Coefficient,
+    CoefficientLike,
     Shapes,
     check_coefficients,
     check_jumps,
@@ -22,14 +26,37 @@ from jaxfuse._model.coefficients import (
     value_at,
     widest_float,
 )
-from jaxfuse._model.prior import Prior, resolve_prior
-from jaxfuse._model.transfer import transfer
+from jaxfuse._model.prior import Prior, PriorLike, resolve_prior
+from jaxfuse._model.transfer import Points, transfer
 
-Kind = TypeVar("Kind", bound=Any)
+
+class ModelKeywords(TypedDict, total=False):
+    """The keywords of a model's constructor."""
+
+    Bu: CoefficientLike | None
+    Du: CoefficientLike | None
+    state_offset: CoefficientLike | None
+    output_offset: CoefficientLike | None
+    prior: PriorLike
+    jumps: Numbers | None
 
 
 class Model(eqx.Module):
-    """What `ContinuousModel` and `DiscreteModel` share. Build one of those."""
+    """What `ContinuousModel` and `DiscreteModel` share. Build one of those, and annotate with this.
+
+    Attributes:
+        A: the state's own dynamics. Like every coefficient, it is an array or a function of t,
+            whichever was given. `B`, `C`, `D`, `Q`, `R` and `S` are always there too, and `Bu`,
+            `Du`, `state_offset` and `output_offset` are None unless they were given.
+        states: n, the number of states.
+        channels: m, the number of channels.
+        continuous: whether time is continuous.
+
+    >>> import jaxfuse as jf
+    >>> model: jf.Model = jf.DiscreteModel(0.5, [[1.0, 0.0]], 1.0, [[0.0, 2.0]])
+    >>> model.states, model.continuous, model.R.tolist()
+    (1, False, [[4.0]])
+    """
 
     continuous: ClassVar[bool]
 
@@ -43,21 +70,24 @@ class Model(eqx.Module):
     noise: dict[str, Coefficient]  # Either B and D, or Q, R and perhaps S: whichever was given.
     jumps: Float[Array, "..."] | None
     _function_shapes: Shapes = eqx.field(static=True)
-    _prior_word: str | None = eqx.field(static=True)
+    _prior_word: Literal["stationary", "diffuse"] | None = eqx.field(static=True)
+    # Each array's number of axes when it was given. `vmap` adds more, which are then no stacks.
+    _ranks: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    _fitted_per_path: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        D: Any,
+        A: CoefficientLike,
+        B: CoefficientLike,
+        C: CoefficientLike,
+        D: CoefficientLike,
         *,
-        Bu: Any = None,
-        Du: Any = None,
-        state_offset: Any = None,
-        output_offset: Any = None,
-        prior: Any = "stationary",
-        jumps: Any = None,
+        Bu: CoefficientLike | None = None,
+        Du: CoefficientLike | None = None,
+        state_offset: CoefficientLike | None = None,
+        output_offset: CoefficientLike | None = None,
+        prior: PriorLike = "stationary",
+        jumps: Numbers | None = None,
     ) -> None:
         noise = B.parts if isinstance(B, Covariances) else {"B": B, "D": D}
         offsets = {"state_offset": state_offset, "output_offset": output_offset}
@@ -71,23 +101,48 @@ class Model(eqx.Module):
         self.noise = {name: checked[name] for name in noise if name in checked}
         self.start = resolve_prior(prior, self.states)
         self._prior_word = prior if isinstance(prior, str) else None
+        self._ranks, self._fitted_per_path = _ranks_of(checked), False
         concrete = not self._function_shapes and checks.on_host(*checked.values())
         if concrete and checks.is_vouched(self.start):
             checks.vouch_for(self)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if "_ranks" not in state:  # A pickle of version 0.1.0.
+            vars(self).update(_ranks=_ranks_of(self.coefficients), _fitted_per_path=False)
+
     @classmethod
     def from_covariances(
-        cls: type[Kind], A: Any, Q: Any, C: Any, R: Any, S: Any = None, **keywords: Any
-    ) -> Kind:
-        """The model with Q = BB', R = DD' and S = BD'. The keywords are those of the class."""
-        return cls(A, Covariances({"Q": Q, "R": R, "S": S}), C, None, **keywords)
+        cls,
+        A: CoefficientLike,
+        Q: CoefficientLike,
+        C: CoefficientLike,
+        R: CoefficientLike,
+        S: CoefficientLike | None = None,
+        **keywords: Unpack[ModelKeywords],
+    ) -> Self:
+        """The model with these covariances of its noises, in place of their factors B and D.
+
+        Args:
+            A: `(n, n)`, as for the class.
+            Q: `(n, n)`, the covariance BB' of the state's noise.
+            C: `(m, n)`, as for the class.
+            R: `(m, m)`, the covariance DD' of the readings' noise.
+            S: `(n, m)`, the covariance BD' between the two. The default is zero.
+            **keywords: those of the class, such as `prior`.
+
+        Returns:
+            The model. Its `B` and `D` are a joint factor, which is made when they are read.
+        """
+        return cls(A, Covariances({"Q": Q, "R": R, "S": S}), C, None, **keywords)  # pyright: ignore[reportArgumentType]
 
     @property
-    def prior(self) -> Prior | str:
+    def prior(self) -> PriorLike:
+        """The `prior` as it was given."""
         return self._prior_word or self.start
 
     @property
-    def coefficients(self) -> dict[str, Any]:
+    def coefficients(self) -> dict[str, Coefficient]:
         """The coefficients that were given, by name."""
         names = ("A", "C", "Bu", "Du", "state_offset", "output_offset")
         given = vars(self)  # Every call checks these, and a module's attributes are slow to read.
@@ -105,29 +160,41 @@ class Model(eqx.Module):
 
     @property
     def B(self) -> Coefficient:
-        return self._noise("B")
+        """How the noise enters the state, `(n, p)`."""
+        return cast(Coefficient, self._noise("B"))
 
     @property
     def D(self) -> Coefficient:
-        return self._noise("D")
+        """How the noise enters the channels, `(m, p)`."""
+        return cast(Coefficient, self._noise("D"))
 
     @property
     def Q(self) -> Coefficient:
-        return self._noise("Q")
+        """BB', `(n, n)`."""
+        return cast(Coefficient, self._noise("Q"))
 
     @property
     def R(self) -> Coefficient:
-        return self._noise("R")
+        """DD', `(m, m)`."""
+        return cast(Coefficient, self._noise("R"))
 
     @property
     def S(self) -> Coefficient:
-        return self._noise("S")
+        """BD', `(n, m)`."""
+        return cast(Coefficient, self._noise("S"))
 
-    def transfer(self, z: Any) -> Complex[Array, "..."]:
-        """W(z) = C (zI - A)⁻¹ B + D of a constant model, shaped `(*z.shape, m, p)`."""
+    def transfer(self, z: Points) -> Complex[Array, "..."]:
+        """The transfer function of a constant model, from its p noises to its channels.
+
+        Args:
+            z: a point of the complex plane, or an array of them.
+
+        Returns:
+            W(z) = C (zI - A)⁻¹ B + D, shaped `(*z.shape, m, p)`.
+        """
         return transfer(self, z)
 
-    def _noise(self, name: str) -> Coefficient:
+    def _noise(self, name: str) -> "Array | _Noise":
         """One of B, D, Q, R and S, from those that were given."""
         if name in self.noise:
             return self.noise[name]
@@ -155,13 +222,37 @@ class _Noise(eqx.Module):
     model: Model
     name: str = eqx.field(static=True)
 
-    def __call__(self, t: Any) -> Float[Array, "..."]:
+    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
         return getattr(frozen(self.model, jnp.asarray(t, widest_float(self)), None), self.name)
 
 
 def _shape(model: Model, name: str) -> tuple[int, ...]:
     coefficient = getattr(model, name)
     return dict(model._function_shapes)[name] if callable(coefficient) else coefficient.shape
+
+
+def _ranks_of(coefficients: dict[str, Coefficient]) -> tuple[tuple[str, int], ...]:
+    return tuple(sorted((name, x.ndim) for name, x in coefficients.items() if eqx.is_array(x)))
+
+
+def batch_shape(model: Model) -> tuple[int, ...]:
+    """The axes that `vmap` has put in front of every array of a model, if it has."""
+    given, shapes = model.coefficients, set()
+    for name, rank in model._ranks:
+        shape = getattr(given.get(name), "shape", ())
+        shapes.add(shape[: max(len(shape) - rank, 0)])
+    return shapes.pop() if len(shapes) == 1 else ()
+
+
+def as_fitted_per_path(model: Model) -> Model:
+    """A batch of models, marked as having one for each path, and not one for each row."""
+    model = copy.copy(model)
+    object.__setattr__(model, "_fitted_per_path", True)
+    return model
+
+
+def is_fitted_per_path(model: Model) -> bool:
+    return model._fitted_per_path
 
 
 def input_count(model: Model) -> int:
@@ -174,20 +265,20 @@ def has_functions(model: Model) -> bool:
     return any(map(callable, model.coefficients.values()))
 
 
-def stacks_of(model: Model) -> dict[str, Any]:
+def stacks_of(model: Model) -> dict[str, Coefficient]:
     """The coefficients that have one entry a row."""
     arrays = {name: x for name, x in model.coefficients.items() if not callable(x)}
     return {name: x for name, x in arrays.items() if x.ndim > len(AXES[name])}
 
 
-def with_dtype(model: Kind, dtype: Any) -> Kind:
+def with_dtype(model: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, model)
 
 
-def frozen(model: Model, t: Any, entry: Any) -> Model:
+def frozen(model: Model, t: Float[Array, ""], entry: Index | None) -> Model:
     """The model with its functions read at t, and its stacks at `entry` unless that is None."""
     model = copy.copy(with_dtype(model, t.dtype))
-    values: dict[str, Any] = {
+    values: dict[str, object] = {
         name: value_at(name, x, t, entry) for name, x in model.coefficients.items()
     }
     values["noise"] = {name: values.pop(name) for name in model.noise}
@@ -199,7 +290,7 @@ def frozen(model: Model, t: Any, entry: Any) -> Model:
 class Covariances:
     """Carries the arguments of `from_covariances` through the constructor."""
 
-    def __init__(self, parts: dict[str, Any]) -> None:
+    def __init__(self, parts: dict[str, CoefficientLike | None]) -> None:
         self.parts = parts
 
 
@@ -211,8 +302,18 @@ class ContinuousModel(Model):
 
     Each coefficient is a constant, a stack with one entry a row, or a function of t written with
     `jax.numpy`. Entry k of a stack holds from row k to row k + 1, and for a sample at row k.
-    `jumps` lists the times at which a function is not smooth. `prior` is the state at the first
-    row: `"stationary"`, `"diffuse"` or a `Prior`.
+
+    Args:
+        A: `(n, n)`, for n states. A number stands for a 1 × 1 matrix, here and below.
+        B: `(n, p)`, for p independent noises of unit variance.
+        C: `(m, n)`, for m channels.
+        D: `(m, p)`. To give covariances in place of B and D, use `from_covariances`.
+        Bu: `(n, k)`, for the k inputs of a record.
+        Du: `(m, k)`.
+        state_offset: `(n,)`.
+        output_offset: `(m,)`.
+        prior: the state at the first row: `"stationary"`, `"diffuse"` or a `Prior`.
+        jumps: the times at which a function of t is not smooth.
 
     >>> import jaxfuse as jf
     >>> model = jf.ContinuousModel([[-1.0]], [[2.0, 0.0]], [[1.0]], [[0.0, 0.5]])
@@ -229,8 +330,19 @@ class DiscreteModel(Model):
         x(k+1) = A x(k) + Bu u(k) + state_offset + B w(k)
         y(k)   = C x(k) + Du u(k) + output_offset + D w(k)
 
-    Each coefficient is a constant or a stack with one entry a row. `prior` is the state at the
-    first row: `"stationary"`, `"diffuse"` or a `Prior`.
+    Each coefficient is a constant or a stack with one entry a row.
+
+    Args:
+        A: `(n, n)`, for n states. A number stands for a 1 × 1 matrix, here and below.
+        B: `(n, p)`, for p independent noises of unit variance.
+        C: `(m, n)`, for m channels.
+        D: `(m, p)`. To give covariances in place of B and D, use `from_covariances`.
+        Bu: `(n, k)`, for the k inputs of a record.
+        Du: `(m, k)`.
+        state_offset: `(n,)`.
+        output_offset: `(m,)`.
+        prior: the state at the first row: `"stationary"`, `"diffuse"` or a `Prior`.
+        jumps: only for a `ContinuousModel`.
 
     >>> import jaxfuse as jf
     >>> jf.DiscreteModel.from_covariances([[1.0]], [[0.1]], [[1.0]], [[2.0]], prior="diffuse").prior
@@ -240,7 +352,7 @@ class DiscreteModel(Model):
     continuous: ClassVar[bool] = False
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     if not isinstance(model, ContinuousModel | DiscreteModel):
         advice = " Its .mirrored() is one." if hasattr(model, "mirrored") else ""
         raise ValueError(

@@ -1,12 +1,13 @@
 """What is known of the state at the first row."""
 
-from typing import Any
+from typing import Literal, TypeAlias
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
+from jaxfuse._base.types import Flags, Numbers
 
 
 class Prior(eqx.Module):
@@ -28,7 +29,9 @@ class Prior(eqx.Module):
     cov: Float[Array, "..."] | None
     diffuse: tuple[bool, ...] | None = eqx.field(static=True)
 
-    def __init__(self, mean: Any = None, cov: Any = None, diffuse: Any = None) -> None:
+    def __init__(
+        self, mean: Numbers | None = None, cov: Numbers | None = None, diffuse: Flags | None = None
+    ) -> None:
         if mean is not None:
             mean = checks.numbers("prior mean", mean)
             mean = mean.reshape(1) if mean.ndim == 0 else mean
@@ -46,20 +49,22 @@ class Prior(eqx.Module):
             advice = "For an unknown state, put zero here and mark it with diffuse=."
             checks.require_finite("prior cov", cov, advice)
             checks.require_covariance("prior cov", cov, "Pass a matrix of the form L @ L.T.")
-        if diffuse is not None:
-            diffuse = checks.flags("prior diffuse", diffuse)
-            if not isinstance(diffuse, np.ndarray) or diffuse.ndim != 1:
-                raise ValueError(
-                    "prior diffuse must be a concrete list with one flag for each state. For all "
-                    "states, pass prior='diffuse' to the model."
-                )
-            diffuse = tuple(diffuse.tolist())
-        self.mean, self.cov, self.diffuse = checks.to_jax(mean), checks.to_jax(cov), diffuse
+        flags = None if diffuse is None else checks.flags("prior diffuse", diffuse)
+        if flags is not None and (not isinstance(flags, np.ndarray) or flags.ndim != 1):
+            raise ValueError(
+                "prior diffuse must be a concrete list with one flag for each state. For all "
+                "states, pass prior='diffuse' to the model."
+            )
+        self.diffuse = None if flags is None else tuple(flags.tolist())
+        self.mean, self.cov = checks.to_jax(mean), checks.to_jax(cov)
         if checks.on_host(mean, cov):
             checks.vouch_for(self)
 
 
-def resolve_prior(prior: Any, n: int) -> Prior:
+PriorLike: TypeAlias = Prior | Literal["stationary", "diffuse"]
+
+
+def resolve_prior(prior: PriorLike, n: int) -> Prior:
     """Check a model's `prior` argument against its number of states."""
     if not isinstance(prior, Prior):
         if not isinstance(prior, str) or prior not in ("stationary", "diffuse"):

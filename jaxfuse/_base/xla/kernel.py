@@ -8,10 +8,10 @@ call instead of storing its intermediates, so it also acts as `jax.checkpoint`.
 """
 
 import contextvars
+import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,9 @@ from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
+from jaxfuse._base.types import Tree
 from jaxfuse._base.xla.options import is_small_product, tricks_allowed, writes_products
 
 LIBRARY_SIZE = 4096  # XLA offloads reductions over this many elements.
@@ -33,7 +35,7 @@ _call = core.Primitive("jaxfuse_kernel")
 _call.multiple_results = True
 
 
-def as_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+def as_kernel(function: Callable[..., Tree], *arguments: object) -> Tree:
     """`function(*arguments)`, for pytrees of arrays."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     body = _Body(traced, writes_products())
@@ -49,10 +51,10 @@ class _Body:
         self.constants = [None if isinstance(c, Tracer) else c for c in traced.consts]
 
     @staticmethod
-    def captured(traced: core.ClosedJaxpr) -> list[Any]:
+    def captured(traced: core.ClosedJaxpr) -> list[Array]:
         return [constant for constant in traced.consts if isinstance(constant, Tracer)]
 
-    def __call__(self, *operands: Any) -> list[Any]:
+    def __call__(self, *operands: Array) -> list[Array]:
         rest = iter(operands)
         constants = [next(rest) if constant is None else constant for constant in self.constants]
         return eval_jaxpr(self.jaxpr, constants, *rest)
@@ -61,12 +63,11 @@ class _Body:
 def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        given: list[Any] = [operand.aval for operand in equation.invars]
         if name == "dot_general" and not (products and _is_written_out(equation)):
             return True
         if name.startswith(_LIBRARY_CALLS):
             return True
-        if name.startswith("reduce") and given[0].size >= LIBRARY_SIZE:
+        if name.startswith("reduce") and math.prod(_shape(equation.invars[0])) >= LIBRARY_SIZE:
             return True
         kernel = [equation.params["body"].jaxpr] if equation.primitive is _call else []
         inside = [*core.jaxprs_in_params(equation.params), *kernel]
@@ -87,7 +88,7 @@ def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
     return getattr(variable.aval, "shape", ())
 
 
-def _plain(*operands: Any, body: _Body) -> list[Any]:
+def _plain(*operands: Array, body: _Body) -> list[Array]:
     return body(*operands)
 
 
@@ -129,11 +130,11 @@ def _tag_compiles() -> bool:
     return True
 
 
-def _with_tag(body: Callable[..., list[Any]], operands: Sequence[Any]) -> list[Any]:
+def _with_tag(body: Callable[..., list[Array]], operands: Sequence[Array]) -> list[Array]:
     places = [place for place, operand in enumerate(operands) if operand.size]
 
     @jax.jit
-    def kernel(*some: Any) -> tuple[list[Any], Any]:
+    def kernel(*some: Array) -> tuple[list[Array], Array]:
         empty = [None if x.size else jnp.zeros(x.shape, x.dtype) for x in operands]
         # XLA aborts on a kernel with an operand that it finds no use for, so each gets a use.
         touched = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in some)
@@ -147,25 +148,27 @@ def _with_tag(body: Callable[..., list[Any]], operands: Sequence[Any]) -> list[A
 
 
 def _of_some(
-    body: Callable[..., list[Any]], operands: Sequence[Any], places: list[int]
-) -> Callable[..., list[Any]]:
+    body: Callable[..., list[Array]], operands: Sequence[Array], places: list[int]
+) -> Callable[..., list[Array]]:
     """`body` as a function of the operands at `places`."""
 
-    def function(*some: Any) -> list[Any]:
+    def function(*some: Array) -> list[Array]:
         given = dict(zip(places, some, strict=True))
         return body(*(given.get(place, operand) for place, operand in enumerate(operands)))
 
     return function
 
 
-def _is_float(array: Any) -> bool:
+def _is_float(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jnp.floating)
 
 
-def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, body: _Body) -> tuple[Any, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], *, body: _Body
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     places = [place for place, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
 
-    def push(primals: Sequence[Any], tangents: list[Any]) -> list[Any]:
+    def push(primals: Sequence[Array], tangents: list[Array]) -> list[Array]:
         moving = [primals[place] for place in places]
         results = jax.jvp(_of_some(body, primals, places), moving, tangents)[1]
         return list(filter(_is_float, results))
@@ -178,16 +181,16 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, body: _Body) -> tup
     ]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, body: _Body) -> list[Any]:
+def _transpose(cotangents: Sequence[Array], *operands: Array, body: _Body) -> list[Array | None]:
     places = [place for place, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
     used = [place for place, cotangent in enumerate(cotangents) if type(cotangent) is not ad.Zero]
     linear = _of_some(body, operands, places)
 
-    def used_results(*some: Any) -> list[Any]:
+    def used_results(*some: Array) -> list[Array]:
         results = linear(*some)
         return [results[place] for place in used]
 
-    def pull() -> tuple[Any, ...]:
+    def pull() -> tuple[Array, ...]:
         shapes = [operands[place].aval for place in places]
         zeros = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
         return jax.vjp(used_results, *zeros)[1]([cotangents[place] for place in used])
@@ -196,11 +199,13 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, body: _Body) -> list[A
     return [pulled.get(place) for place in range(len(operands))]
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[Any], *, body: _Body) -> tuple[Any, Any]:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, body: _Body
+) -> tuple[list[Array], list[int | None]]:
     mapped = next(place for place, axis in enumerate(axes) if axis is not None)
     out_axes: list[int | None] = []
 
-    def split(*operands: Any) -> tuple[list[Any], list[Any]]:
+    def split(*operands: Array) -> tuple[list[Array], list[Array]]:
         # Results that do not vary, such as covariances for shared gaps, stay outside the batch.
         results = body(*operands)
         out_axes[:] = [0 if type(one) is type(operands[mapped]) else None for one in results]
@@ -211,7 +216,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], *, body: _Body) -> tupl
     return [next(fixed if axis is None else varying) for axis in out_axes], out_axes
 
 
-def _shapes(*_: Any, body: _Body) -> list[ShapedArray]:
+def _shapes(*_: ShapedArray, body: _Body) -> list[ShapedArray]:
     return [result.aval for result in body.jaxpr.outvars]  # pyright: ignore[reportReturnType]
 
 
@@ -227,12 +232,12 @@ batching.primitive_batchers[_call] = _batch
 _store = core.Primitive("jaxfuse_store")
 
 
-def stored(array: Any) -> Any:
+def stored(array: Array) -> Array:
     """The identity. XLA computes `array` once, where it would compute it again in each reader."""
     return _store.bind(array)
 
 
-def _opaque_call(array: Any) -> Any:
+def _opaque_call(array: Array) -> Array:
     if not tricks_allowed() or jax.__version_info__ >= (0, 11):
         return jax.lax.optimization_barrier(array)
     # jax 0.10 drops `optimization_barrier` before it fuses, but cannot fuse across a call.

@@ -9,14 +9,15 @@ The extra noise is taken out again wherever the pair is used, so E changes no re
 this is the information filter; with E = I it is the paper's balanced one, where N = I - Q̄₊.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
-from jaxfuse._base.loop import repeat
+from jaxfuse._base.loop import Index, repeat
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.kalman.update import Belief, condition, in_first_column
@@ -39,7 +40,7 @@ class Typical(NamedTuple):
     variance: Vector  # The same, or failing that what one reading could tell. Never zero.
 
 
-def extra_noise(move: Move, typical: Typical, constrained: Any) -> Vector:
+def extra_noise(move: Move, typical: Typical, constrained: Bool[Array, "..."]) -> Vector:
     """Extra noise before a step: a small share of the step's own, so too little to cost digits.
 
     A state that no noise reaches gets some only where an exact reading has `constrained` one.
@@ -77,7 +78,7 @@ def extra_noise_for(later: Information, move: Move, readings: Readings, typical:
 def pull_back(later: Information, move: Move, readings: Readings, E: Vector) -> Information:
     """Add a row's readings to what later rows say there, and carry it back over the step to it."""
 
-    def read(j: Any, carry: tuple[Move, Matrix, Vector]) -> tuple[Move, Matrix, Vector]:
+    def read(j: Index, carry: tuple[Move, Matrix, Vector]) -> tuple[Move, Matrix, Vector]:
         step, (h, value, variance) = condition(carry[0], readings.pick(j))
         weighted = stored(
             h * stored(la.divide(jnp.ones_like(variance), variance, variance > 0))[None]

@@ -1,7 +1,7 @@
 """The forward filter, in covariance form, one scalar reading at a time."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Int
@@ -10,7 +10,7 @@ from jaxfuse._base import linalg as la
 from jaxfuse._base.binary import log
 from jaxfuse._base.faults import Cause, earliest, fault
 from jaxfuse._base.linalg import Scalar, Vector
-from jaxfuse._base.loop import collect
+from jaxfuse._base.loop import Index, collect
 from jaxfuse._engine.kalman.rounding import contradicts, lost_in_update
 from jaxfuse._engine.kalman.update import Belief, Innovations, condition, predict, update
 from jaxfuse._engine.rows.rows import Rows
@@ -41,7 +41,9 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
     move, readings = unpack(row)
     predicted = predict(belief, move)
 
-    def read(belief: Belief, reading: Readings, j: Any) -> tuple[Belief, tuple[Innovations, Tally]]:
+    def read(
+        belief: Belief, reading: Readings, j: Index
+    ) -> tuple[Belief, tuple[Innovations, Tally]]:
         updated, innovation = update(belief, reading)
         innovation = innovation._replace(informative=innovation.informative & row.look.used[j])
         raw, noise = row.look.value[j], jnp.maximum(move.scale, typical)
@@ -56,10 +58,12 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
         )
         return updated, (innovation, _count(reading, innovation, code))
 
-    def read_after_step(j: Any, belief: Belief) -> tuple[Belief, Any]:
+    def read_after_step(j: Index, belief: Belief) -> tuple[Belief, tuple[Innovations, Tally]]:
         return read(belief, readings.pick(j), j)
 
-    def read_before_step(j: Any, both: tuple[Belief, Move]) -> tuple[Any, Any]:
+    def read_before_step(
+        j: Index, both: tuple[Belief, Move]
+    ) -> tuple[tuple[Belief, Move], tuple[Innovations, Tally]]:
         step, reading = condition(both[1], readings.pick(j))
         earlier, outputs = read(both[0], reading, j)
         return (earlier, step), outputs

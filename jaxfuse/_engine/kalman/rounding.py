@@ -1,7 +1,5 @@
 """Notice when the number format has not held the digits that a result needs."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -14,7 +12,9 @@ from jaxfuse._engine.kalman.update import Belief, Innovations
 from jaxfuse._engine.rows.step import Readings
 
 
-def contradicts(mean: Vector, reading: Readings, innovation: Innovations, raw: Scalar) -> Any:
+def contradicts(
+    mean: Vector, reading: Readings, innovation: Innovations, raw: Scalar
+) -> Bool[Array, "..."]:
     """Whether an exact reading differs by more than rounding from what was already known."""
     size = jnp.abs(raw) + la.dot(jnp.abs(reading.H), jnp.abs(mean))
     differs = jnp.abs(innovation.value[0]) > 4 * la.epsilon(mean) ** (2 / 3) * size

@@ -1,6 +1,9 @@
 """Estimates at times that are not rows of the record."""
 
-from typing import Any, NamedTuple
+from typing import (
+    NamedTuple,
+    cast,
+)
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +58,7 @@ def query_of(setting: Setting, data: Data) -> Query:
     return Query(setting._replace(fault=code), merged, places)
 
 
-def _insert_times(data: Data, linear: bool) -> tuple[Data, Any, Any]:
+def _insert_times(data: Data, linear: bool) -> tuple[Data, Array, Array]:
     assert data.times is not None and data.at is not None
     count = len(data.values)
     times = jnp.where(jnp.isfinite(data.times), data.times, 0)
@@ -82,7 +85,7 @@ def _insert_times(data: Data, linear: bool) -> tuple[Data, Any, Any]:
     return merged, jnp.argsort(order, 0)[count:].astype(jnp.int32), valid
 
 
-def _append_row(data: Data, _linear: bool) -> tuple[Data, Any, Any]:
+def _append_row(data: Data, _linear: bool) -> tuple[Data, Array, Array]:
     """One more row takes in the last reading. `_run_on` covers any that lie beyond it."""
     assert data.at is not None
     count = len(data.values)
@@ -91,12 +94,12 @@ def _append_row(data: Data, _linear: bool) -> tuple[Data, Any, Any]:
     return merged, jnp.clip(data.at, 0, count), data.at >= 0
 
 
-def _repeat_rows(data: Data, entry: Any, inserted: Any) -> Data:
-    def repeated(array: Any) -> Any:
+def _repeat_rows(data: Data, entry: Array, inserted: Array) -> Data:
+    def repeated(array: Tree) -> Tree:
         if array is None:
-            return None
-        array = take_rows(array, entry)
-        return jnp.broadcast_to(array, (len(entry), *array.shape[1:]))
+            return array
+        taken = take_rows(cast(Array, array), entry)
+        return cast(Tree, jnp.broadcast_to(taken, (len(entry), *taken.shape[1:])))
 
     return data._replace(
         values=repeated(data.values),
@@ -119,7 +122,7 @@ def _run_on(belief: Belief, setting: Setting, data: Data) -> Belief:
         drift = drift + la.matvec(c.G[:, 1:], data.inputs[-1][:, None])
     remaining = jnp.maximum(data.at[:, 0] - (len(data.values) - 1), 0)
 
-    def one_bit(carry: tuple[Belief, Move], bit: Any) -> tuple[tuple[Belief, Move], None]:
+    def one_bit(carry: tuple[Belief, Move], bit: Array) -> tuple[tuple[Belief, Move], None]:
         belief, move = carry
         wanted, more = ((remaining >> bit) & 1 == 1)[None, None], (remaining >> bit > 1).any()
         belief = jax.tree.map(lambda a, b: jnp.where(wanted, a, b), predict(belief, move), belief)

@@ -4,7 +4,9 @@ The prefixes give each block its first belief and the suffixes its last informat
 the blocks run side by side through the ordinary filters.
 """
 
-from typing import Any, NamedTuple
+from typing import (
+    NamedTuple,
+)
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +70,7 @@ def summarise(course: Course, typical: Typical, cautious: bool) -> tuple[Segment
     cov = la.diagonal_matrix(E)
     mean = la.join([jnp.zeros_like(E[:, None]), la.eye_like(cov)], 1)
 
-    def step(belief: Belief, row: Rows, _: None) -> tuple[Belief, Any, Any]:
+    def step(belief: Belief, row: Rows, _: None) -> tuple[Belief, tuple[Evidence, Tally], None]:
         belief, tally, visit = forward_step(belief, row, typical.noise)
         by_column = visit.innovations._replace(value=la.transpose(visit.innovations.value))
         evidence = Evidence(*(la.total(part, 2) for part in evidence_of(by_column)))
@@ -89,7 +91,7 @@ def cannot_join(P: Matrix, segments: Segment) -> Bool[Array, "..."]:
     return ~(jnp.abs(la.total(la.diagonal(inverse))) < la.epsilon(P) ** -0.4)
 
 
-def _has_exact_readings(rows: Rows) -> Any:
+def _has_exact_readings(rows: Rows) -> Bool[Array, "..."]:
     used, _, variance, _, sensor = lax.stop_gradient(rows.look)
     pivots, _ = la.eliminate(jnp.moveaxis(sensor.V, (2, 3), (0, 1)))
     noise = jnp.moveaxis(pivots, 0, 2) + (0 if variance is None else variance)
@@ -123,7 +125,7 @@ def _accumulate(chain: Segment, reverse: bool) -> Segment:
     count = chain.F.shape[-1]
     lanes = jnp.arange(count, dtype=jnp.int32)
 
-    def level(chain: Segment, distance: Any) -> tuple[Segment, None]:
+    def level(chain: Segment, distance: Array) -> tuple[Segment, None]:
         partners = lanes + distance if reverse else lanes - distance
         exists = ((partners >= 0) & (partners < count))[None, None]
         other = jax.tree.map(lambda x: jnp.where(exists, x[..., partners % count], 0), chain)

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import (
+    Generic,
+    NamedTuple,
+)
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, earliest, fault, first_cause
@@ -33,9 +36,9 @@ from jaxfuse._engine.rows.rows import Rows
 from jaxfuse._engine.rows.step import Readings, unpack
 
 
-class Forward(NamedTuple):
+class Forward(NamedTuple, Generic[Tree]):
     course: Course
-    kept: Any  # Folded, like the rows.
+    kept: Tree  # Folded, like the rows.
     tally: Tally
     log_likelihood: Scalar  # Infinite while some diffuse state is not pinned down.
     unknowns: Resolved | None
@@ -50,7 +53,7 @@ class Forward(NamedTuple):
         return first_cause(self.tally.fault, fault(Cause.NOT_PINNED, self.unknowns.unknown.any(0)))
 
 
-def run_forward(problem: Problem, keep: Callable[[Visit], object]) -> Forward:
+def run_forward(problem: Problem, keep: Callable[[Visit], Tree]) -> Forward[Tree]:
     """Filter forward, keeping `keep(visit)` for each row."""
     course, start, segments, summed = problem.course(), problem.start, None, None
     diffuse, scan = start.mean.shape[1] > 1, problem.options.route == "scan"
@@ -62,7 +65,9 @@ def run_forward(problem: Problem, keep: Callable[[Visit], object]) -> Forward:
     else:
         filter_step = partial(forward_step, typical=problem.typical().noise)
 
-    def step(belief: Belief, row: Rows, _: None) -> tuple[Belief, Tally, object]:
+    def step(
+        belief: Belief, row: Rows, _: None
+    ) -> tuple[Belief, Tally, tuple[Tree, Innovations | None]]:
         belief, tally, visit = filter_step(belief, row)
         return belief, tally, (keep(visit), visit.innovations if diffuse else None)
 
@@ -97,7 +102,7 @@ class Kept(NamedTuple):
     """What the backward pass needs of the forward one, at each row."""
 
     belief: Belief
-    informative: Any
+    informative: Bool[Array, "..."]
     earlier_variances: Vector
 
 
@@ -107,9 +112,9 @@ def keep_for_backward(visit: Visit) -> Kept:
 
 def run_backward(
     problem: Problem,
-    forward: Forward,
-    report: Callable[[Belief, Information, Readings, Rows], Any],
-) -> tuple[Any, Int[Array, " lanes"]]:
+    forward: Forward[Kept],
+    report: Callable[[Belief, Information, Readings, Rows], Tree],
+) -> tuple[Tree, Int[Array, " lanes"]]:
     """Filter backward, and give `report(belief, later, readings, row)` for each row, unfolded.
 
     `forward` has kept a `Kept` for each row. `later` leaves the row's own readings out.
@@ -127,7 +132,7 @@ def run_backward(
         ):  # Otherwise not worth its compilation.
             last = rebased(last, capped(last.E, la.diagonal(forward.last.cov)))
 
-    def step(later: Information, row: Rows, kept: Kept) -> tuple[Information, Any, Any]:
+    def step(later: Information, row: Rows, kept: Kept) -> tuple[Information, Array, Tree]:
         belief, informative, variances = kept
         move, readings = unpack(row)
         readings = Readings(
@@ -150,7 +155,7 @@ def run_backward(
     return course.grid.unfold(results), course.grid.combine(code)
 
 
-def _checksum(array: Any) -> Any:
+def _checksum(array: Array) -> Array:
     return la.total(array.reshape(-1, array.shape[-1]))
 
 

@@ -3,14 +3,16 @@
 Rows are lanes here: arrays are `(..., rows, lanes)`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.linalg import Matrix, Vector
-from jaxfuse._base.loop import repeat
+from jaxfuse._base.faults import first_cause
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._base.loop import Index, repeat
 from jaxfuse._base.pickles import storable
 from jaxfuse._engine.kalman.backward import Information, extra_noise_for, fuse, pull_back
 from jaxfuse._engine.kalman.diffuse import Evidence, Resolved, evidence_of, resolve
@@ -34,7 +36,7 @@ class Filtering(NamedTuple):
     filtered: Side
     innovations: Side  # Of all the row's readings, given the rows before.
     standardised: Vector  # Of each reading, given all those before it. NaN where there is none.
-    used: Any
+    used: Bool[Array, "..."]
     forward: Forward
 
 
@@ -84,19 +86,26 @@ def filter_forward(problem: Problem) -> Filtering:
     return Filtering(*sides, standardised, look.used, forward)
 
 
-def _no_sum(each: Any) -> Any:
+def _no_sum(each: Array) -> Array:
     return jnp.zeros_like(each[:, :, 0, 0])
 
 
-def _running_sum(each: Any, earlier: Any) -> Any:
+def _running_sum(each: Array, earlier: Array) -> Array:
     """`(a, b, channels, rows, lanes)` to sums before each channel, and after the last."""
     within = jnp.cumsum(jnp.pad(each, [(0, 0), (0, 0), (1, 0), (0, 0), (0, 0)]), 2)
     rows = jnp.pad(jnp.cumsum(within[:, :, -1], 2)[:, :, :-1], [(0, 0), (0, 0), (1, 0), (0, 0)])
     return within + (rows + earlier[:, :, None, : each.shape[-1]])[:, :, None]
 
 
-def filter_backward(problem: Problem, states: int, continuous: bool) -> tuple[Any, ...]:
-    """What later readings say of x, the prior of x at each row, the likelihood and the fault."""
+class Backward(NamedTuple):
+    later: Information  # What the later readings say of x.
+    prior: Belief  # Of x at each row, before any reading.
+    log_likelihood: Scalar
+    fault: Int[Array, "..."]
+
+
+def filter_backward(problem: Problem) -> Backward:
+    states, continuous = problem.options.layout.states, problem.options.layout.continuous
     forward = run_forward(problem, keep_for_backward)
     course, rows, typical = forward.course, problem.rows, problem.typical()
     blind = rows.using(jnp.zeros_like(rows.look.used))._replace(before=None)
@@ -113,7 +122,8 @@ def filter_backward(problem: Problem, states: int, continuous: bool) -> tuple[An
     kept = forward.kept._replace(informative=course.rows.look.used)
     later, code = run_backward(problem, forward._replace(kept=kept), report)
     prior = states_of(Side(rows_to_lanes(course.grid.unfold(prior)), None), states).belief
-    return rows_to_lanes(later), prior, forward, code
+    code = first_cause(forward.tally.fault, code)
+    return Backward(rows_to_lanes(later), prior, forward.log_likelihood, code)
 
 
 def _without_accumulators(later: Information, row: Rows, states: int) -> Information:
@@ -126,7 +136,7 @@ def _without_accumulators(later: Information, row: Rows, states: int) -> Informa
     if row.look.variance is not None:
         variance = la.total(jnp.where(reads, row.look.variance[:, None], 0))
 
-    def integrate(j: Any, carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
+    def integrate(j: Index, carry: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
         N, g = carry
         column, pivot, more = (
             N[:, states + j],

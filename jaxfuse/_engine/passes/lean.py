@@ -8,7 +8,7 @@ chunk is filtered again just before the backward pass crosses it.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxfuse._base import linalg as la
 from jaxfuse._base.binary import Product, log
 from jaxfuse._base.faults import Cause, fault
 from jaxfuse._base.linalg import Matrix, Scalar, Vector
-from jaxfuse._base.loop import checkpointed, scan, scan_broadcast, scan_in_place
+from jaxfuse._base.loop import Carry, Row, checkpointed, scan, scan_broadcast, scan_in_place
 from jaxfuse._base.types import Tree
 from jaxfuse._base.xla.kernel import as_kernel
 from jaxfuse._engine.kalman import lean as formulas
@@ -46,8 +46,6 @@ from jaxfuse._engine.rows.stage import (
     equations_of,
     stage_of,
 )
-
-Carry = TypeVar("Carry")
 
 KEPT_ENTRIES = 2**21  # Up to this many numbers are kept between the passes.
 CHUNK_ENTRIES = 2**16  # What a chunk keeps, so that it stays in the cache.
@@ -291,12 +289,12 @@ def run_forward(
 
 def over_chunks(
     spec: Spec,
-    function: Callable[[Carry, Tree], tuple[Carry, object]],
+    function: Callable[[Carry, Row], tuple[Carry, Tree]],
     carry: Carry,
-    chunks: Tree,
+    chunks: Row,
     grid: Grid,
     reverse: bool = False,
-) -> tuple[Carry, tuple]:
+) -> tuple[Carry, Tree]:
     """Scan over folded chunks. Under `grad`, each is computed again and not stored."""
     body = partial(checkpointed, function) if spec.traced_back and grid.chunks > 1 else function
     return scan_broadcast(body, carry, chunks, length=grid.chunks, reverse=reverse)

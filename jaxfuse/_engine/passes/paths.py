@@ -3,23 +3,47 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import NamedTuple, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxfuse._base.linalg import over_paths
+from jaxfuse._base.types import HostOrDevice, Tree
 from jaxfuse._base.xla.kernel import as_kernel
 from jaxfuse._engine.rows.data import Data
 
-Own = TypeVar("Own")  # Results that depend on the values, so that each path has its own.
-Shared = TypeVar("Shared")  # Results that depend on the gaps alone.
-TileFunction: TypeAlias = Callable[[Data], tuple[Own, Shared]]
+
+class _Shared(NamedTuple):
+    tree: object
 
 
-def path_shape(data: Any) -> tuple[int, ...]:
+def shared(tree: Tree) -> Tree:
+    """Mark a part of a tile's result that depends on the gaps alone, such as a covariance.
+
+    Paths that share their gaps then share one copy of it.
+    """
+    return cast(Tree, _Shared(tree))
+
+
+def _split(result: Tree) -> tuple[Tree, Tree]:
+    """What each path has for itself and what it may share, each with None for the other."""
+
+    def is_shared(part: object) -> bool:
+        return isinstance(part, _Shared)
+
+    own = jax.tree.map(lambda part: None if is_shared(part) else part, result, is_leaf=is_shared)
+    common = jax.tree.map(
+        lambda part: part.tree if is_shared(part) else None, result, is_leaf=is_shared
+    )
+    return own, common
+
+
+def path_shape(data: Data) -> tuple[int, ...]:
     leaves = jax.tree.leaves(data)
     axes = max(leaf.ndim for leaf in leaves) - 2
     return np.broadcast_shapes(*(over_paths(leaf, axes, 2).shape[:-2] for leaf in leaves))
@@ -36,29 +60,35 @@ def shares_gaps(data: Data) -> bool:
 
 
 def map_paths(
-    function: TileFunction[Own, Shared],
+    function: Callable[[Data], Tree],
     data: Data,
     tile: int,
     sharding: jax.NamedSharding | None,
     fused: bool,
-) -> tuple[Own, Shared]:
-    """Results get the axes of paths in front. Those that all paths share get none.
+) -> Tree:
+    """Call `function` on `tile` paths at a time. Its results get the axes of paths in front.
 
-    A `tile` of zero hands `function` one path and lets `vmap` do the rest.
+    A `tile` of zero hands it one path and lets `vmap` do the rest. If `fused`, the loop over the
+    tiles may be one kernel, which nothing should then differentiate.
     """
-    paths, shared = path_shape(data), shares_gaps(data)
+    paths, alike = path_shape(data), shares_gaps(data)
     data = jax.tree.map(lambda leaf: over_paths(leaf, len(paths), 2), data)
+    locally = partial(_map_locally, function, tile=tile, alike=alike, fused=fused)
     if sharding is None:
-        return _map_locally(function, data, tile, shared, fused)
+        return eqx.combine(*locally(data))
     spread, whole = sharding.spec, jax.P()
     specs = jax.tree.map(lambda leaf: spread if len(leaf) == paths[0] else whole, data)
-    locally = partial(_map_locally, function, tile=tile, shared=shared, fused=fused)
-    return on_devices(locally, sharding, (data,), (specs,), (spread, whole if shared else spread))
+    out_specs = (spread, whole if alike else spread)
+    return eqx.combine(*on_devices(locally, sharding, (data,), (specs,), out_specs))
 
 
 def on_devices(
-    function: Callable[..., Any], sharding: Any, arguments: Any, specs: Any, out_specs: Any
-) -> Any:
+    function: Callable[..., Tree],
+    sharding: jax.NamedSharding,
+    arguments: tuple[object, ...],
+    specs: tuple[object, ...],
+    out_specs: jax.P | tuple[jax.P, ...],
+) -> Tree:
     """`function(*arguments)` on each device's share of the paths."""
     # Explicit meshes insist that arrays already lie as the specs say.
     if jax.sharding.AxisType.Explicit in sharding.mesh.axis_types:
@@ -69,8 +99,8 @@ def on_devices(
 
 
 def _map_locally(
-    function: TileFunction[Own, Shared], data: Data, tile: int, shared: bool, fused: bool
-) -> tuple[Own, Shared]:
+    function: Callable[[Data], Tree], data: Data, tile: int, alike: bool, fused: bool
+) -> tuple[Tree, Tree]:
     paths = path_shape(data)
     count = math.prod(paths)
     tiles = -(-count // max(tile, 1))
@@ -78,7 +108,7 @@ def _map_locally(
     # The last tile repeats the last path; those copies are cut off below.
     members = np.minimum(np.arange(tiles * lanes, dtype=np.int32), count - 1).reshape(tiles, lanes)
 
-    def gather(leaf: Any, members: Any) -> Any:
+    def gather(leaf: Array, members: HostOrDevice) -> Array:
         flat = leaf.reshape(-1, *leaf.shape[-2:])
         if 1 < len(flat) < count:
             own = np.arange(len(flat), dtype=np.int32).reshape(leaf.shape[:-2])
@@ -87,12 +117,12 @@ def _map_locally(
             flat = flat[members]
         return jnp.moveaxis(flat, 0, -1)
 
-    def paths_first(result: Any) -> Any:
+    def paths_first(result: Array) -> Array:
         return jnp.broadcast_to(jnp.moveaxis(result, -1, 0), (lanes, *result.shape[:-1]))
 
-    def one_tile(members: Any) -> tuple[Any, Any]:
-        own, common = function(jax.tree.map(lambda leaf: gather(leaf, members), data))
-        common = jax.tree.map((lambda result: result[..., 0]) if shared else paths_first, common)
+    def one_tile(members: HostOrDevice) -> tuple[Tree, Tree]:
+        own, common = _split(function(jax.tree.map(lambda leaf: gather(leaf, members), data)))
+        common = jax.tree.map((lambda result: result[..., 0]) if alike else paths_first, common)
         return jax.tree.map(paths_first, own), common
 
     if tiles == 1:
@@ -104,8 +134,8 @@ def _map_locally(
         every_tile = partial(lax.map, one_tile, members)
         own, common = as_kernel(every_tile) if fused else every_tile()
 
-    def assemble(result: Any) -> Any:
+    def assemble(result: Array) -> Array:
         return result.reshape(-1, *result.shape[2:])[:count].reshape(paths + result.shape[2:])
 
     first = lambda result: result[0]  # noqa: E731
-    return jax.tree.map(assemble, own), jax.tree.map(first if shared else assemble, common)
+    return jax.tree.map(assemble, own), jax.tree.map(first if alike else assemble, common)

@@ -2,19 +2,21 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import first_cause
+from jaxfuse._base.types import Tree
 from jaxfuse._engine.kalman.backward import Typical
 from jaxfuse._engine.kalman.diffuse import Evidence
 from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.paths import Own, Shared, map_paths
+from jaxfuse._engine.passes.paths import map_paths
 from jaxfuse._engine.passes.routes import Options, Plan, plan_for
 from jaxfuse._engine.passes.sweep import Course, make_grid
 from jaxfuse._engine.rows import data as records
@@ -65,12 +67,12 @@ class Problem(NamedTuple):
 
 
 def run_tiles(
-    function: Callable[[Setting, Data], tuple[Own, Shared]],
+    function: Callable[[Setting, Data], Tree],
     model: Model,
     data: Data,
     options: Options,
     plan: Plan | None = None,
-) -> tuple[Own, Shared]:
+) -> Tree:
     """Call `function` on each tile of screened data. See `map_paths` for its results."""
     layout, plan = options.layout, plan or plan_for(options, data)
     diffuse = np.pad(diffuse_flags(model.start, layout.states), (0, len(layout.summed)))
@@ -88,7 +90,7 @@ def run_tiles(
     if not has_functions(model):
         shared = setting_for(system.coefficients_of(model, data.values.dtype))
 
-    def one_tile(data: Data) -> tuple[Own, Shared]:
+    def one_tile(data: Data) -> Tree:
         data, data_code = records.screened(data, layout)
         if shared is None:
             data_code = first_cause(data_code, varying.blurred(data))
@@ -148,11 +150,11 @@ def make_problem(setting: Setting, data: Data, anchored: bool = False) -> Proble
     return Problem(rows, table, start, typical, setting.options, setting.blocks, setting.fault)
 
 
-def standard_normal(keys: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+def standard_normal(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Draws shaped `(*shape, lanes)`, from one key a lane."""
     draw = jax.vmap(lambda key: jax.random.normal(key, shape, dtype), out_axes=-1)
     return draw(keys[0, 0])
 
 
-def _with_lanes(array: Any, lanes: int) -> Any:
+def _with_lanes(array: Array, lanes: int) -> Array:
     return jnp.broadcast_to(array, (*array.shape[:-1], lanes))

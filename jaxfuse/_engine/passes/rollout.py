@@ -1,7 +1,5 @@
 """Run a model forward with random noise."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -23,7 +21,9 @@ def roll_out(
     # With no reading to set a baseline, the accumulator of a total is the total itself.
     problem = make_problem(setting, data._replace(observed=jnp.zeros_like(data.observed[:, :, :1])))
 
-    def step(carry: tuple[Vector, Vector], row: Rows, _: Any) -> tuple[Any, Any, Any]:
+    def step(
+        carry: tuple[Vector, Vector], row: Rows, _: None
+    ) -> tuple[tuple[Vector, Vector], Array, tuple[Vector, Vector]]:
         assert row.noise is not None
         (state, values), noise = carry, row.noise
         if row.before is not None:  # The step's noise is drawn given the readings just made.

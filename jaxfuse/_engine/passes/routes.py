@@ -52,6 +52,7 @@ class Options(NamedTuple):
     solver: Solver = Solver()
     route: Route = "careful"
     pattern: Pattern = Pattern()
+    per_path: bool = False  # Whether the model's arrays have the record's axes of paths in front.
     vouched: bool = False  # Whether the model's numbers were checked when it was built.
     past_end: bool = False  # Whether `at` may ask for a discrete row beyond the next.
 

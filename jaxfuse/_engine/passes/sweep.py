@@ -1,18 +1,23 @@
 """Scan over rows in chunks, so that transitions and gradients need memory for one chunk only."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import (
+    NamedTuple,
+    TypeVar,
+)
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxfuse._base.faults import NONE
-from jaxfuse._base.loop import checkpointed, scan, scan_broadcast
+from jaxfuse._base.loop import Carry, Row, checkpointed, scan, scan_broadcast
+from jaxfuse._base.types import Tree
 from jaxfuse._engine.rows.rows import Rows, Table, with_transitions
 
-Carry = TypeVar("Carry")
+Sums = TypeVar("Sums")
 
-CHUNK_ENTRIES = 2**12  # Matrix entries in a chunk's transitions: they stay in the cache.
+CACHED_ENTRIES = 2**12  # Matrix entries in a chunk's transitions: they stay in the cache.
 
 
 class Grid(NamedTuple):
@@ -23,10 +28,10 @@ class Grid(NamedTuple):
     chunks: int
     length: int
 
-    def fold(self, tree: Any) -> Any:
+    def fold(self, tree: Tree) -> Tree:
         """`(rows, ..., lanes)` to `(chunks, length, ..., lanes or blocks)`, padded with zeros."""
 
-        def fold(leaf: Any) -> Any:
+        def fold(leaf: Array) -> Array:
             if len(leaf) == 1 and self.rows > 1:
                 return leaf[None]
             padding = self.blocks * self.chunks * self.length - self.rows
@@ -38,8 +43,8 @@ class Grid(NamedTuple):
 
         return jax.tree.map(fold, tree)
 
-    def unfold(self, tree: Any) -> Any:
-        def unfold(leaf: Any) -> Any:
+    def unfold(self, tree: Tree) -> Tree:
+        def unfold(leaf: Array) -> Array:
             if leaf.shape[:2] != (self.chunks, self.length) or leaf.shape[-1] < self.blocks:
                 return leaf[0]  # It holds for all rows.
             if self.blocks > 1:
@@ -49,7 +54,7 @@ class Grid(NamedTuple):
 
         return jax.tree.map(unfold, tree)
 
-    def combine(self, tally: Any) -> Any:
+    def combine(self, tally: Tree) -> Tree:
         """Merge the tallies of the blocks, which belong to one path."""
         return (
             tally if self.blocks == 1 else jax.tree.map(lambda x: _merge(x, -1)[..., None], tally)
@@ -57,7 +62,7 @@ class Grid(NamedTuple):
 
 
 def make_grid(rows: int, blocks: int, lanes: int, size: int, constant: bool) -> Grid:
-    fitting = CHUNK_ENTRIES // (lanes * size**2)
+    fitting = CACHED_ENTRIES // (lanes * size**2)
     # With nothing to discretise, only what a gradient stores has to stay in the cache.
     return cut_rows(rows, blocks, min(max(8 * fitting, 32), 1024) if constant else max(fitting, 16))
 
@@ -81,21 +86,23 @@ class Course(NamedTuple):
 
 
 def sweep(
-    step: Callable[[Carry, Rows, Any], tuple[Carry, Any, Any]],
+    step: Callable[[Carry, Rows, Row], tuple[Carry, Sums, Tree]],
     carry: Carry,
-    tally: Any,
+    tally: Sums,
     course: Course,
-    stored: Any = None,
+    stored: Row = None,
     *,
     reverse: bool = False,
-) -> tuple[Carry, Any, Any]:
+) -> tuple[Carry, Sums, Tree]:
     """Apply `step(carry, row, stored) -> (carry, tally, output)` to every row.
 
     `tally` gives the shapes of what is totted up: floats add, and faults keep the earliest.
     Each chunk starts its sums afresh, which keeps a million rows from drifting in float32.
     """
 
-    def one_row(state: tuple[Carry, Any], item: tuple[Rows, Any]) -> tuple[tuple[Carry, Any], Any]:
+    def one_row(
+        state: tuple[Carry, Sums], item: tuple[Rows, Row]
+    ) -> tuple[tuple[Carry, Sums], Tree]:
         carry, counted, output = step(state[0], *item)
         carry = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), carry, state[0])
         if course.grid.blocks > 1:
@@ -105,7 +112,7 @@ def sweep(
             )
         return (carry, jax.tree.map(_add, state[1], counted)), output
 
-    def one_chunk(carry: Carry, item: tuple[Rows, Any]) -> tuple[Carry, Any]:
+    def one_chunk(carry: Carry, item: tuple[Rows, Row]) -> tuple[Carry, tuple[Sums, Tree]]:
         item = (with_transitions(item[0], course.table, course.linear), item[1])
         start = (carry, jax.tree.map(_nothing, tally))
         (carry, counted), outputs = scan(
@@ -117,7 +124,7 @@ def sweep(
         )
         return carry, (counted, outputs)
 
-    def recomputed(carry: Carry, item: tuple[Rows, Any]) -> tuple[Carry, Any]:
+    def recomputed(carry: Carry, item: tuple[Rows, Row]) -> tuple[Carry, tuple[Sums, Tree]]:
         return checkpointed(one_chunk, carry, item)
 
     chunk = one_chunk if course.rows.transition is not None else recomputed
@@ -127,17 +134,17 @@ def sweep(
     return carry, jax.tree.map(lambda leaf: _merge(leaf, 0), counted), outputs
 
 
-def _is_fault(leaf: Any) -> bool:
+def _is_fault(leaf: Array) -> bool:
     return leaf.dtype == jnp.int32
 
 
-def _nothing(leaf: Any) -> Any:
+def _nothing(leaf: Array) -> Array:
     return jnp.full_like(leaf, NONE if _is_fault(leaf) else 0)
 
 
-def _add(so_far: Any, more: Any) -> Any:
+def _add(so_far: Array, more: Array) -> Array:
     return jnp.minimum(so_far, more) if _is_fault(so_far) else so_far + more
 
 
-def _merge(leaf: Any, axis: int) -> Any:
+def _merge(leaf: Array, axis: int) -> Array:
     return leaf.min(axis) if _is_fault(leaf) else leaf.sum(axis)

@@ -1,13 +1,17 @@
 """A record's arrays, arranged for the engine."""
 
-from typing import Any, NamedTuple
+from typing import (
+    NamedTuple,
+)
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, earliest, first_fault, one_row_earlier
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._engine.rows.system import Layout
 from jaxfuse._record.record import Record
 
@@ -15,11 +19,11 @@ from jaxfuse._record.record import Record
 class Carried(NamedTuple):
     """What the earlier pieces of a stream say of row 0, which is their last."""
 
-    mean: Any
-    b: Any
-    log_density: Any
-    cov: Any
-    S: Any
+    mean: Float[Array, "..."]
+    b: Float[Array, "..."] | None  # With S, the evidence on the diffuse states.
+    log_density: Float[Array, "..."]
+    cov: Float[Array, "..."]
+    S: Float[Array, "..."] | None
 
 
 class Data(NamedTuple):
@@ -44,29 +48,29 @@ class Data(NamedTuple):
     inserted: Bool[Array, "..."] | None = None
 
 
-def data_of(record: Record, dtype: Any) -> Data:
-    def cast(array: Any) -> Any:
+def data_of(record: Record, dtype: DTypeLike) -> Data:
+    def converted(array: Array | None) -> Array | None:
         return None if array is None else array.astype(dtype)
 
     data = Data(
-        cast(record.values),
+        record.values.astype(dtype),
         record.mask,
-        cast(record.low),
-        cast(record.error),
+        converted(record.low),
+        converted(record.error),
         record.reset,
-        cast(record.inputs),
+        converted(record.inputs),
     )
     if record.clock is None:
         return data
     index = record.clock.index
     return data._replace(
         times=split_times(record.clock.times, record.clock.low, dtype),
-        steps=cast(record.clock.steps)[..., None],
+        steps=record.clock.steps.astype(dtype)[..., None],
         slot=None if index is None else index[..., None],
     )
 
 
-def split_times(times: Any, low: Any, dtype: Any) -> Float[Array, "... 2"]:
+def split_times(times: HostOrDevice, low: Array | None, dtype: DTypeLike) -> Float[Array, "... 2"]:
     times = jnp.asarray(times)
     high = times.astype(dtype)
     if low is None or times.dtype == jnp.float64:  # A record may be older than JAX's float64.
@@ -85,7 +89,7 @@ def screened(data: Data, layout: Layout) -> tuple[Data, Int[Array, " lanes"]]:
     """
     faults = []
 
-    def mend(cause: Cause, array: Any, good: Any, needed: Any = True) -> Any:
+    def mend(cause: Cause, array: Array, good: Array, needed: Array | bool = True) -> Array:
         faults.append(first_fault(cause, ~good & needed))
         return jnp.where(good, array, 0)
 

@@ -4,7 +4,12 @@ diffrax is imported on first use, since models with constant coefficients never 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import (
+    TYPE_CHECKING,
+    NamedTuple,
+    TypeAlias,
+    cast,
+)
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +19,22 @@ from jaxtyping import Array, Bool
 from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Scalar, Vector
+from jaxfuse._base.types import Tree
 
-MAX_STEPS = 4096
+if TYPE_CHECKING:
+    from diffrax import AbstractAdaptiveSolver, AbstractAdaptiveStepSizeController
+
+MAX_STEPS = 4096  # Between two rows, unless the user allows more.
 
 # Takes the time, the share of the stretch that has gone by, and the state.
-Field = Callable[[Scalar, Scalar, Any], Any]
+Field: TypeAlias = Callable[[Scalar, Scalar, Tree], Tree]
 
 
 class Solver(NamedTuple):
     """The user's choices. None leaves one to us."""
 
-    method: Any = None
-    controller: Any = None
+    method: "AbstractAdaptiveSolver | None" = None
+    controller: "AbstractAdaptiveStepSizeController | None" = None
     max_steps: int | None = None
 
     @property
@@ -33,7 +42,11 @@ class Solver(NamedTuple):
         return any(choice is not None for choice in self)
 
 
-def check_solver(solver: Any, controller: Any, max_steps: Any) -> Solver:
+def check_solver(
+    solver: "AbstractAdaptiveSolver | None",
+    controller: "AbstractAdaptiveStepSizeController | None",
+    max_steps: int | None,
+) -> Solver:
     if max_steps is not None:
         max_steps = checks.require_count("max_steps", max_steps)
     if solver is None and controller is None:
@@ -89,8 +102,13 @@ class Stretch(NamedTuple):
 
 
 def integrate(
-    field: Field, first: Any, stretch: Stretch, rate: Scalar, solver: Solver, dense: bool = False
-) -> tuple[Any, Bool[Array, ""]]:
+    field: Field[Tree],
+    first: Tree,
+    stretch: Stretch,
+    rate: Scalar,
+    solver: Solver,
+    dense: bool = False,
+) -> tuple[Tree, Bool[Array, ""]]:
     """The state at the end, or with `dense` its whole path, and whether the solver got there.
 
     The state should be of order one, so that tolerances do not depend on units. `rate` is about
@@ -102,7 +120,7 @@ def integrate(
     inner = jnp.where(marks[1:-1] < span, marks[1:-1], 2 * span)
     limits = _limits(stretch, marks)
 
-    def on_own_clock(s: Any, state: Any, _: Any) -> Any:
+    def on_own_clock(s: Scalar, state: Tree, _: None) -> Tree:
         i = 0 if stretch.jumps is None else jnp.searchsorted(inner, s, side="right")
         speed = (real[i + 1] - real[i]) / (marks[i + 1] - marks[i])
         gone = real[i] + (s - marks[i]) * speed
@@ -135,7 +153,7 @@ def integrate(
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(last)]).all()
     solved = finite & (solution.result == diffrax.RESULTS.successful)
     if dense:
-        return solution.interpolation, solved
+        return cast(Tree, solution.interpolation), solved
     return jax.tree.map(lambda new, old: jnp.where(solved, new, old), last, first), solved
 
 

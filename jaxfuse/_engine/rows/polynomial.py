@@ -1,7 +1,6 @@
 """A polynomial with matrices for coefficients, and a derivative that is cheap in reverse mode."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,9 @@ def polynomial(terms: Float[Array, "count a b ..."], x: Scalar) -> Matrix:
 
 
 @partial(polynomial.defjvp, symbolic_zeros=True)
-def _polynomial_jvp(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+def _polynomial_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Matrix, Matrix]:
     # Transposed, Horner's rule would become one sum over the lanes for each term.
     (terms, x), (term_changes, x_change) = primals, tangents
     powers = jnp.stack([jnp.ones_like(x), x])

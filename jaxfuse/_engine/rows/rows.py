@@ -1,6 +1,9 @@
 """Everything the filters need at each row: the step that leads to it, then its readings."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import (
+    NamedTuple,
+    TypeAlias,
+)
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import linalg as la
+from jaxfuse._base.types import Tree
 from jaxfuse._engine.rows.data import Data, take_rows
 from jaxfuse._engine.rows.system import Coefficients, Layout, Sensor, generator_of, sensor_of
 from jaxfuse._engine.rows.transition import (
@@ -83,21 +87,23 @@ class Baselines(NamedTuple):
     earlier: Bool[Array, "rows channels _lanes"]
 
 
-def rows_first(tree: Any) -> Any:
+def rows_first(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -2, 0), tree)
 
 
-def rows_to_lanes(tree: Any) -> Any:
+def rows_to_lanes(tree: Tree) -> Tree:
     """Make rows the last axis but one, where the small-matrix kernels treat them as lanes."""
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2), tree)
 
 
-def preceding(tree: Any) -> Any:
+def preceding(tree: Tree) -> Tree:
     """Each row's predecessor. The first row has none and repeats itself."""
     return jax.tree.map(lambda x: x if len(x) == 1 else jnp.concatenate([x[:1], x[:-1]]), tree)
 
 
-def latest(marks: Bool[Array, "..."], like: Any = None) -> Int[Array, "rows _channels _lanes"]:
+def latest(
+    marks: Bool[Array, "..."], like: Array | None = None
+) -> Int[Array, "rows _channels _lanes"]:
     """The last marked row up to and including each row, or -1. `like` gives the number of rows."""
     numbers = lax.broadcasted_iota(jnp.int32, (len(marks if like is None else like), 1, 1), 0)
     return lax.cummax(jnp.where(marks, numbers, -1), 0)
@@ -107,7 +113,7 @@ def baselines(data: Data) -> Baselines:
     read = latest(data.observed)
     earlier = jnp.concatenate([jnp.zeros_like(data.observed[:1]), read[:-1] >= 0])
 
-    def carried(array: Any) -> Any:
+    def carried(array: Array) -> Array:
         rows = jnp.maximum(read, 0)
         if rows.shape[-1] == 1:
             return array[rows[..., 0], jnp.arange(rows.shape[1])[None]]
@@ -189,7 +195,9 @@ def _with_meters(rows: Rows, data: Data, layout: Layout, anchored: bool) -> Rows
     )
 
 
-def _pending(reset: Any, observed: Any, earlier: Any) -> Bool[Array, "..."]:
+def _pending(
+    reset: Bool[Array, "..."], observed: Bool[Array, "..."], earlier: Bool[Array, "..."]
+) -> Bool[Array, "..."]:
     """A reset marked at a missing entry applies to the next reading."""
     read = latest(observed)
     read_before = jnp.concatenate([jnp.full_like(read[:1], -1), read[:-1]])

@@ -1,7 +1,5 @@
 """The prior as the engine's first belief."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -10,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, earliest, fault
 from jaxfuse._base.linalg import Matrix, Vector
-from jaxfuse._base.loop import repeat
+from jaxfuse._base.loop import Index, repeat
 from jaxfuse._engine.kalman.backward import Typical
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.rows.data import Data
@@ -97,7 +95,7 @@ def typical_variance(c: Coefficients, data: Data, layout: Layout) -> Typical:
         noise = noise + lax.stop_gradient(data.error**2).mean(0)
 
     def spread(links: Matrix, sizes: Vector) -> Vector:
-        def along(_: Any, sizes: Vector) -> Vector:
+        def along(_: Index, sizes: Vector) -> Vector:
             return jnp.where(sizes > 0, sizes, la.matvec(links, sizes))
 
         return repeat(layout.size - 1, along, along(0, sizes))

@@ -1,12 +1,13 @@
 """One row as a step, then scalar readings, all with independent noises."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
+from jaxfuse._base.loop import Index
 from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.rows.rows import Look, Meters, Rows
 
@@ -21,7 +22,7 @@ class Readings(NamedTuple):
     value: Vector
     variance: Vector
 
-    def pick(self, j: Any) -> "Readings":
+    def pick(self, j: Index) -> "Readings":
         return Readings(self.H[j], self.value[j], self.variance[j])
 
 
@@ -81,7 +82,7 @@ def noise_of(look: Look) -> Matrix:
     return look.sensor.V + la.diagonal_matrix(look.variance)
 
 
-def masked(look: Look) -> tuple[Matrix, Vector, Matrix, Any]:
+def masked(look: Look) -> tuple[Matrix, Vector, Matrix, Matrix | None]:
     """H, the readings less their known part, V and S'. Missing ones are zero, of unit variance."""
     used, (H, _, feed, S), V = look.used, look.sensor, noise_of(look)
     return (
@@ -92,7 +93,7 @@ def masked(look: Look) -> tuple[Matrix, Vector, Matrix, Any]:
     )
 
 
-def whiten(look: Look) -> tuple[Readings, Any]:
+def whiten(look: Look) -> tuple[Readings, Matrix | None]:
     """Independent readings, and their covariance with the next step's noise, if any."""
     H, value, V, S = masked(look)
     variance, (H, value, *rest) = la.eliminate(V, H, value[:, None], *([] if S is None else [S]))

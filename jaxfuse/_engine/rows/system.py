@@ -4,11 +4,12 @@ The engine's state is s = (x, z), with one accumulator z for each total or incre
 one is then a plain sample of its accumulator.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from jaxfuse._base import linalg as la
@@ -59,7 +60,7 @@ class Sensor(NamedTuple):
     S: Matrix | None
 
 
-def coefficients_of(model: Model, dtype: Any) -> Coefficients:
+def coefficients_of(model: Model, dtype: DTypeLike) -> Coefficients:
     model = with_dtype(model, dtype)
 
     def arranged(matrix: Float[Array, "..."]) -> Matrix:
@@ -67,7 +68,7 @@ def coefficients_of(model: Model, dtype: Any) -> Coefficients:
 
     inputs = input_count(model)
 
-    def with_offset(offset: Any, gain: Any, size: int) -> Matrix:
+    def with_offset(offset: Array | None, gain: Array | None, size: int) -> Matrix:
         offset = jnp.zeros(size, dtype) if offset is None else offset
         gain = jnp.zeros((size, inputs), dtype) if gain is None else gain
         return la.join([arranged(offset[..., None]), arranged(gain)], 1)

@@ -1,7 +1,7 @@
 """Exact steps of a linear system with constant coefficients."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfuse._base import linalg as la
 from jaxfuse._base.binary import exponent, power_of_two
 from jaxfuse._base.linalg import Matrix, Scalar
-from jaxfuse._base.loop import repeat, repeat_each, scan
+from jaxfuse._base.loop import Index, repeat, repeat_each, scan
 from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.rows.polynomial import polynomial
 
@@ -102,7 +102,7 @@ def fastest_rate(A: Matrix) -> Scalar:
         norm = jnp.max(la.total(jnp.abs(power)), 0)
         return power / jnp.where(norm > 0, norm, 1)[None, None], jnp.log(norm)
 
-    def square(index: Any, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
+    def square(index: Index, carry: tuple[Matrix, Scalar]) -> tuple[Matrix, Scalar]:
         power, log_norm = normalise(carry[0])
         return la.matmul(power, power), 2 * carry[1] + log_norm
 
@@ -111,7 +111,7 @@ def fastest_rate(A: Matrix) -> Scalar:
     return jnp.exp(log_norm / 16)
 
 
-# Through a chain of k integrators, an entry of W starts at the power 2 k - 1 of the step. The series
+# Through a chain of k integrators, an entry of W starts at power 2 k - 1 of the step. The series
 # has terms for chains up to this long, and extra doublings build up the far end of a longer one.
 _CHAIN, _CHAIN_DOUBLINGS = 6, 6
 _USUAL_DOUBLINGS = 2  # Enough for steps of up to eight time constants, in float64.

@@ -1,16 +1,18 @@
 """Coefficients that are functions of t: their values at the rows, and the steps between."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, earliest, fault, first_fault
 from jaxfuse._base.linalg import Matrix, Scalar
-from jaxfuse._base.loop import checkpointed, repeat
+from jaxfuse._base.loop import Index, checkpointed, repeat
+from jaxfuse._base.types import Tree
 from jaxfuse._engine.rows.data import Data, elapsed, take_rows
 from jaxfuse._engine.rows.ode import Solver, Stretch, integrate
 from jaxfuse._engine.rows.system import Coefficients, Layout, coefficients_of, generator_of
@@ -29,15 +31,15 @@ class Source(NamedTuple):
     model: Model
     solver: Solver
 
-    def at(self, t: Scalar, entry: Any) -> Coefficients:
+    def at(self, t: Scalar, entry: Index | None) -> Coefficients:
         """Functions at t and stacks at `entry`, with one row and one lane."""
         return coefficients_of(frozen(self.model, t, entry), t.dtype)
 
-    def jumps(self, dtype: Any) -> Any:
+    def jumps(self, dtype: DTypeLike) -> Vector | None:
         return None if self.model.jumps is None else self.model.jumps.astype(dtype)
 
 
-def plain(tree: Any) -> Any:
+def plain(tree: Tree) -> Tree:
     """Without the axes of one row and one lane."""
     return jax.tree.map(lambda leaf: leaf[..., 0, 0], tree)
 
@@ -45,12 +47,12 @@ def plain(tree: Any) -> Any:
 class Steps(NamedTuple):
     """The step that leads to each row, `(rows, lanes)`. That to the first has no length."""
 
-    start: Any
-    length: Any
-    entry: Any
+    start: Float[Array, "..."]
+    length: Float[Array, "..."]
+    entry: Int[Array, "..."]  # In the model's stacks.
 
 
-def _instants(data: Data) -> tuple[Any, Any]:
+def _instants(data: Data) -> tuple[Array, Array]:
     """Each row's time, and its entry in the stacks."""
     assert data.times is not None
     times = jnp.where(jnp.isfinite(data.times[:, 0]), data.times[:, 0], 0)
@@ -75,7 +77,7 @@ def steps_of(data: Data) -> Steps:
 
 
 def at_rows(source: Source, data: Data) -> Coefficients:
-    def at(t: Scalar, entry: Any) -> Coefficients:
+    def at(t: Scalar, entry: Index | None) -> Coefficients:
         return plain(source.at(t, entry))
 
     return jax.vmap(jax.vmap(at, out_axes=-1), out_axes=-2)(*_instants(data))
@@ -90,15 +92,15 @@ def transitions(
     batch = min(count, BATCH) if source.solver.method is None else 1
     batches = -(-count // batch)
 
-    def one_step(step: Steps) -> tuple[Transition, Any, Any]:
+    def one_step(step: Steps) -> tuple[Transition, Flag, Flag]:
         return _transition(source, step, layout)
 
-    def one_batch(going: Any, steps: Steps) -> tuple[Any, Any]:
+    def one_batch(going: Flag, steps: Steps) -> tuple[Flag, tuple[Transition, Array, Array]]:
         steps = steps._replace(length=jnp.where(going, steps.length, 0))
         transition, solved, valid = checkpointed(jax.vmap(one_step), steps)
         return going & solved.all(), (transition, solved, valid)
 
-    def one_lane(steps: Steps) -> Any:
+    def one_lane(steps: Steps) -> tuple[Transition, Array, Array]:
         padding = (0, batches * batch - count)
         steps = Steps(
             jnp.pad(steps.start, padding, "edge"), *(jnp.pad(x, padding) for x in steps[1:])
@@ -152,7 +154,7 @@ def _scales(typical: Generator, time: Scalar, linear: bool) -> Matrix:
     A, Q, G = typical
     eye = la.eye_like(A)
 
-    def longer(index: Any, F: Matrix) -> Matrix:
+    def longer(index: Index, F: Matrix) -> Matrix:
         return eye + la.matmul(A, F) * (time / jnp.asarray(len(A) - index, A.dtype))
 
     F = repeat(len(A), longer, eye)
