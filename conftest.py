@@ -3,14 +3,25 @@
 import os
 
 import jax
+import pytest
 from jaxtyping import install_import_hook
 
-# The tests spend nearly all their time compiling, and little of that on code that has to be fast.
-if os.environ.get("JAXFUSE_TEST_OPTIMISED") != "1":
-    jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_enable_x64", os.environ.get("JAXFUSE_TEST_FLOAT32") != "1")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 with install_import_hook("jaxfuse", "shapes.check"):
     import jaxfuse  # noqa: F401
+
+# The tests spend nearly all their time compiling, and little of that on code that has to be fast.
+EVERYWHERE = os.environ.get("JAXFUSE_TEST_OPTIMISED") == "1"
+jax.config.update("jax_disable_most_optimizations", not EVERYWHERE)
+
+
+@pytest.fixture(autouse=True)
+def optimiser(request):
+    """Tests marked `optimised` run the code that users get."""
+    if request.node.get_closest_marker("optimised"):
+        jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", not EVERYWHERE)

@@ -1,5 +1,8 @@
 """Run by test_processes.py in a process of its own, where JAX keeps its default of float32."""
 
+import itertools
+
+import equinox as eqx
 import hostile
 import jax
 import numpy as np
@@ -10,6 +13,7 @@ from problems import DESIGNS, build, design
 from test_long import by_statsmodels, discrete
 
 import jaxfuse as jf
+from jaxfuse._engine.passes.routes import only
 
 slow = pytest.mark.slow
 HARD = ("huge_prior", "long_gap_integrator", "totals_late_start", "epoch_times", "tiny_units")
@@ -144,3 +148,39 @@ def test_a_record_made_before_float64_was_turned_on():
     with jax.enable_x64(True):
         estimate, expected = jf.smooth(build(p)[0], record, at=at), Oracle(p, at).smooth()
         assert distance(estimate, expected.mean, expected.cov) < 1e-5
+
+
+def rescaled(p, unit, own):
+    """The same problem in other units, which are the states' too unless the channels have `own`."""
+    state = 1 if own else unit
+    powers = {"Q": state**2, "R": unit**2, "S": state * unit, "C": unit / state, "values": unit}
+    powers |= {"state_offset": state, "output_offset": unit, "error": unit}
+    return p | {key: p[key] * factor for key, factor in powers.items() if key in p}
+
+
+@slow
+@pytest.mark.parametrize("route", ["lean", "careful"])
+def test_nothing_depends_on_units(route):
+    p = design("meters", kinds=("total", "sample"))
+
+    @jax.jit
+    def everything(model, record, unit):
+        def scores(noise):
+            changed = eqx.tree_at(lambda m: m.noise["Q"], model, model.Q * (noise / unit) ** 2)
+            filled = jf.impute(changed, record)
+            moments = (filled.rate / unit + filled.rate_std / unit).sum()
+            return jax.numpy.stack([jf.log_likelihood(changed, record), moments])
+
+        forward = jf.forward_filter(model, record)
+        fused = jf.fuse(forward, jf.backward_filter(model, record))
+        signal = (fused.mean + fused.std) @ model.C[0] / unit
+        return jax.jacrev(scores)(unit) * unit, forward.standardised_innovations, signal
+
+    with only(route):
+        expected = everything(*build(p), 1.0)
+        for unit, own in itertools.product([1e-12, 1e-7, 1e6, 3e9, 1e12], [False, True]):
+            found = everything(*build(rescaled(p, unit, own)), unit)
+            for ours, theirs in zip(found, expected, strict=True):
+                np.testing.assert_allclose(
+                    ours, theirs, rtol=3e-3, atol=1e-4, err_msg=f"{unit} {own}"
+                )

@@ -48,7 +48,7 @@ def total(x: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
     most = (LIBRARY_SIZE - 1) // (x.size // count)
     if most < 4:
         return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
-    pieces = jnp.array_split(x, -(-count // most), axis)
+    pieces = jnp.array_split(x, -(-count // most), axis=axis)
     return functools.reduce(operator.add, (lax.reduce_sum(piece, (axis,)) for piece in pieces))
 
 

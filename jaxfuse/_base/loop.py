@@ -84,7 +84,9 @@ def scan_in_place(
     homes: list[int | None] = []
     layouts = []
 
-    def step(state: tuple[Carry, list[Array], list[Array]], item: tuple[Array, Row]) -> object:
+    def step(
+        state: tuple[Carry, list[Array], list[Array]], item: tuple[Array, Row]
+    ) -> tuple[tuple[Carry, list[Array], list[Array]], list[Array]]:
         (carry, arrays, entries), (index, row) = state, item
         carry, output = body(carry, (row, jax.tree.unflatten(structure, entries)))
         leaves, layout = jax.tree.flatten(output)
@@ -127,7 +129,9 @@ def scan_summing(
     shapes, structure = jax.tree.flatten(like)
     sums = [jnp.zeros(x.shape[1:], x.dtype) if x.shape[0] == 1 else None for x in shapes]
 
-    def step(state: tuple[Carry, list[Array | None]], row: Row) -> tuple[object, object]:
+    def step(
+        state: tuple[Carry, list[Array | None]], row: Row
+    ) -> tuple[tuple[Carry, list[Array | None]], list[Array | None]]:
         carry, output = body(state[0], row)
         pairs = list(zip(state[1], jax.tree.leaves(output), strict=True))
         sums = [None if so_far is None else so_far + more for so_far, more in pairs]
@@ -203,12 +207,17 @@ def _repeat_each_jvp(
 ) -> tuple[Carry, Carry]:
     # A while loop has no reverse mode. Loops of fixed length do, and those not needed are skipped.
     counts, count = primals[0], largest(primals[0])
-    Action = Callable[[Array, Carry], Carry]
 
-    def if_due(action: Action, first: Array, carry: Carry) -> Carry:
+    def if_due(action: Callable[[Array, Carry], Carry], first: Array, carry: Carry) -> Carry:
         return lax.cond(first < count, partial(checkpointed, action, first), lambda x: x, carry)
 
-    def rounds(action: Action, length: int, stride: int, first: Array, carry: Carry) -> Carry:
+    def rounds(
+        action: Callable[[Array, Carry], Carry],
+        length: int,
+        stride: int,
+        first: Array,
+        carry: Carry,
+    ) -> Carry:
         indices = first + stride * jnp.arange(length, dtype=jnp.int32)
         return lax.scan(lambda carry, index: (action(index, carry), None), carry, indices)[0]
 

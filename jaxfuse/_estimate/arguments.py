@@ -143,9 +143,9 @@ def _is_per_path(model: Model, record: Record) -> bool:
         )
     if batch == (rows,) and not is_fitted_per_path(model):
         raise ValueError(
-            f"model is a batch of {rows} models, which could be one for each of the {rows} paths or "
-            f"of the {rows} rows. For the paths, use jax.vmap. For the rows, pass the stacks to "
-            "the model's constructor."
+            f"model is a batch of {rows} models, which could be one for each of the {rows} paths "
+            f"or of the {rows} rows. For the paths, use jax.vmap. For the rows, pass the stacks "
+            "to the model's constructor."
         )
     return True
 

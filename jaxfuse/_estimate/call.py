@@ -44,7 +44,7 @@ def run_checked(
     options = options._replace(vouched=eager and routes[0] == "lean" and checks.is_vouched(model))
     run = compiled(_by_routes, eager, eager and size >= MATMUL_SIZE and compiles_products(size))
     # Outside a trace, a route is compiled only once those before it have given up.
-    attempts = [(route,) for route in routes] if eager else [tuple(routes)]
+    attempts: list[tuple[Route, ...]] = [(route,) for route in routes] if eager else [tuple(routes)]
     while True:
         result, faults = run(_Call(job, options, attempts.pop(0)), model, record, *more)
         if concrete_fault(faults) == NONE:

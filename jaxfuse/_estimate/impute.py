@@ -208,7 +208,7 @@ def _impute_tile(setting: Setting, data: Data) -> tuple[_Channels, Int[Array, ".
     mean, spread = rows_to_lanes((mean[:, :, 0], spread))
     variances = la.variances_of(known[0], spread) if query.runs_on else spread
     means, variances = rows_first(_channels(layout, mean, variances, *known))
-    code = query.with_overflow(code, sum(means) + sum(variances))
+    code = query.with_overflow(code, sum((*means[1:], *variances), means[0]))
     mean, rate, remainder = (nan_where_failed(x, code) for x in means)
     return _Channels(mean, rate, shared(variances), code == NONE, remainder), code
 
@@ -232,7 +232,8 @@ def _levels(data: Data, layout: Layout) -> tuple[Array, Array]:
     It comes in two parts, the second being what float32 drops.
     """
     if "total" not in layout.kinds:
-        return (jnp.zeros_like(data.values[:1, :, :1]),) * 2
+        zero = jnp.zeros_like(data.values[:1, :, :1])
+        return zero, zero
     base, first = baselines(data), jnp.argmax(data.observed, 0, keepdims=True)
 
     def level(latest: Array) -> Array:

@@ -54,48 +54,63 @@ def simulate(
     >>> states.shape, record.values.shape
     ((4, 3, 1), (4, 3, 1))
     """
-    backward = model if isinstance(model, BackwardModel) else None
-    model = model if backward is None else backward.moments.model
-    require_model(model)
+    forward = model.moments.model if isinstance(model, BackwardModel) else model
+    require_model(forward)
     key = arguments.check_key(key)
-    if any(model.start.diffuse or ()):
+    if any(forward.start.diffuse or ()):
         raise ValueError("prior is diffuse, so no first state can be drawn. Give Prior(mean, cov).")
-    if model.continuous:
-        times = checks.numbers("times", times)
-        if times.ndim == 0 or times.size == 0:
-            raise ValueError("times must be an array for a ContinuousModel, with one time a row.")
-        rows = times.shape[-1]
-    else:
-        rows, times = (
-            checks.require_count("times (for a DiscreteModel, the row count)", times),
-            None,
-        )
     shape = () if paths is None else (checks.require_count("paths", paths),)
-    if error is not None:
-        error = checks.numbers("error", error)
-        checks.require_finite("error", error)
-        error = error[:, None] if error.ndim == 1 and model.channels == 1 else error
+    record = _blank_record(forward, times, shape, kind, error, inputs, hold)
+    options = arguments.options_of(forward, record, parallel=False)
+    if isinstance(model, BackwardModel):
+        states, values = _against_time(model, record, key, paths)
+    else:
+        states, values = run_checked(_simulate, options, model, record, key, shape)
+    return states, record.with_values(values)
 
-    inputs = None if inputs is None else checks.numbers("inputs", inputs)
+
+def _blank_record(
+    model: Model,
+    times: Numbers,
+    paths: tuple[int, ...],
+    kind: Kind | Sequence[Kind] | None,
+    error: Numbers | None,
+    inputs: Numbers | None,
+    hold: Hold,
+) -> Record:
+    """A record of zeros, with a reading wherever there can be one."""
+    given = {"times": times if model.continuous else None, "error": error, "inputs": inputs}
+    arrays = {name: checks.numbers(name, x) for name, x in given.items() if x is not None}
+    if not model.continuous:
+        rows = checks.require_count("times (for a DiscreteModel, the row count)", times)
+    elif "times" not in arrays or arrays["times"].ndim == 0 or arrays["times"].size == 0:
+        raise ValueError("times must be an array for a ContinuousModel, with one time a row.")
+    else:
+        rows = arrays["times"].shape[-1]
+    if "error" in arrays:
+        checks.require_finite("error", arrays["error"])
+        if arrays["error"].ndim == 1 and model.channels == 1:
+            arrays["error"] = arrays["error"][:, None]
     own = ()
-    for name, array, rank in (("times", times, 1), ("error", error, 2), ("inputs", inputs, 2)):
-        if array is not None and array.ndim > rank:
-            own = shape
-            if not fits(array.shape[:-rank], shape):
+    for name, array in arrays.items():
+        if leading := array.shape[: -1 if name == "times" else -2]:
+            own = paths
+            if not fits(leading, paths):
                 raise ValueError(
                     f"{name} has shape {array.shape}, with a leading axis of paths, but paths is "
-                    f"{paths}. Make them agree."
+                    f"{paths[0] if paths else None}. Make them agree."
                 )
     blank = np.zeros((*own, rows, model.channels), arguments.working_dtype(model))
     increments = [word == "increment" for word in check_kinds(kind, model.channels) or ()]
     blank[..., 0, increments] = np.nan
-    record = Record(blank, times, kind=kind, error=error, inputs=inputs, hold=hold)
-    options = arguments.options_of(model, record, parallel=False)
-    if backward is None:
-        states, values = run_checked(_simulate, options, model, record, key, shape)
-    else:
-        states, values = _against_time(backward, record, key, paths)
-    return states, record.with_values(values)
+    return Record(
+        blank,
+        arrays.get("times"),
+        kind=kind,
+        error=arrays.get("error"),
+        inputs=arrays.get("inputs"),
+        hold=hold,
+    )
 
 
 def _against_time(

@@ -106,7 +106,10 @@ def continue_from(start: FilterState, model: Model, data: Data) -> tuple[Model, 
         for name in ("values", "low", "observed", "error", "reset", "inputs", "times")
         if getattr(filled, name) is not None
     }
-    data = data._replace(carried=Carried(*(saved.get(name) for name in Carried._fields)), **joined)
+    carried = Carried(
+        saved["mean"], saved.get("b"), saved["log_density"], saved["cov"], saved.get("S")
+    )
+    data = data._replace(carried=carried, **joined)
     if data.times is None or data.steps is None:
         return model, data
     ends = jnp.moveaxis(data.times[..., :2, :].reshape(-1, 2, 2), 0, -1)

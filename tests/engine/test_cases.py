@@ -1,6 +1,8 @@
 import pytest
 from cases import CASES, error
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_case(name):

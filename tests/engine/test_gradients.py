@@ -44,6 +44,7 @@ def smoothed(line, **options):
 
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize(

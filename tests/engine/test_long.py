@@ -10,6 +10,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxfuse as jf
 from jaxfuse._base.binary import log
+from jaxfuse._engine.passes.routes import only
 
 
 def discrete(n, m, rows, seed=0):
@@ -28,24 +29,18 @@ def by_statsmodels(p):
     return result.smoothed_state.T, result.smoothed_state_cov.T, result.llf
 
 
-@pytest.fixture
-def tuned():
-    """The compiler's options as a user has them. Wide models take another route with those."""
-    before = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 @pytest.mark.parametrize(
     ("n", "m", "rows"),
     [
         (2, 1, 33_001),
         (13, 4, 300),
-        *(pytest.param(*size, marks=pytest.mark.slow) for size in [(32, 1, 257), (20, 40, 60)]),
+        *(
+            pytest.param(*size, marks=pytest.mark.slow)
+            for size in [(32, 1, 257), (20, 40, 60), (45, 9, 40)]
+        ),
     ],
 )
-@pytest.mark.usefixtures("tuned")
+@pytest.mark.optimised
 def test_against_statsmodels(n, m, rows):
     p = discrete(n, m, rows)
     mean, cov, likelihood = by_statsmodels(p)
@@ -59,13 +54,14 @@ def test_against_statsmodels(n, m, rows):
 def test_a_wide_model_with_a_huge_prior_loses_nothing():
     p = discrete(13, 4, 300)
     p["values"][:5], p["cov"] = np.nan, 1e9 * np.eye(13)
-    careful = jf.smooth(*build(p), parallel=False)
+    with only("careful"):
+        careful = jf.smooth(*build(p))
     for smooth in (jf.smooth, jax.jit(jf.smooth)):
         assert distance(smooth(*build(p)), careful.mean, careful.cov) < 1e-9
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("tuned")
+@pytest.mark.optimised
 def test_a_wide_model_with_every_feature():
     p = design("meters", n=11, rows=256)
     estimate, expected = jf.smooth(*build(p)), Oracle(p, p["times"][[0, 100, 255]]).smooth()
@@ -78,7 +74,9 @@ def test_a_wide_model_with_every_feature():
 @pytest.mark.parametrize("name", ["meters", "stacked"])
 def test_blocks_equal_one_pass(name):
     model, record = build(design(name, rows=16_411))
-    expected, estimate = jf.smooth(model, record, parallel=False), jf.smooth(model, record)
+    expected = jf.smooth(model, record, parallel=False)
+    with only("blocks"):
+        estimate = jf.smooth(model, record)
     assert distance(estimate, expected.mean, expected.cov) < 1e-8
     assert float(estimate.log_likelihood) == pytest.approx(
         float(expected.log_likelihood), rel=1e-11
@@ -97,7 +95,7 @@ def test_few_distinct_steps():
 
 
 @pytest.mark.slow
-def test_gradient_in_blocks_on_uneven_times_far_from_zero():
+def test_gradient_on_uneven_times_far_from_zero():
     p = random_problem(0, 3, kinds=("sample", "sample"), rows=20_000)
     p["values"] += (p["C"] @ np.linalg.solve(-p["A"], 1e5 * p["state_offset"]))[None]
     p["state_offset"] *= 1e5
@@ -114,7 +112,7 @@ def test_gradient_in_blocks_on_uneven_times_far_from_zero():
     assert float(slope) == pytest.approx((high - low) / 2e-4, rel=1e-5)
 
 
-@pytest.mark.usefixtures("tuned")
+@pytest.mark.optimised
 def test_steps_from_tiny_to_huge_against_a_closed_form():
     rng, rate, noise = np.random.default_rng(0), 0.7, 0.2
     times, values = np.cumsum(10 ** rng.uniform(-4, 3, 17_001)), rng.normal(size=17_001)

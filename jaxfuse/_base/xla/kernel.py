@@ -12,10 +12,11 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 from jax.core import ShapedArray, Tracer, eval_jaxpr
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -114,7 +115,7 @@ def _tag_compiles() -> bool:
 
     Inside a caller's `jit` a failure could not be caught, so it has to be foreseen.
     """
-    if jaxlib.__version__ in _TESTED and "XLA_FLAGS" not in os.environ:
+    if jaxlib.version.__version__ in _TESTED and "XLA_FLAGS" not in os.environ:
         return True
 
     def loop(x: jax.Array) -> list[jax.Array]:
@@ -137,18 +138,23 @@ def _with_tag(body: Callable[..., list[Array]], operands: Sequence[Array]) -> li
     def kernel(*some: Array) -> tuple[list[Array], Array]:
         empty = [None if x.size else jnp.zeros(x.shape, x.dtype) for x in operands]
         # XLA aborts on a kernel with an operand that it finds no use for, so each gets a use.
-        touched = sum(x[(0,) * x.ndim].astype(jnp.float32) for x in some)
+        touched = sum((x[(0,) * x.ndim].astype(jnp.float32) for x in some), jnp.float32(0))
         return _of_some(body, empty, places)(*some), touched
 
     # Nor may it see that an operand is a constant, which it would copy in and leave unused.
     results, _ = kernel(*jax.lax.optimization_barrier([operands[place] for place in places]))
     # This tags the call alone. As a context it would also tag the calls inside, and stop fusion.
     # Every result gets the tag, since one on a result that goes unused is dropped with it.
-    return [set_xla_metadata(x, xla_cpu_small_call="true", inlineable="false") for x in results]
+    return [_opaque(x, xla_cpu_small_call="true") for x in results]
+
+
+def _opaque(result: Array, **tags: str) -> Array:
+    """Tag the call that gave `result`, and keep XLA from writing it out in its caller."""
+    return cast(Array, set_xla_metadata(result, inlineable="false", **tags))
 
 
 def _of_some(
-    body: Callable[..., list[Array]], operands: Sequence[Array], places: list[int]
+    body: Callable[..., list[Array]], operands: Sequence[Array | None], places: list[int]
 ) -> Callable[..., list[Array]]:
     """`body` as a function of the operands at `places`."""
 
@@ -223,7 +229,7 @@ def _shapes(*_: ShapedArray, body: _Body) -> list[ShapedArray]:
 _call.def_impl(lambda *operands, body: jax.jit(partial(_plain, body=body))(*operands))
 _call.def_abstract_eval(_shapes)
 mlir.register_lowering(_call, mlir.lower_fun(_plain, multiple_results=True))
-mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")
+mlir.register_lowering(_call, _lower_for_cpu, platform="cpu")  # pyright: ignore[reportArgumentType]
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose
 batching.primitive_batchers[_call] = _batch
@@ -241,7 +247,7 @@ def _opaque_call(array: Array) -> Array:
     if not tricks_allowed() or jax.__version_info__ >= (0, 11):
         return jax.lax.optimization_barrier(array)
     # jax 0.10 drops `optimization_barrier` before it fuses, but cannot fuse across a call.
-    return set_xla_metadata(jax.jit(jax.lax.optimization_barrier)(array), inlineable="false")
+    return _opaque(jax.jit(jax.lax.optimization_barrier)(array))
 
 
 _store.def_impl(lambda array: array)

@@ -70,7 +70,7 @@ def compiles_products(size: int) -> bool:
 def _accepts(*options: tuple[str, str | int | bool]) -> bool:
     """Options come and go between releases, so they are tried first."""
     try:
-        jax.jit(lambda: ()).lower().compile(dict(options))
+        jax.jit(lambda: ()).lower().compile(dict(options))  # pyright: ignore[reportArgumentType]
     except jax.errors.JaxRuntimeError:
         return False
     return True

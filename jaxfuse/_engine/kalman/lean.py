@@ -148,8 +148,9 @@ def smoothed_variances(
     belief: Belief, later: Adjoint, view: View | None, unknowns: Resolved | None
 ) -> tuple[Vector, Doubt]:
     """The smoothed variance of each entry of L s, with no product of two n × n matrices."""
-    assert view is not None and later.N is not None
-    (mean, P), (r, N), (L, exact) = belief, later, view
+    (mean, P), (r, N) = belief, later
+    assert view is not None and N is not None
+    L, exact = view
     shared = stored(la.matmul(L, P))
     variances = la.total(shared * (L - stored(la.matmul(shared, N))), 1)
     lost = _lost(la.total(L * L * la.diagonal(P)[None], 1), shared, N, variances)

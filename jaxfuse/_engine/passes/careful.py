@@ -27,9 +27,9 @@ from jaxfuse._engine.kalman.backward import (
 from jaxfuse._engine.kalman.diffuse import Resolved, fit_unknowns, substitute
 from jaxfuse._engine.kalman.forward import Tally, Visit, empty_tally, forward_step
 from jaxfuse._engine.kalman.rounding import disagree, lost_in_fusion
-from jaxfuse._engine.kalman.update import Belief
+from jaxfuse._engine.kalman.update import Belief, Innovations
 from jaxfuse._engine.passes import blocks
-from jaxfuse._engine.passes.lean import forward_row
+from jaxfuse._engine.passes.lean.forward import forward_row
 from jaxfuse._engine.passes.problem import Problem
 from jaxfuse._engine.passes.sweep import Course, sweep
 from jaxfuse._engine.rows.rows import Rows
@@ -86,7 +86,7 @@ def run_forward(problem: Problem, keep: Callable[[Visit], Tree]) -> Forward[Tree
         tally = tally._replace(fault=earliest(tally.fault, split))
     tally = course.grid.combine(tally)
     tally = tally._replace(fault=first_cause(problem.fault, tally.fault))
-    if not diffuse:
+    if innovations is None:
         log_likelihood = tally.log_density - tally.squares / 2
         return Forward(course, kept, tally, log_likelihood, None, segments, last)
     value, variance, informative = course.grid.unfold(innovations)

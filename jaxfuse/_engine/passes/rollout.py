@@ -22,7 +22,7 @@ def roll_out(
     problem = make_problem(setting, data._replace(observed=jnp.zeros_like(data.observed[:, :, :1])))
 
     def step(
-        carry: tuple[Vector, Vector], row: Rows, _: None
+        carry: tuple[Vector, Vector], row: Rows, _stored: None
     ) -> tuple[tuple[Vector, Vector], Array, tuple[Vector, Vector]]:
         assert row.noise is not None
         (state, values), noise = carry, row.noise

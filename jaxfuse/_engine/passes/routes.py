@@ -70,7 +70,7 @@ def routes_for(
     """The routes to try on values of this shape. Under a trace, each costs a compilation."""
     paths, rows = math.prod(shape[:-2]), shape[-2]
     on_cpu, free = jax.default_backend() == "cpu", options.parallel is None
-    if _only.value == "careful" or (_only.value == "lean" and has_lean and not options.parallel):
+    if _only.value and not options.parallel and (has_lean or _only.value != "lean"):
         return [_only.value]
     if options.parallel or (free and not on_cpu and rows >= max(SHORT, 4 * paths)):
         return ["scan", "careful"]

@@ -11,8 +11,9 @@ from jaxfuse._base.linalg import Scalar
 from jaxfuse._engine.kalman.lean import Wanted
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes import careful
-from jaxfuse._engine.passes.derivatives import differentiable_passes
-from jaxfuse._engine.passes.lean import Outcome, Source, Spec
+from jaxfuse._engine.passes.lean.backward import Outcome
+from jaxfuse._engine.passes.lean.chunks import Source, Spec
+from jaxfuse._engine.passes.lean.derivatives import differentiable_passes
 from jaxfuse._engine.passes.problem import Problem
 from jaxfuse._engine.rows.rows import Rows
 

@@ -14,6 +14,7 @@ from typing import (
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool
 
 from jaxfuse._base import checks
@@ -120,7 +121,7 @@ def integrate(
     inner = jnp.where(marks[1:-1] < span, marks[1:-1], 2 * span)
     limits = _limits(stretch, marks)
 
-    def on_own_clock(s: Scalar, state: Tree, _: None) -> Tree:
+    def on_own_clock(s: ArrayLike, state: Tree, _: None) -> Tree:
         i = 0 if stretch.jumps is None else jnp.searchsorted(inner, s, side="right")
         speed = (real[i + 1] - real[i]) / (marks[i + 1] - marks[i])
         gone = real[i] + (s - marks[i]) * speed

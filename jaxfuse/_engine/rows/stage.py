@@ -72,10 +72,10 @@ def equations_of(rows: Rows, table: Table, linear: bool) -> Equations:
     """The equations of some rows. Derivatives reach the model through this function alone."""
     row = rows_to_lanes(with_transitions(rows._replace(view=None), table, linear))
     look, (F, c, W, _) = look_of(row), move_of(row)
-    return rows_first(Equations(F, c, W, look.sensor.H, _unexplained(look), noise_of(look)))
+    return rows_first(Equations(F, c, W, look.sensor.H, unexplained(look), noise_of(look)))
 
 
-def _unexplained(look: Look) -> Vector:
+def unexplained(look: Look) -> Vector:
     """The readings, less what the inputs and offsets add to them."""
     return look.value - la.matvec(look.sensor.feed, look.inputs)
 
@@ -103,7 +103,7 @@ def collapsed(rows: Rows) -> tuple[Rows, Residue]:
     noise = own if look.variance is None else own + look.variance
     positive = noise > 0
     safe = jnp.where(positive, noise, 1)
-    weight, value = jnp.where(used, 1 / safe, 0), rows_first(_unexplained(rows_to_lanes(look)))
+    weight, value = jnp.where(used, 1 / safe, 0), rows_first(unexplained(rows_to_lanes(look)))
     J = _over_channels(H[:, :, None] * H[:, None], weight)
     pivots, (upper, inverse) = la.eliminate(J, J, la.eye_like(J))
     some = pivots > 0

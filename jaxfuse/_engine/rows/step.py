@@ -102,8 +102,9 @@ def whiten(look: Look) -> tuple[Readings, Matrix | None]:
     ) if rest else None
 
 
-def _revealed(move: Move, readings: Readings, S: Matrix) -> Move:
+def _revealed(move: Move, readings: Readings, S: Matrix | None) -> Move:
     """In discrete time, y(k) reveals part of w(k). Move that part out of the noise."""
+    assert S is not None
     K = la.divide(S, readings.variance[None], readings.variance[None] > 0)
     W = la.symmetrise(move.W - la.matmul(K, la.transpose(S)))
     return move._replace(

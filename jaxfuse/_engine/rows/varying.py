@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, earliest, fault, first_fault
-from jaxfuse._base.linalg import Matrix, Scalar
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.loop import Index, checkpointed, repeat
 from jaxfuse._base.types import Tree
 from jaxfuse._engine.rows.data import Data, elapsed, take_rows

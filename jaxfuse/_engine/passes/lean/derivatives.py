@@ -21,17 +21,10 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxfuse._base import linalg as la
-from jaxfuse._engine.passes.lean import (
-    Forcing,
-    Outcome,
-    Source,
-    Spec,
-    Stationary,
-    grid_for,
-    over_chunks,
-    run_passes,
-)
-from jaxfuse._engine.passes.score import Moving, score
+from jaxfuse._engine.passes.lean.backward import Outcome, Stationary, run_passes
+from jaxfuse._engine.passes.lean.chunks import Forcing, Source, Spec, grid_for, over_chunks
+from jaxfuse._engine.passes.lean.panel import panel_score
+from jaxfuse._engine.passes.lean.score import Moving, score
 from jaxfuse._engine.rows.rows import Rows, preceding
 from jaxfuse._engine.rows.stage import equations_of
 
@@ -46,13 +39,16 @@ def _tangents(
     spec: Spec, primals: tuple[Source], tangents: tuple[Source]
 ) -> tuple[Outcome, Outcome]:
     (source,), (given,) = primals, tangents
-    # A correlation between readings has a slope even where it is zero, which collapsing loses.
-    spec = spec._replace(pattern=spec.pattern._replace(collapse=False))
     changes = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, given)
     moving = Moving.of(source, changes)
     values, steps = moving.pick(source), moving.pick(given)
 
-    log_likelihood, doubt, gradient = score(spec._replace(wanted=None), source, moving)
+    if spec.pattern.collapse and spec.wanted is None and source.rows.before is None:
+        log_likelihood, doubt, gradient = panel_score(spec, source, moving)
+    else:
+        # A correlation between readings has a slope even where it is zero, which collapsing loses.
+        spec = spec.uncollapsed()
+        log_likelihood, doubt, gradient = score(spec._replace(wanted=None), source, moving)
     terms = [
         (slope * step).sum(range(slope.ndim - 1))
         for slope, step in zip(gradient, steps, strict=True)

@@ -21,19 +21,17 @@ from jaxfuse._engine.kalman import lean as formulas
 from jaxfuse._engine.kalman.diffuse import Resolved, with_unknowns
 from jaxfuse._engine.kalman.lean import Adjoint, Doubt
 from jaxfuse._engine.kalman.update import Belief, in_first_column
-from jaxfuse._engine.passes.lean import (
+from jaxfuse._engine.passes.lean.backward import back_across_row
+from jaxfuse._engine.passes.lean.chunks import (
     Source,
     Spec,
-    Visit,
-    back_across_row,
     grid_for,
     if_moving,
     if_read,
-    recall,
-    run_forward,
     staged,
     stages_of,
 )
+from jaxfuse._engine.passes.lean.forward import Visit, recall, run_forward
 from jaxfuse._engine.rows.stage import Equations, Stage, equations_of
 
 
@@ -58,8 +56,18 @@ class Moving(NamedTuple):
         return structure.unflatten([given.get(place, leaf) for place, leaf in enumerate(leaves)])
 
 
-def score(spec: Spec, source: Source, moving: Moving) -> tuple[Scalar, Doubt, list[Array]]:
-    """The log-likelihood, the doubt, and each path's slope in each leaf that is `moving`."""
+class Score(NamedTuple):
+    log_likelihood: Scalar
+    doubt: Doubt
+    slopes: list[Array]  # Of each path, in each leaf that is moving.
+
+
+def for_each_lane(tree: Tree, lanes: int) -> Tree:
+    """What the paths share, repeated for each, so that each gets a slope of its own."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), tree)
+
+
+def score(spec: Spec, source: Source, moving: Moving) -> Score:
     grid = grid_for(spec, source, True)
     forward = run_forward(spec, source, grid, stages_of(spec, source, grid), "earlier")
     lanes = source.start.mean.shape[-1]
@@ -68,9 +76,7 @@ def score(spec: Spec, source: Source, moving: Moving) -> tuple[Scalar, Doubt, li
     folded = (grid.fold(source.rows), jax.tree.map(lambda leaf: leaf[None], source.table))
     count, of_rows = len(jax.tree.leaves(folded)), len(jax.tree.leaves(source.rows))
     inner = Moving(tuple(place for place in moving.places if place < count))
-
-    def each_path(tree: Tree) -> Tree:
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), tree)
+    each_path = partial(for_each_lane, lanes=lanes)
 
     def one_chunk(carry: _Carry, item: tuple) -> tuple[_Carry, list[Array]]:
         (rows, table), kept = item
@@ -99,7 +105,7 @@ def score(spec: Spec, source: Source, moving: Moving) -> tuple[Scalar, Doubt, li
     of_mean, of_cov = formulas.noise_slopes(end.later)
     of_start = (in_first_column(of_mean, source.start.mean), of_cov)
     slopes += [of_start[place - count] for place in moving.places if place >= count]
-    return forward.log_likelihood, forward.doubt, slopes
+    return Score(forward.log_likelihood, forward.doubt, slopes)
 
 
 class _Carry(NamedTuple):

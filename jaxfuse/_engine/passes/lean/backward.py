@@ -1,0 +1,135 @@
+"""The lean backward pass, and the two passes together."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._base.loop import scan, scan_in_place
+from jaxfuse._base.xla.kernel import as_kernel
+from jaxfuse._engine.kalman import lean as formulas
+from jaxfuse._engine.kalman.diffuse import (
+    Resolved,
+    spread_of,
+    with_unknowns,
+)
+from jaxfuse._engine.kalman.lean import Adjoint, Doubt, Gains
+from jaxfuse._engine.kalman.update import Belief
+from jaxfuse._engine.passes.lean.chunks import (
+    Chunk,
+    Source,
+    Spec,
+    Stages,
+    grid_for,
+    if_moving,
+    if_read,
+    over_chunks,
+    stages_of,
+)
+from jaxfuse._engine.passes.lean.forward import Visit, recall, run_forward
+from jaxfuse._engine.passes.sweep import Grid
+from jaxfuse._engine.rows.stage import (
+    Stage,
+)
+
+
+class Stationary(NamedTuple):
+    """The smoothed means, with the adjoints that make the joint log-density stationary there."""
+
+    mean: Float[Array, "..."]
+    r: Float[Array, "..."] | None
+    u: Float[Array, "..."] | None
+    delta: Float[Array, "..."] | None
+
+
+class Outcome(NamedTuple):
+    point: Stationary | None
+    spread: Float[Array, "..."] | None
+    log_likelihood: Scalar
+    doubt: Doubt
+
+
+def back_across_row(later: Adjoint, stage: Stage, gains: Gains) -> tuple[Adjoint, Matrix, Adjoint]:
+    """The adjoint before a row's readings, their u, and the adjoint before the step to the row."""
+    here, u = if_read(
+        stage,
+        partial(formulas.across_readings, later, stage, gains),
+        lambda: (later, jnp.zeros_like(gains.innovation)),
+    )
+    return here, u, if_moving(stage, formulas.across_step(here, stage), here)
+
+
+class _Found(NamedTuple):
+    """What the backward pass gives for one row."""
+
+    mean: Matrix
+    spread: Float[Array, "..."] | None
+    r: Vector | None
+    u: Vector | None
+
+
+def run_passes(spec: Spec, source: Source) -> Outcome:
+    grid = grid_for(spec, source, spec.wanted is not None)
+    passes = partial(_passes, spec, source, grid, stages_of(spec, source, grid))
+    # In one kernel, the backward pass can write over the arrays of the forward one.
+    return passes() if spec.traced_back else as_kernel(passes)
+
+
+def _passes(spec: Spec, source: Source, grid: Grid, stages: Stages) -> Outcome:
+    forward = run_forward(spec, source, grid, stages, spec.wanted and "own")
+    if spec.wanted is None:
+        return Outcome(None, None, forward.log_likelihood, forward.doubt)
+    unknowns, (mean, P) = forward.unknowns, forward.last
+    step = partial(_smooth_row, spec, unknowns)
+
+    def one_chunk(
+        carry: tuple[Adjoint, Doubt], item: tuple[Chunk, Visit | Belief | None]
+    ) -> tuple[tuple[Adjoint, Doubt], _Found]:
+        stage = stages(item[0])[0]
+        belief, gains = recall(spec, item[1], stage, grid.length, "own")
+        loop = scan if spec.traced_back else scan_in_place
+        rows = ((stage, gains), belief)
+        return loop(step, carry, rows, length=grid.length, reverse=True)
+
+    means_only = spec.wanted == "means"
+    nothing = jnp.zeros_like(mean[:, :1] if means_only else mean)
+    start = (
+        Adjoint(nothing, None if means_only else jnp.zeros_like(P)),
+        jnp.zeros_like(P[0, 0], bool),
+    )
+    chunks = (grid.fold((source.rows, source.forcing)), forward.kept)
+    (first, doubt), results = over_chunks(spec, one_chunk, start, chunks, grid, reverse=True)
+    mean, spread, r, u = grid.unfold(results)
+    doubt = forward.doubt | doubt | ~jnp.isfinite(la.total(first.r[:, 0]))
+    delta = unknowns.mean if unknowns is not None and spec.adjoints else None
+    return Outcome(Stationary(mean[:, :, 0], r, u, delta), spread, forward.log_likelihood, doubt)
+
+
+def _smooth_row(
+    spec: Spec,
+    unknowns: Resolved | None,
+    carry: tuple[Adjoint, Doubt],
+    row: tuple[tuple[Stage, Gains], Belief],
+) -> tuple[tuple[Adjoint, Doubt], _Found]:
+    (later, doubt), ((stage, gains), (mean, P)), n = carry, row, spec.states
+
+    settled, spread = partial(with_unknowns, unknowns=unknowns), None
+    if later.N is None:
+        gains = gains._replace(innovation=settled(gains.innovation))
+    elif spec.wanted == "covariances":
+        spread, lost = formulas.smoothed_cov(P, later.N)
+        if unknowns is not None:
+            spread = spread + spread_of(mean[:, 1:] + la.matmul(P, later.r[:, 1:]), unknowns, P)
+        spread, doubt = spread[:n, :n], doubt | lost
+    else:
+        spread, lost = formulas.smoothed_variances(Belief(mean, P), later, stage.view, unknowns)
+        doubt = doubt | lost
+    smoothed = settled(mean) + la.matmul(P, settled(later.r))
+    if stage.push is not None:
+        later = later._replace(r=later.r + stage.push[:, None])
+    here, u, earlier = back_across_row(later, stage, gains)
+    adjoints = (settled(here.r)[:, 0], settled(u)[:, 0]) if spec.adjoints else (None, None)
+    return (earlier, doubt), _Found(smoothed, spread, *adjoints)

@@ -1,0 +1,190 @@
+"""The lean forward pass."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfuse._base import linalg as la
+from jaxfuse._base.binary import Product, log
+from jaxfuse._base.faults import Cause, fault
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._base.loop import scan
+from jaxfuse._engine.kalman import lean as formulas
+from jaxfuse._engine.kalman.diffuse import (
+    Evidence,
+    Resolved,
+    fit_unknowns,
+)
+from jaxfuse._engine.kalman.forward import Tally
+from jaxfuse._engine.kalman.forward import Visit as FilterVisit
+from jaxfuse._engine.kalman.lean import Doubt, Gains, Wanted
+from jaxfuse._engine.kalman.update import Belief, Innovations, in_first_column
+from jaxfuse._engine.passes.lean.chunks import (
+    Chunk,
+    Keep,
+    Source,
+    Spec,
+    Stages,
+    if_moving,
+    if_read,
+    over_chunks,
+)
+from jaxfuse._engine.passes.routes import Options
+from jaxfuse._engine.passes.sweep import Grid
+from jaxfuse._engine.rows.rows import Rows
+from jaxfuse._engine.rows.stage import (
+    Stage,
+    equations_of,
+    stage_of,
+)
+
+
+class Visit(NamedTuple):
+    belief: Belief
+    gains: Gains
+
+
+class Filtered(NamedTuple):
+    """What the forward pass found."""
+
+    kept: (
+        Visit | Belief | None
+    )  # For each chunk: its rows' visits if it is the only one, or its start.
+    last: Belief
+    log_likelihood: Scalar
+    unknowns: Resolved | None
+    doubt: Doubt
+
+
+def filter_row(
+    belief: Belief, stage: Stage, wanted: Wanted | None
+) -> tuple[Belief, Belief, Gains, Doubt]:
+    """The belief before and after a row's readings, their gains, and the doubt."""
+    predicted = if_moving(stage, formulas.predict(belief, stage), belief)
+    skip = partial(formulas.no_update, predicted, len(stage.used))
+    return predicted, *if_read(stage, partial(formulas.update, predicted, stage, wanted), skip)
+
+
+def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Tally, FilterVisit]:
+    """`filter_row` in the place of the careful `forward_step`, for the filter on its own."""
+    rows, layout = jax.tree.map(lambda leaf: leaf[None], row), options.layout
+    stage = stage_of(
+        equations_of(rows, None, layout.linear), rows, layout.states, options.pattern.band
+    )
+    stage = jax.tree.map(lambda leaf: leaf[0], stage)
+    predicted, filtered, (_, weight, _, value), doubt = filter_row(belief, stage, "covariances")
+    filtered, read = filtered._replace(cov=la.symmetrise(filtered.cov)), weight > 0
+    innovations = Innovations(
+        value, la.quotient(jnp.ones_like(weight), jnp.where(read, weight, 1)), read
+    )
+    log_density = -la.total(jnp.where(read, log(2 * math.pi * innovations.variance), 0)) / 2
+    squares = la.dot(weight * value[:, 0], value[:, 0])
+    doubt = doubt | ~jnp.isfinite(
+        squares + la.total(filtered.mean[:, 0] + la.diagonal(filtered.cov))
+    )
+    tally = Tally(log_density, squares, jnp.zeros_like(log_density), fault(Cause.LAYOUT, doubt))
+    return filtered, tally, FilterVisit(belief, predicted, filtered, innovations)
+
+
+class Progress(NamedTuple):
+    """What the forward pass carries from row to row."""
+
+    belief: Belief
+    weights: Product  # Of all the readings' weights, each over 2π. One logarithm then serves all.
+    exponent: Scalar  # Of the density. It has no squares in it while they depend on diffuse states.
+    lost: Scalar  # What rounding dropped from that sum, as in Kahan's summation.
+    doubt: Doubt
+
+    @classmethod
+    def starting(cls, belief: Belief) -> "Progress":
+        zero = jnp.zeros_like(belief.mean[0, 0])
+        return cls(belief, Product.empty(belief.cov[0, 0]), zero, zero, jnp.zeros(len(zero), bool))
+
+    def adding(self, exponent: Scalar, doubt: Doubt) -> "Progress":
+        more = exponent - self.lost
+        total = self.exponent + more
+        lost = total - self.exponent - more
+        return self._replace(exponent=total, lost=lost, doubt=self.doubt | doubt)
+
+
+class Sighting(NamedTuple):
+    """What a row says of the diffuse states."""
+
+    innovation: Matrix
+    weight: Vector
+    push: Vector | None
+
+
+def _filter_chunk(
+    spec: Spec, progress: Progress, stage: Stage, length: int, keep: Keep | None, count: bool
+) -> tuple[Progress, tuple[Visit | None, Sighting | None]]:
+    """Filter a chunk's rows. Unless it is to `count`, only the belief makes progress."""
+    diffuse = progress.belief.mean.shape[1] > 1
+
+    def step(
+        progress: Progress, stage: Stage
+    ) -> tuple[Progress, tuple[Visit | None, Sighting | None]]:
+        earlier, push = progress.belief, None
+        _, (mean, P), gains, doubt = filter_row(earlier, stage, spec.wanted)
+        if stage.push is not None:
+            push = la.matvec(la.transpose(mean[:, 1:]), stage.push) if diffuse else None
+            mean = mean + in_first_column(la.matvec(P, stage.push), mean)
+        progress = progress._replace(belief=Belief(mean, P))
+        if count:
+            weight, zero = gains.weight, jnp.zeros_like(progress.lost)
+            exponent = (
+                zero
+                if diffuse
+                else -la.dot(weight * gains.innovation[:, 0], gains.innovation[:, 0]) / 2
+            )
+            weights = progress.weights.times(jnp.where(weight > 0, weight / (2 * math.pi), 1))
+            progress = progress._replace(weights=weights).adding(exponent, doubt)
+        visit = keep and Visit(earlier if keep == "earlier" else progress.belief, gains)
+        sighting = Sighting(gains.innovation, gains.weight, push) if diffuse and count else None
+        return progress, (visit, sighting)
+
+    return scan(step, progress, stage, length=length)
+
+
+def run_forward(
+    spec: Spec, source: Source, grid: Grid, stages: Stages, keep: Keep | None
+) -> Filtered:
+    """Filter all the rows. `keep` says which belief a backward pass will want at each."""
+    whole = grid.chunks == 1
+
+    def one_chunk(
+        progress: Progress, chunk: Chunk
+    ) -> tuple[Progress, tuple[Visit | Belief | None, Sighting | None]]:
+        (stage, residue), first = stages(chunk), progress.belief
+        own = keep if whole else None
+        progress, (visits, seen) = _filter_chunk(spec, progress, stage, grid.length, own, True)
+        if residue is not None:
+            progress = progress.adding(residue.log_density, residue.doubt)
+        return progress, (keep and (visits if whole else first), seen)
+
+    chunks = grid.fold((source.rows, source.forcing))
+    end, (kept, seen) = over_chunks(spec, one_chunk, Progress.starting(source.start), chunks, grid)
+    last, doubt, unknowns = end.belief, end.doubt, None
+    log_likelihood = end.weights.log() / 2 + end.exponent
+    if seen is not None:
+        (innovation, weight, push), tilt = grid.unfold(seen), None
+        if source.push is not None and push is not None:
+            tilt = Evidence(jnp.zeros_like(weight[:1, :1]), source.push + push.sum(0)[:, None])
+        unknowns, squares = fit_unknowns(innovation, weight, tilt)
+        log_likelihood = log_likelihood - (squares + unknowns.log_determinant) / 2
+        doubt = doubt | unknowns.unknown.any(0)
+    size = log_likelihood + la.total(last.mean[:, 0] + la.diagonal(last.cov))
+    return Filtered(kept, last, log_likelihood, unknowns, doubt | ~jnp.isfinite(size))
+
+
+def recall(spec: Spec, kept: Visit | Belief | None, stage: Stage, length: int, keep: Keep) -> Visit:
+    """The visits of one chunk's rows, from what the forward pass kept for it."""
+    if isinstance(kept, Visit):
+        return kept
+    assert kept is not None
+    visits = _filter_chunk(spec, Progress.starting(kept), stage, length, keep, False)[1][0]
+    assert visits is not None
+    return visits
