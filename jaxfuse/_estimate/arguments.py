@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.types import HostOrDevice, Method, Numbers
@@ -224,12 +224,12 @@ def gather_data(model: Model, record: Record, at: Times | None = None) -> Data:
     return data._replace(at=split_times(*at, dtype) if model.continuous else at.given[:, None])
 
 
-def path_keys(key: PRNGKeyArray, paths: tuple[int, ...]) -> PRNGKeyArray:
+def path_keys(key: Array, paths: tuple[int, ...]) -> Array:
     """One key for each path, shaped like the arrays of `Data`."""
     return jax.random.split(key, (*paths, 1, 1))
 
 
-def check_key(key: PRNGKeyArray) -> PRNGKeyArray:
+def check_key(key: Array) -> Array:
     """A typed key, also from one of the older kind."""
     checks.require_key(key)
     return key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)

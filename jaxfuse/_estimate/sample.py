@@ -1,7 +1,7 @@
 """Whole paths drawn from the posterior."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
 from jaxfuse._engine.passes.problem import Setting, run_tiles
@@ -15,7 +15,7 @@ from jaxfuse._record.record import Record
 
 
 def sample(
-    model: Model, record: Record, key: PRNGKeyArray, *, paths: int
+    model: Model, record: Record, key: Array, *, paths: int
 ) -> Float[Array, "paths ... rows n"]:
     """Draw whole paths of the state, given all the readings.
 
@@ -46,7 +46,7 @@ def sample(
 
 
 def _sample(
-    options: Options, model: Model, record: Record, key: PRNGKeyArray, draws: int
+    options: Options, model: Model, record: Record, key: Array, draws: int
 ) -> tuple[Array, Array]:
     def one_tile(setting: Setting, data: Data) -> tuple[Array, Array]:
         parts, code = smooth_tile(setting, data, covariance=False)

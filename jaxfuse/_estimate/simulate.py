@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import nan_where_failed
@@ -24,7 +24,7 @@ from jaxfuse._record.record import Record
 def simulate(
     model: Model | BackwardModel,
     times: Numbers,
-    key: PRNGKeyArray,
+    key: Array,
     *,
     paths: int | None = None,
     kind: Kind | Sequence[Kind] | None = None,
@@ -114,7 +114,7 @@ def _blank_record(
 
 
 def _against_time(
-    backward: BackwardModel, blank: Record, key: PRNGKeyArray, paths: int | None
+    backward: BackwardModel, blank: Record, key: Array, paths: int | None
 ) -> tuple[Array, Array]:
     """Simulate the mirror image, and flip it back."""
     moments, times, rows = backward.moments, blank.times, blank.values.shape[-2]
@@ -144,7 +144,7 @@ def _against_time(
 
 
 def _simulate(
-    options: Options, model: Model, record: Record, key: PRNGKeyArray, paths: tuple[int, ...]
+    options: Options, model: Model, record: Record, key: Array, paths: tuple[int, ...]
 ) -> tuple[tuple[Array, Array], Array]:
     def one_tile(setting: Setting, data: Data) -> tuple[tuple[Array, Array], Array]:
         states, values, code = roll_out(setting, data)

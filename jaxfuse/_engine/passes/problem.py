@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import first_cause
@@ -150,7 +150,7 @@ def make_problem(setting: Setting, data: Data, anchored: bool = False) -> Proble
     return Problem(rows, table, start, typical, setting.options, setting.blocks, setting.fault)
 
 
-def standard_normal(keys: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def standard_normal(keys: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Draws shaped `(*shape, lanes)`, from one key a lane."""
     draw = jax.vmap(lambda key: jax.random.normal(key, shape, dtype), out_axes=-1)
     return draw(keys[0, 0])
