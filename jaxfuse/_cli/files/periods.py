@@ -6,6 +6,7 @@ ends, in two columns or in one cell.
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxfuse._cli.files.header import Header
