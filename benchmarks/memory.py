@@ -16,19 +16,18 @@ import jax
 
 jax.config.update("jax_enable_x64", True)
 
-from workloads import gradient, paper, smoothing, uneven  # noqa: E402
+from workloads import WORKLOADS, gradient, seasonal, smoothing, uneven  # noqa: E402
 
 CASES = {
-    "`shared`": lambda: smoothing(2, 1, (2048,), 4500),
-    "`paper`": paper,
-    "`own`": lambda: smoothing(2, 1, (512,), 2000, own=True),
-    "`own`, 10× the paths": lambda: smoothing(2, 1, (5120,), 2000, own=True),
-    "`long`, 1 million rows": lambda: smoothing(2, 1, (), 1_000_000),
-    "`long`, 10 million rows": lambda: smoothing(2, 1, (), 10_000_000),
-    "`wide`": lambda: smoothing(32, 8, (), 5000),
-    "`gradient`, 1 million rows": lambda: gradient(1_000_000),
-    "`gradient`, 10 million rows": lambda: gradient(10_000_000),
+    "`shared`": WORKLOADS["shared"],
+    "`own`": WORKLOADS["own"],
+    "`own`, 10× the paths": lambda: smoothing(2, 1, 2000, (5120,), shape="dense"),
+    "`long`, 1 million rows": lambda: smoothing(2, 1, 1_000_000, shape="dense"),
+    "`long`, 10 million rows": lambda: smoothing(2, 1, 10_000_000, shape="dense"),
+    "`wide`": WORKLOADS["wide"],
+    "`gradient`, 10 million rows": lambda: gradient(2, 1, 10_000_000, shape="dense"),
     "`uneven`, 10 million rows": lambda: uneven(10_000_000),
+    "`impute`, 200 states in blocks of two, 20,000 rows": seasonal,
 }
 
 

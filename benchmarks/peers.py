@@ -6,7 +6,10 @@ import numpy as np
 
 
 def _dynamax(system, function):
-    """Gaps are C = 0 and y = 0. Each gap row then adds log N(0; 0, R), which is taken out again."""
+    """Gaps are C = 0 and y = 0. Each then adds the log-density of a zero, which is taken out.
+
+    That is exact if whole rows are missing, or if R is diagonal.
+    """
     from dynamax.linear_gaussian_ssm import inference
 
     def one_path(A, Q, C, R, values, seen):
@@ -15,11 +18,12 @@ def _dynamax(system, function):
             inference.ParamsLGSSMInitial(jnp.zeros(n), jnp.asarray(system.P0)),
             inference.ParamsLGSSMDynamics(A, jnp.zeros(n), jnp.zeros((n, 0)), Q),
             inference.ParamsLGSSMEmissions(
-                C * seen[:, None, None], jnp.zeros(m), jnp.zeros((m, 0)), R
+                C * seen[:, :, None], jnp.zeros(m), jnp.zeros((m, 0)), R
             ),
         )
         result = getattr(inference, function)(params, values)
-        surplus = -0.5 * (len(seen) - seen.sum()) * jnp.linalg.slogdet(2 * jnp.pi * R)[1]
+        each = jnp.log(2 * jnp.pi * jnp.diag(jnp.linalg.cholesky(R)) ** 2)
+        surplus = -0.5 * (1 - seen).sum(0) @ each
         return result, result.marginal_loglik - surplus
 
     return one_path
@@ -39,25 +43,27 @@ def dynamax_smooth(system, values, seen):
         return result.smoothed_means, result.smoothed_covariances, log_likelihood
 
     if values.ndim == 3:
-        gaps = 0 if seen.ndim == 2 else None
+        gaps = 0 if seen.ndim == 3 else None
         smooth = jax.vmap(smooth, (None, None, None, None, 0, gaps), (0, gaps, 0))
     compiled, arguments = jax.jit(smooth), _dynamax_arguments(system, values, seen)
     return lambda: compiled(*arguments)
 
 
-def dynamax_gradient(system, values, seen):
-    one_path = _dynamax(system, "lgssm_filter")
+def dynamax_gradient(system, values, seen, loss):
+    one_path = _dynamax(system, "lgssm_smoother" if loss else "lgssm_filter")
 
-    def log_likelihood(A, Q, C, R, *data):
+    def objective(A, Q, C, R, *data):
         # Only the symmetric part of a covariance's gradient has a meaning.
-        return one_path(A, (Q + Q.T) / 2, C, (R + R.T) / 2, *data)[1]
+        result, log_likelihood = one_path(A, (Q + Q.T) / 2, C, (R + R.T) / 2, *data)
+        return loss(result.smoothed_means) if loss else log_likelihood
 
-    compiled = jax.jit(jax.value_and_grad(log_likelihood, (0, 1, 2, 3)))
+    each = jax.vmap(objective, (None,) * 4 + (0, 0)) if values.ndim == 3 else objective
+    compiled = jax.jit(jax.value_and_grad(lambda *given: each(*given).sum(), (0, 1, 2, 3)))
     arguments = _dynamax_arguments(system, values, seen)
     return lambda: compiled(*arguments)
 
 
-def statsmodels_smooth(system, values, seen):
+def statsmodels_smooth(system, values):
     """The compiled core: no result object, no disturbances, one smoother bound to each path."""
     from statsmodels.tsa.statespace import kalman_smoother as ks
 
@@ -69,6 +75,7 @@ def statsmodels_smooth(system, values, seen):
         smoother["selection"] = np.eye(len(system.A))
         smoother.initialize_known(np.zeros(len(system.A)), system.P0)
         smoother.smoother_output = ks.SMOOTHER_STATE | ks.SMOOTHER_STATE_COV
+        smoother.filter_univariate = path.shape[1] > 2 * len(system.A)  # Then its faster way.
         return smoother
 
     def run(smoother):
