@@ -10,7 +10,7 @@ demo: $(VENV)/.has-demo
 	$(BIN)/jaxfuse demo -o demo
 
 test: $(VENV)/.has-test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow"
 
 test-all: $(VENV)/.has-test
 	$(PYTEST)

@@ -41,8 +41,8 @@ class Product(NamedTuple):
         """With more factors, along their first axis."""
         if len(factors) > _MOST_FACTORS:
             return functools.reduce(Product.times, jnp.array_split(factors, 2), self)
-        mantissas, powers = _split(factors)
-        mantissa, power = _split(self.mantissa * mantissas.prod(0))
+        mantissas, powers = _mantissa_and_power(factors)
+        mantissa, power = _mantissa_and_power(self.mantissa * mantissas.prod(0))
         return Product(mantissa, self.power + power + lax.reduce_sum(powers, (0,)))
 
     def log(self) -> Float[Array, "..."]:
@@ -56,7 +56,7 @@ def _whole_type(a: Float[Array, "..."]) -> str:
     return f"int{jnp.finfo(a.dtype).bits}"
 
 
-def _split(a: Float[Array, "..."]) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
+def _mantissa_and_power(a: Float[Array, "..."]) -> tuple[Float[Array, "..."], Int[Array, "..."]]:
     """A mantissa between one and two, and the power of two that goes with it."""
     power = exponent(a)
     return a * power_of_two(-power, a.dtype), power.astype(_whole_type(a))

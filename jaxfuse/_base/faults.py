@@ -132,7 +132,7 @@ def concrete_fault(faults: Int[Array, "..."]) -> int:
     return int(np.asarray(faults).min() if faults.is_fully_addressable else jnp.min(faults))
 
 
-def describe(code: int, dtype: DTypeLike) -> str:
+def fault_message(code: int, dtype: DTypeLike) -> str:
     """One path's fault in words."""
     if code == NONE:
         return "ok"
@@ -146,7 +146,7 @@ def raise_on_fault(faults: Int[Array, "..."], dtype: DTypeLike) -> None:
     code = concrete_fault(faults)
     if code == NONE:
         return
-    message = describe(code, dtype)
+    message = fault_message(code, dtype)
     if faults.ndim and faults.is_fully_addressable:
         hit = np.argwhere(np.asarray(faults) == code)
         if len(hit) < faults.size:
@@ -189,7 +189,7 @@ def messages_in(number: Float[Array, "..."], ok: Bool[Array, "..."]) -> str | li
     def words(code: int, failed: bool) -> str:
         if failed and code == NONE:
             return "the result is NaN, and its cause was not kept. Run it outside jit to see it."
-        text = describe(code, number.dtype)
+        text = fault_message(code, number.dtype)
         return text.replace(f"row {last_row}", f"row {last_row} or later")
 
     each = np.frompyfunc(words, 2, 1)(np.asarray(fault_in(number)), ~np.asarray(ok))

@@ -14,7 +14,7 @@ from jaxfuse._base.types import Tree
 from jaxfuse._base.xla.kernel import as_kernel
 
 Carry = TypeVar("Carry")
-Row = TypeVar("Row")
+Item = TypeVar("Row")
 Spare = TypeVar("Spare")
 Index: TypeAlias = int | Int[Array, ""]  # Of a loop, which may be unrolled.
 
@@ -27,9 +27,9 @@ def checkpointed(function: Callable[..., Tree], *arguments: object) -> Tree:
 
 
 def scan(
-    body: Callable[[Carry, Row], tuple[Carry, Tree]],
+    body: Callable[[Carry, Item], tuple[Carry, Tree]],
     carry: Carry,
-    rows: Row,
+    rows: Item,
     *,
     length: int,
     reverse: bool = False,
@@ -39,16 +39,16 @@ def scan(
     A leaf of `rows` whose first axis has length one holds for every row.
     """
 
-    def loop(carry: Carry, rows: Row) -> tuple[Carry, Tree]:
+    def loop(carry: Carry, rows: Item) -> tuple[Carry, Tree]:
         return scan_broadcast(body, carry, rows, length=length, reverse=reverse)
 
     return as_kernel(loop, carry, rows)
 
 
 def scan_broadcast(
-    body: Callable[[Carry, Row], tuple[Carry, Tree]],
+    body: Callable[[Carry, Item], tuple[Carry, Tree]],
     carry: Carry,
-    rows: Row,
+    rows: Item,
     *,
     length: int,
     reverse: bool = False,
@@ -69,9 +69,9 @@ def scan_broadcast(
 
 
 def scan_in_place(
-    body: Callable[[Carry, tuple[Row, Spare]], tuple[Carry, Tree]],
+    body: Callable[[Carry, tuple[Item, Spare]], tuple[Carry, Tree]],
     carry: Carry,
-    rows: tuple[Row, Spare],
+    rows: tuple[Item, Spare],
     *,
     length: int,
     reverse: bool = False,
@@ -85,7 +85,7 @@ def scan_in_place(
     layouts = []
 
     def step(
-        state: tuple[Carry, list[Array], list[Array]], item: tuple[Array, Row]
+        state: tuple[Carry, list[Array], list[Array]], item: tuple[Array, Item]
     ) -> tuple[tuple[Carry, list[Array], list[Array]], list[Array]]:
         (carry, arrays, entries), (index, row) = state, item
         carry, output = body(carry, (row, jax.tree.unflatten(structure, entries)))
@@ -99,7 +99,7 @@ def scan_in_place(
                     arrays[home], leaf, index, 0, allow_negative_indices=False
                 )
         # The next row is read after the write. Read before it, XLA may copy the whole array.
-        entries = [_entry(array, index - 1 if reverse else index + 1) for array in arrays]
+        entries = [_row_at(array, index - 1 if reverse else index + 1) for array in arrays]
         homeless = [x for home, x in zip(homes, leaves, strict=True) if home is None]
         return (carry, arrays, entries), homeless
 
@@ -110,14 +110,14 @@ def scan_in_place(
     return carry, layouts[0].unflatten([next(others) if k is None else spare[k] for k in homes])
 
 
-def _entry(array: Array, index: Array) -> Array:
+def _row_at(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def scan_summing(
-    body: Callable[[Carry, Row], tuple[Carry, Tree]],
+    body: Callable[[Carry, Item], tuple[Carry, Tree]],
     carry: Carry,
-    rows: Row,
+    rows: Item,
     like: Tree,
     *,
     length: int,
@@ -130,7 +130,7 @@ def scan_summing(
     sums = [jnp.zeros(x.shape[1:], x.dtype) if x.shape[0] == 1 else None for x in shapes]
 
     def step(
-        state: tuple[Carry, list[Array | None]], row: Row
+        state: tuple[Carry, list[Array | None]], row: Item
     ) -> tuple[tuple[Carry, list[Array | None]], list[Array | None]]:
         carry, output = body(state[0], row)
         pairs = list(zip(state[1], jax.tree.leaves(output), strict=True))

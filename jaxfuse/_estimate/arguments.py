@@ -80,7 +80,7 @@ def _check_time(model: Model, record: Record) -> None:
                 "meter), 'increment' (the rise since the row before) or 'sample'."
             )
         return
-    if record.clock is not None and not _is_even(record.clock):
+    if record.clock is not None and not _has_even_steps(record.clock):
         raise ValueError(
             "times would be ignored by a DiscreteModel, which takes one step a row, and they are "
             "uneven or traced. Leave times out (with from_pandas, leave kind out), or use a "
@@ -92,7 +92,7 @@ def _check_time(model: Model, record: Record) -> None:
         raise ValueError("hold has no meaning for a DiscreteModel. Leave it out.")
 
 
-def _is_even(clock: Clock) -> bool:
+def _has_even_steps(clock: Clock) -> bool:
     """Times that only label rows may be rounded, but must leave no row out."""
     if clock.steps.shape[-1] == 1 or not isinstance(clock.times, np.ndarray):
         return clock.steps.shape[-1] == 1

@@ -61,7 +61,7 @@ class FilterState(eqx.Module):
         """
         with open(path, "rb") as file:
             try:
-                arrays, layout, outline = _read(file)
+                arrays, layout, outline = _read_archive(file)
             except _DAMAGE as error:
                 raise ValueError(
                     f"{path} is not a saved FilterState that this jaxfuse can read: {error}"
@@ -74,7 +74,7 @@ class FilterState(eqx.Module):
         return cls(jax.tree.map(jnp.asarray, arrays), layout, outline)
 
 
-def _read(file: BinaryIO) -> tuple[dict[str, np.ndarray], Layout, Outline | None]:
+def _read_archive(file: BinaryIO) -> tuple[dict[str, np.ndarray], Layout, Outline | None]:
     if not zipfile.is_zipfile(file):
         raise ValueError("it is no NumPy archive, or has been cut short.")
     file.seek(0)

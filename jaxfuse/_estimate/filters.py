@@ -133,7 +133,9 @@ def forward_filter(
         raise ValueError("start cannot go with one model for each path. Use jax.vmap over both.")
     check_start(start, model, record, options.layout)
     if method == "exact":
-        parts = run_checked(_forward, options, model, record, outlined(start, None), has_lean=True)
+        parts = run_checked(
+            _filter_forward, options, model, record, outlined(start, None), has_lean=True
+        )
     elif start is None:
         parts = balanced.run_balanced(balanced.forward_job, options, model, record)
     else:
@@ -191,7 +193,7 @@ def backward_filter(
     if method == "balanced":
         parts = balanced.run_balanced(balanced.backward_job, options, model, record)
     else:
-        parts = run_checked(_backward, options, model, record)
+        parts = run_checked(_filter_backward, options, model, record)
     return BackwardEstimate(
         arguments.times_of(record),
         *parts.estimate,
@@ -203,7 +205,7 @@ def backward_filter(
     )
 
 
-def _forward(
+def _filter_forward(
     options: Options, model: Model, record: Record, start: FilterState | None
 ) -> tuple[ForwardParts, Int[Array, "..."]]:
     def own_rows(tree: Tree) -> Tree:
@@ -244,7 +246,7 @@ def _forward(
     return parts._replace(state=with_last_row(parts.state, model, data)), code
 
 
-def _backward(
+def _filter_backward(
     options: Options, model: Model, record: Record
 ) -> tuple[BackwardParts, Int[Array, "..."]]:
     def one_tile(setting: Setting, data: Data) -> tuple[BackwardParts, Int[Array, "..."]]:
@@ -254,7 +256,7 @@ def _backward(
         parts = BackwardParts(
             EstimateParts.of_tile(mean[:, :, 0], cov, likelihood, code),
             Information(shared(N), g[:, :, None], shared(E[:, :, None])),
-            shared(rows_first(filters.precision_of(prior))),
+            shared(rows_first(filters.prior_precision(prior))),
         )
         return parts, code
 

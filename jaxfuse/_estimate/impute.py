@@ -204,7 +204,7 @@ def _impute_tile(setting: Setting, data: Data) -> tuple[_Channels, Int[Array, ".
     (mean, spread), code = query.beliefs(Belief(mean[:, :, None], spread), code)  # pyright: ignore[reportArgumentType]
 
     C, feed = rows_first((coefficients.C, coefficients.feed))
-    known = rows_to_lanes(query.pick((C, feed, data.inputs, _levels(data, layout))))
+    known = rows_to_lanes(query.pick((C, feed, data.inputs, _baseline_levels(data, layout))))
     mean, spread = rows_to_lanes((mean[:, :, 0], spread))
     variances = la.variances_of(known[0], spread) if query.runs_on else spread
     means, variances = rows_first(_channels(layout, mean, variances, *known))
@@ -226,7 +226,7 @@ def _view(C: Matrix, rows: Rows, layout: Layout) -> View:
     return rows_first(View(L, jnp.pad(exact, [(0, extra), (0, 0), (0, 0)])))
 
 
-def _levels(data: Data, layout: Layout) -> tuple[Array, Array]:
+def _baseline_levels(data: Data, layout: Layout) -> tuple[Array, Array]:
     """What the accumulator of each total counts from: its latest reading, or else its first.
 
     It comes in two parts, the second being what float32 drops.

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,11 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jaxfuse._base.linalg import over_paths
+from jaxfuse._base.loop import Item
 from jaxfuse._base.types import Tree
 from jaxfuse._engine.passes.paths import on_devices
 from jaxfuse._record.clock import Clock
 from jaxfuse._record.record import Record
-
-Item = TypeVar("Item")
 
 
 def each(function: Callable[[Item], Tree], items: Item) -> Tree:

@@ -145,7 +145,7 @@ def ending(setting: Setting, data: Data, result: Filtering) -> dict[str, Array]:
     tally, unknowns = result.forward.tally, result.forward.unknowns
     own, common = {}, {"cov": cov}
     if unknowns is not None and evidence is not None:
-        # Count δ from its estimate so far, so that the sums do not cancel later.
+        # Measure δ from its estimate so far. Its later sums are then small, and do not cancel.
         delta = unknowns.mean
         mean = la.join([mean[:, :1] + la.matmul(mean[:, 1:], delta), mean[:, 1:]], 1)
         own["b"], common["S"] = evidence.b - la.matmul(evidence.S, delta), evidence.S

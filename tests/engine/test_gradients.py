@@ -44,6 +44,7 @@ def smoothed(line, **options):
 
 
 slow = pytest.mark.slow
+exhaustive = [slow, pytest.mark.exhaustive]
 pytestmark = pytest.mark.optimised
 
 
@@ -53,7 +54,7 @@ pytestmark = pytest.mark.optimised
         ("discrete", False),
         pytest.param("meters", False, marks=slow),
         pytest.param("discrete", True, marks=slow),
-        pytest.param("meters", True, marks=slow),
+        pytest.param("meters", True, marks=exhaustive),
         pytest.param("mixed", False, marks=slow),
         pytest.param("stacked", False, marks=slow),
         pytest.param("discrete_stacked_diffuse", False, marks=slow),
@@ -89,7 +90,8 @@ def gradient(model, record):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name == "known_start" else pytest.param(name, marks=slow) for name in CASES]
+    "name",
+    [name if name == "known_start" else pytest.param(name, marks=exhaustive) for name in CASES],
 )
 def test_gradient_is_finite(name):
     leaves = jax.tree.leaves(gradient(*build(CASES[name])))

@@ -215,7 +215,7 @@ def test_no_layout_decides_whether_there_is_a_gradient(rows, parallel):
 
 @pytest.fixture
 def tricks(monkeypatch):
-    monkeypatch.setitem(options._state, "tricks", True)
+    monkeypatch.setitem(options._switch, "tricks", True)
     yield monkeypatch
     kernel._tag_compiles.cache_clear()
 
@@ -225,7 +225,7 @@ def test_the_switch_leaves_plain_jax(tricks):
         return jax.jit(jf.log_likelihood).lower(*build(design("discrete", rows=rows))).as_text()
 
     assert "xla_cpu_small_call" in text(6)
-    tricks.setitem(options._state, "tricks", False)
+    tricks.setitem(options._switch, "tricks", False)
     assert not options.compiler_options(True)
     assert not any(word in text(7) for word in ("xla_cpu", "inlineable"))
 

@@ -68,7 +68,7 @@ def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
             return True
         if name.startswith(_LIBRARY_CALLS):
             return True
-        if name.startswith("reduce") and math.prod(_shape(equation.invars[0])) >= LIBRARY_SIZE:
+        if name.startswith("reduce") and math.prod(_shape_of(equation.invars[0])) >= LIBRARY_SIZE:
             return True
         kernel = [equation.params["body"].jaxpr] if equation.primitive is _call else []
         inside = [*core.jaxprs_in_params(equation.params), *kernel]
@@ -80,12 +80,12 @@ def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
 def _is_written_out(product: core.JaxprEqn) -> bool:
     """Whether `compiler_options(True)` makes XLA write this product out itself."""
     (summed, _), (batched, _) = product.params["dimension_numbers"]
-    left, result = _shape(product.invars[0]), _shape(product.outvars[0])
+    left, result = _shape_of(product.invars[0]), _shape_of(product.outvars[0])
     plain = len(left) == len(result) == 2 and not batched and len(summed) == 1
     return plain and is_small_product(result[0], left[summed[0]], result[1])
 
 
-def _shape(variable: core.Var | core.Literal) -> tuple[int, ...]:
+def _shape_of(variable: core.Var | core.Literal) -> tuple[int, ...]:
     return getattr(variable.aval, "shape", ())
 
 

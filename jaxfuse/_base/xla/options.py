@@ -19,7 +19,7 @@ if jax.__version_info__ < (0, 11):
     _LOOPS["xla_cpu_use_fusion_emitters"] = False
 _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
 
-_state = {"tricks": os.environ.get(SWITCH, "") in ("", "0")}
+_switch = {"tricks": os.environ.get(SWITCH, "") in ("", "0")}
 
 
 writing_products = jax.make_user_context(False)
@@ -32,12 +32,12 @@ def writes_products() -> bool:
 
 def tricks_allowed() -> bool:
     """Whether loops may be tagged as kernels, and options passed to the compiler."""
-    return _state["tricks"]
+    return _switch["tricks"]
 
 
 def give_up_tricks() -> None:
     """Use plain JAX for the rest of the process, because the compiler has refused a trick."""
-    _state["tricks"] = False
+    _switch["tricks"] = False
     jax.clear_caches()
 
 

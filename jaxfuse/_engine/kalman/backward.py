@@ -1,4 +1,4 @@
-"""The backward filter, and its fusion with the forward one.
+"""The careful backward filter, and its fusion with the forward one.
 
 What later readings say about s is an information pair (h, Λ). An exact reading would make Λ
 infinite, so the filter carries the pair as seen through a little extra noise of covariance E:
@@ -21,9 +21,11 @@ from jaxfuse._base.loop import Index, repeat
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.kalman.update import Belief, condition, in_first_column
-from jaxfuse._engine.rows.step import Move, Readings, standing_still
+from jaxfuse._engine.rows.step import Move, ScalarReadings, standing_still
 
-SHARE = 0.05  # Of a variance, taken as extra noise.
+# The extra noise is this share of a variance: enough to keep N finite, and little enough that
+# taking it out again costs no digits.
+SHARE = 0.05
 
 
 @storable
@@ -54,18 +56,20 @@ def extra_noise(move: Move, typical: Typical, constrained: Bool[Array, "..."]) -
 
 
 def capped(E: Vector, variances: Vector) -> Vector:
-    """Extra noise that is also small beside the forward variances, for the fusion's sake."""
+    """`E`, cut down to a share of the forward variances, from which the fusion subtracts it."""
     return jnp.where(variances > 0, jnp.minimum(E, SHARE * lax.stop_gradient(variances)), E)
 
 
 def rebased(later: Information, E: Vector) -> Information:
     """The same information under other extra noise."""
     eye = la.eye_like(later.N)
-    nothing = Readings(0 * eye[:1], 0 * eye[0, :1], eye[0, :1])
+    nothing = ScalarReadings(0 * eye[:1], 0 * eye[0, :1], eye[0, :1])
     return pull_back(later, standing_still(eye), nothing, E)
 
 
-def extra_noise_for(later: Information, move: Move, readings: Readings, typical: Typical) -> Vector:
+def extra_noise_for(
+    later: Information, move: Move, readings: ScalarReadings, typical: Typical
+) -> Vector:
     """`extra_noise`, looking at this row's readings and the later ones for constraints."""
     move, (H, _, variance) = lax.stop_gradient((move, readings))
     E, through = extra_noise(move, typical, jnp.zeros(1, bool)), la.matmul(H, move.F)
@@ -75,7 +79,7 @@ def extra_noise_for(later: Information, move: Move, readings: Readings, typical:
     return extra_noise(move, typical, constrained)
 
 
-def pull_back(later: Information, move: Move, readings: Readings, E: Vector) -> Information:
+def pull_back(later: Information, move: Move, readings: ScalarReadings, E: Vector) -> Information:
     """Add a row's readings to what later rows say there, and carry it back over the step to it."""
 
     def read(j: Index, carry: tuple[Move, Matrix, Vector]) -> tuple[Move, Matrix, Vector]:
@@ -85,7 +89,8 @@ def pull_back(later: Information, move: Move, readings: Readings, E: Vector) -> 
         )
         return step, carry[1] + la.outer(weighted, h), carry[2] + weighted * value[None]
 
-    # Seen from before the step, the step's noise takes the place of the extra noise after it.
+    # The new extra noise enters before the step, so it adds F E F' to the step's own. The solve
+    # below takes the old extra noise out.
     E = stored(E)
     move = move._replace(W=stored(move.W + la.matmul(move.F * E[None], la.transpose(move.F))))
     start = (move, jnp.zeros_like(move.F), jnp.zeros_like(move.c))

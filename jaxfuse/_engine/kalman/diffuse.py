@@ -11,7 +11,9 @@ from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.pickles import storable
 from jaxfuse._engine.kalman.update import Belief, Innovations
 
-WEAKEST = 1000  # A direction with less information than this many roundings counts as unknown.
+# A direction of δ counts as unknown if its information is within this many roundings of zero. The
+# margin is wide because the information is a sum over many rows.
+WEAKEST = 1000
 
 
 @storable

@@ -1,4 +1,4 @@
-"""The forward filter, in covariance form, one scalar reading at a time."""
+"""The careful forward filter, in covariance form, one scalar reading at a time."""
 
 import math
 from typing import NamedTuple
@@ -14,17 +14,21 @@ from jaxfuse._base.loop import Index, collect
 from jaxfuse._engine.kalman.rounding import contradicts, lost_in_update
 from jaxfuse._engine.kalman.update import Belief, Innovations, condition, predict, update
 from jaxfuse._engine.rows.rows import Rows
-from jaxfuse._engine.rows.step import Move, Readings, unpack
+from jaxfuse._engine.rows.step import Move, ScalarReadings, unpack
 
 
 class Tally(NamedTuple):
+    """What is summed over the readings."""
+
     log_density: Scalar  # Without the squared innovations.
     squares: Scalar
     dropped: Scalar  # How many readings were exact and known already.
     fault: Int[Array, "..."]
 
 
-class Visit(NamedTuple):
+class FilterStep(NamedTuple):
+    """The forward filter at one row."""
+
     earlier: Belief  # At the row before.
     predicted: Belief
     filtered: Belief
@@ -36,13 +40,13 @@ def empty_tally(belief: Belief) -> Tally:
     return Tally(common, own, common, own.astype(jnp.int32))
 
 
-def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Tally, Visit]:
+def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Tally, FilterStep]:
     """Take in one row. Rounding is judged against `typical`, the noise of a typical step."""
     move, readings = unpack(row)
     predicted = predict(belief, move)
 
     def read(
-        belief: Belief, reading: Readings, j: Index
+        belief: Belief, reading: ScalarReadings, j: Index
     ) -> tuple[Belief, tuple[Innovations, Tally]]:
         updated, innovation = update(belief, reading)
         innovation = innovation._replace(informative=innovation.informative & row.look.used[j])
@@ -56,7 +60,7 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
             ),
             fault(Cause.PRECISION, innovation.informative & lost, row.number),
         )
-        return updated, (innovation, _count(reading, innovation, code))
+        return updated, (innovation, _tally_of(reading, innovation, code))
 
     def read_after_step(j: Index, belief: Belief) -> tuple[Belief, tuple[Innovations, Tally]]:
         return read(belief, readings.pick(j), j)
@@ -75,17 +79,18 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
         # them to the state before it. That costs a second update, which float64 can do without.
         both, (innovations, tallies) = collect(len(readings.H), read_before_step, (belief, move))
         mean, cov = predict(*both)
+        # A state that is read by itself with no noise is known exactly, whatever rounding left.
         sees = readings.H != 0
-        alone = (readings.variance <= 0) & (sees.sum(1) == 1)
-        filtered = Belief(mean, la.pinned(cov, (alone[:, None] & sees).any(0)))
+        pins = (readings.variance <= 0) & (sees.sum(1) == 1)
+        filtered = Belief(mean, la.pinned(cov, (pins[:, None] & sees).any(0)))
     size = la.total(la.diagonal(filtered.cov) + filtered.mean[:, 0])
     finite = jnp.isfinite(size + la.total(tallies.log_density))
     code = earliest(tallies.fault.min(0), fault(Cause.OVERFLOW, ~finite, row.number))
     tally = Tally(*map(la.total, tallies[:-1]), fault=code)
-    return filtered, tally, Visit(belief, predicted, filtered, innovations)
+    return filtered, tally, FilterStep(belief, predicted, filtered, innovations)
 
 
-def _count(reading: Readings, innovation: Innovations, code: Int[Array, "..."]) -> Tally:
+def _tally_of(reading: ScalarReadings, innovation: Innovations, code: Int[Array, "..."]) -> Tally:
     value, variance, informative = innovation
     return Tally(
         log_density=jnp.where(informative, -0.5 * log(2 * math.pi * variance), 0),

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxfuse._base import banded
 from jaxfuse._base import linalg as la
-from jaxfuse._base.linalg import Matrix, Vector
+from jaxfuse._base.linalg import Matrix, Vector, banded
 from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.kalman.diffuse import Resolved, variances_from
 from jaxfuse._engine.kalman.update import Belief, in_first_column, propagate
@@ -51,11 +50,11 @@ class Adjoint(NamedTuple):
     N: Matrix | None  # None where only means are wanted.
 
 
-def predict(belief: Belief, stage: Stage) -> Belief:
+def predict_row(belief: Belief, stage: Stage) -> Belief:
     return propagate(belief, stage.ahead, stage.back, stage.equations.c, stage.equations.W)
 
 
-def update(belief: Belief, stage: Stage, wanted: Wanted | None) -> tuple[Belief, Gains, Doubt]:
+def update_row(belief: Belief, stage: Stage, wanted: Wanted | None) -> tuple[Belief, Gains, Doubt]:
     """Condition on all of a row's readings at once.
 
     How much rounding is too much depends on what is `wanted`. For means and likelihoods a variance
@@ -97,7 +96,7 @@ def update(belief: Belief, stage: Stage, wanted: Wanted | None) -> tuple[Belief,
 
 
 def no_update(belief: Belief, channels: int) -> tuple[Belief, Gains, Doubt]:
-    """What `update` gives for a row with no reading."""
+    """What `update_row` gives for a row with no reading."""
     (n, columns, lanes), common = belief.mean.shape, belief.cov.shape[-1]
 
     def zeros(*shape: int) -> Array:
@@ -135,7 +134,7 @@ def across_step(later: Adjoint, stage: Stage) -> Adjoint:
     """The adjoint before the step that leads to a row."""
     r, N = later
     if N is not None:
-        N = stored(banded.sandwich(stage.back, N, stage.ahead))
+        N = stored(banded.both_sides(stage.back, N, stage.ahead))
     return Adjoint(banded.times(stage.back, r), N)
 
 

@@ -9,11 +9,14 @@ from jaxfuse._base.linalg import TOLERABLE, Matrix, Scalar, Vector, too_coarse
 from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.kalman.backward import joseph_cov, plain_cov
 from jaxfuse._engine.kalman.update import Belief, Innovations
-from jaxfuse._engine.rows.step import Readings
+from jaxfuse._engine.rows.step import ScalarReadings
+
+# A variance far below the noise of one step is judged against this share of that noise instead.
+_FLOOR = 1e-3
 
 
 def contradicts(
-    mean: Vector, reading: Readings, innovation: Innovations, raw: Scalar
+    mean: Vector, reading: ScalarReadings, innovation: Innovations, raw: Scalar
 ) -> Bool[Array, "..."]:
     """Whether an exact reading differs by more than rounding from what was already known."""
     size = jnp.abs(raw) + la.dot(jnp.abs(reading.H), jnp.abs(mean))
@@ -22,9 +25,18 @@ def contradicts(
 
 
 def lost_in_update(
-    before: Matrix, after: Matrix, reading: Readings, variance: Scalar, raw: Scalar, noise: Vector
+    before: Matrix,
+    after: Matrix,
+    reading: ScalarReadings,
+    variance: Scalar,
+    raw: Scalar,
+    noise: Vector,
 ) -> Bool[Array, "..."]:
-    """`variance` is the innovation's, `raw` the reading as given, and `noise` that of a step."""
+    """Whether rounding in one update swamps a variance, or the reading itself.
+
+    `before` and `after` are the covariances, and `variance` is the innovation's. `raw` is the
+    reading as given, and `noise` has the variances that one step adds.
+    """
     h, epsilon = reading.H, la.epsilon(before)
     old, new = la.diagonal(before), la.diagonal(after)
     # A variance that falls through its correlation with the reading keeps its old rounding error.
@@ -33,7 +45,7 @@ def lost_in_update(
     lost = jnp.where(
         vanished,
         (la.ROUNDING * error > TOLERABLE * noise) & (noise > 0),
-        error > TOLERABLE * (new + 1e-3 * noise),
+        error > TOLERABLE * (new + _FLOOR * noise),
     )
     unresolved = epsilon * la.dot(h * h, old) > TOLERABLE * variance
     return lost.any(0) | unresolved | too_coarse(raw, 1 / variance)
@@ -47,11 +59,11 @@ def lost_in_fusion(P: Matrix, N: Matrix, E: Vector, noise: Vector) -> Bool[Array
     precision, smoothed = jnp.abs(la.total(N * inverse)), jnp.abs(la.total(inverse * P, 1))
     growth = la.dot(la.diagonal(P), precision) + la.dot(la.diagonal(N), smoothed)
     inherited = la.matvec(inverse**2, la.diagonal(P))
-    growth = growth + la.total(la.divide(inherited, smoothed + 1e-3 * noise, noise > 0))
+    growth = growth + la.total(la.divide(inherited, smoothed + _FLOOR * noise, noise > 0))
     # The solve has errors of its own, which show where two forms of one result part.
     Y = stored(la.matmul(inverse, P))
     plain, joseph = (la.diagonal(form(P, N, E, Y)) for form in (plain_cov, joseph_cov))
-    allowed = TOLERABLE * (jnp.abs(joseph) + 1e-3 * noise)
+    allowed = TOLERABLE * (jnp.abs(joseph) + _FLOOR * noise)
     allowed = allowed + la.ROUNDING * la.epsilon(P) * la.diagonal(P)
     apart = (jnp.abs(plain - joseph) > allowed).any(0)
     return apart | (8 * la.epsilon(P) * growth > TOLERABLE)  # Entries are rounded several times.
@@ -61,7 +73,7 @@ def disagree(a: Belief, b: Belief, typical: Vector) -> Bool[Array, "..."]:
     """Whether two routes to one belief differ by more than a result may be off."""
     a, b = lax.stop_gradient((a, b))
     epsilon = la.epsilon(a.cov)
-    allowed = max(1e-7, 2e4 * epsilon)
+    allowed = max(1e-7, 2e4 * epsilon)  # In standard deviations: 2e-3 in float32.
     variances = la.diagonal(a.cov) + 1e-4 * typical
     size = jnp.abs(a.mean[:, 0])
     means = jnp.abs(a.mean - b.mean)[:, 0] > allowed * jnp.sqrt(variances) + 256 * epsilon * size

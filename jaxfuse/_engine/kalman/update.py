@@ -1,17 +1,16 @@
-"""The Kalman filter's two formulas, on which both passes are built."""
+"""The Kalman filter's prediction, and the careful update for one scalar reading."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxfuse._base import banded
 from jaxfuse._base import linalg as la
-from jaxfuse._base.banded import Banded
-from jaxfuse._base.linalg import Matrix, Scalar, Vector
+from jaxfuse._base.linalg import Matrix, Scalar, Vector, banded
+from jaxfuse._base.linalg.banded import Banded
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.xla.kernel import stored
-from jaxfuse._engine.rows.step import Move, Readings
+from jaxfuse._engine.rows.step import Move, ScalarReadings
 
 
 @storable
@@ -31,7 +30,7 @@ class Innovations(NamedTuple):
 
 
 def in_first_column(data: Vector, like: Matrix) -> Matrix:
-    """Data belongs to the mean's own column. Those of the unknowns get zero."""
+    """`data` as a matrix shaped `like` a mean, with zeros in the columns that multiply δ."""
     return jnp.pad(data[:, None], [(0, 0), (0, like.shape[1] - 1)] + [(0, 0)] * (data.ndim - 1))
 
 
@@ -46,23 +45,27 @@ def propagate(
 ) -> Belief:
     """The belief about F s + c + noise of covariance W."""
     mean = banded.times(F, belief.mean) + in_first_column(c, belief.mean)
-    return Belief(mean, stored(banded.sandwich(F, belief.cov, transposed) + W))
+    return Belief(mean, stored(banded.both_sides(F, belief.cov, transposed) + W))
 
 
-def update(belief: Belief, reading: Readings) -> tuple[Belief, Innovations]:
+def update(belief: Belief, reading: ScalarReadings) -> tuple[Belief, Innovations]:
     """Condition on one scalar reading."""
     cov, gain = _update_cov(belief.cov, reading)
     mean, innovation = _update_mean(belief.mean, reading, gain)
     return Belief(mean, cov), Innovations(innovation, gain.variance, ~gain.known)
 
 
-def condition(move: Move, reading: Readings) -> tuple[Move, Readings]:
-    """A step given a reading after it, and that reading as one of the state before the step."""
+def condition(move: Move, reading: ScalarReadings) -> tuple[Move, ScalarReadings]:
+    """Move a reading back across the step that precedes it.
+
+    The results are the step conditioned on that reading, and what the reading says of the state
+    before the step.
+    """
     W, gain = _update_cov(move.W, reading)
     c, value = _update_mean(move.c[:, None], reading, gain)
     F, H = _update_mean(move.F, reading._replace(value=jnp.zeros_like(reading.variance)), gain)
     variance = jnp.where(gain.known, 0, gain.variance)
-    return Move(F, c[:, 0], W, move.scale), Readings(-H, value[0], variance)
+    return Move(F, c[:, 0], W, move.scale), ScalarReadings(-H, value[0], variance)
 
 
 # The corrections in the two functions below vanish in exact arithmetic. They are Joseph's form at
@@ -75,7 +78,7 @@ class _Gain(NamedTuple):
     known: Bool[Array, "..."]
 
 
-def _update_cov(P: Matrix, reading: Readings) -> tuple[Matrix, _Gain]:
+def _update_cov(P: Matrix, reading: ScalarReadings) -> tuple[Matrix, _Gain]:
     h, _, noise = reading
     shared = la.matvec(P, h)
     variance = la.dot(h, shared) + noise
@@ -92,7 +95,7 @@ def _update_cov(P: Matrix, reading: Readings) -> tuple[Matrix, _Gain]:
     return stored(la.pinned(la.symmetrise(updated), stored(fixed))), _Gain(K, variance, known)
 
 
-def _update_mean(mean: Matrix, reading: Readings, gain: _Gain) -> tuple[Matrix, Vector]:
+def _update_mean(mean: Matrix, reading: ScalarReadings, gain: _Gain) -> tuple[Matrix, Vector]:
     def misfit(mean: Matrix) -> Vector:
         return in_first_column(reading.value[None], mean)[0] - la.total(reading.H[:, None] * mean)
 

@@ -1,7 +1,8 @@
-"""Parallel in time: cut the rows into blocks, sum each up as a segment, and compose those.
+"""The careful passes, parallel in time: cut the rows into blocks that run side by side.
 
-The prefixes give each block its first belief and the suffixes its last information, after which
-the blocks run side by side through the ordinary filters.
+Each block is first summed up as a segment, which says how its end depends on its start. Composing
+the segments before a block gives its first belief, and composing those after it gives the
+information at its end. The ordinary filters then run through all the blocks at once.
 """
 
 from typing import (
@@ -19,7 +20,7 @@ from jaxfuse._engine.kalman.backward import Information, Typical, extra_noise
 from jaxfuse._engine.kalman.diffuse import Evidence, evidence_of
 from jaxfuse._engine.kalman.forward import Tally, empty_tally, forward_step
 from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.sweep import Course, sweep
+from jaxfuse._engine.passes.sweep import Folded, sweep
 from jaxfuse._engine.rows.rows import Rows, with_transitions
 from jaxfuse._engine.rows.step import unpack
 
@@ -40,7 +41,7 @@ def compose(a: Segment, b: Segment) -> Segment:
     spread = a.W - b.E * la.eye_like(a.W)
     F, W = jnp.split(la.solve(a.W, b.E[:, 0], b.J, la.join([a.F, spread], 1)), 2, 1)
     misfit = b.eta - la.matmul(b.J, a.c)
-    # Where the extra noise was all there was, taking it out must leave zero.
+    # A state whose only noise was the extra noise is known exactly, and is pinned to zero below.
     cov = la.symmetrise(la.sandwich(b.F, W)) + b.W
     return Segment(
         F=la.matmul(b.F, F),
@@ -52,33 +53,33 @@ def compose(a: Segment, b: Segment) -> Segment:
     )
 
 
-def summarise(course: Course, typical: Typical, cautious: bool) -> tuple[Segment, Tally]:
+def summarise(folded: Folded, typical: Typical, cautious: bool) -> tuple[Segment, Tally]:
     """Each block's segment and tally.
 
     If `cautious`, allow for exact readings of states that no noise reaches.
     """
-    first, table = lax.stop_gradient((course.rows, course.table))
-    first = with_transitions(jax.tree.map(lambda leaf: leaf[0, :1], first), table, course.linear)
+    first, table = lax.stop_gradient((folded.rows, folded.table))
+    first = with_transitions(jax.tree.map(lambda leaf: leaf[0, :1], first), table, folded.linear)
     row = jax.tree.map(lambda leaf: leaf[0], first)
-    constrained = _has_exact_readings(course.rows) if cautious else jnp.zeros(1, bool)
+    constrained = _has_exact_readings(folded.rows) if cautious else jnp.zeros(1, bool)
     E = extra_noise(unpack(row)[0], typical, constrained)
-    E = jnp.broadcast_to(E, (len(E), course.grid.blocks))
-    if course.rows.meters is not None:
+    E = jnp.broadcast_to(E, (len(E), folded.grid.blocks))
+    if folded.rows.meters is not None:
         # An accumulator that was just read stays known, in case the next row repeats the reading.
-        read = jnp.roll(course.rows.meters.read[-1, -1], 1, -1)
+        read = jnp.roll(folded.rows.meters.read[-1, -1], 1, -1)
         E = jnp.where(jnp.pad(read, [(len(E) - len(read), 0), (0, 0)]), 0, E)
     cov = la.diagonal_matrix(E)
     mean = la.join([jnp.zeros_like(E[:, None]), la.eye_like(cov)], 1)
 
     def step(belief: Belief, row: Rows, _: None) -> tuple[Belief, tuple[Evidence, Tally], None]:
-        belief, tally, visit = forward_step(belief, row, typical.noise)
-        by_column = visit.innovations._replace(value=la.transpose(visit.innovations.value))
+        belief, tally, taken = forward_step(belief, row, typical.noise)
+        by_column = taken.innovations._replace(value=la.transpose(taken.innovations.value))
         evidence = Evidence(*(la.total(part, 2) for part in evidence_of(by_column)))
         return belief, (evidence, tally), None
 
     start = Belief(mean, cov)
     shapes = (Evidence(cov, E[:, None]), empty_tally(start))
-    (mean, W), (evidence, tally), _ = sweep(step, start, shapes, course)
+    (mean, W), (evidence, tally), _ = sweep(step, start, shapes, folded)
     return Segment(mean[:, 1:], mean[:, :1], W, evidence.S, evidence.b, E[:, None]), tally
 
 

@@ -25,19 +25,19 @@ from jaxfuse._engine.kalman.backward import (
     rebased,
 )
 from jaxfuse._engine.kalman.diffuse import Resolved, fit_unknowns, substitute
-from jaxfuse._engine.kalman.forward import Tally, Visit, empty_tally, forward_step
+from jaxfuse._engine.kalman.forward import FilterStep, Tally, empty_tally, forward_step
 from jaxfuse._engine.kalman.rounding import disagree, lost_in_fusion
 from jaxfuse._engine.kalman.update import Belief, Innovations
 from jaxfuse._engine.passes import blocks
 from jaxfuse._engine.passes.lean.forward import forward_row
 from jaxfuse._engine.passes.problem import Problem
-from jaxfuse._engine.passes.sweep import Course, sweep
+from jaxfuse._engine.passes.sweep import Folded, sweep
 from jaxfuse._engine.rows.rows import Rows
-from jaxfuse._engine.rows.step import Readings, unpack
+from jaxfuse._engine.rows.step import ScalarReadings, unpack
 
 
 class Forward(NamedTuple, Generic[Tree]):
-    course: Course
+    folded: Folded
     kept: Tree  # Folded, like the rows.
     tally: Tally
     log_likelihood: Scalar  # Infinite while some diffuse state is not pinned down.
@@ -53,12 +53,12 @@ class Forward(NamedTuple, Generic[Tree]):
         return first_cause(self.tally.fault, fault(Cause.NOT_PINNED, self.unknowns.unknown.any(0)))
 
 
-def run_forward(problem: Problem, keep: Callable[[Visit], Tree]) -> Forward[Tree]:
-    """Filter forward, keeping `keep(visit)` for each row."""
-    course, start, segments, summed = problem.course(), problem.start, None, None
+def run_forward(problem: Problem, keep: Callable[[FilterStep], Tree]) -> Forward[Tree]:
+    """Filter forward, keeping `keep(taken)` for each row."""
+    folded, start, segments, summed = problem.folded(), problem.start, None, None
     diffuse, scan = start.mean.shape[1] > 1, problem.options.route == "scan"
-    if course.grid.blocks > 1:
-        segments, summed = blocks.summarise(course, problem.typical(), scan)
+    if folded.grid.blocks > 1:
+        segments, summed = blocks.summarise(folded, problem.typical(), scan)
         start = blocks.first_beliefs(start, segments)
     if problem.options.route == "lean":
         filter_step = partial(forward_row, options=problem.options)
@@ -68,10 +68,10 @@ def run_forward(problem: Problem, keep: Callable[[Visit], Tree]) -> Forward[Tree
     def step(
         belief: Belief, row: Rows, _: None
     ) -> tuple[Belief, Tally, tuple[Tree, Innovations | None]]:
-        belief, tally, visit = filter_step(belief, row)
-        return belief, tally, (keep(visit), visit.innovations if diffuse else None)
+        belief, tally, taken = filter_step(belief, row)
+        return belief, tally, (keep(taken), taken.innovations if diffuse else None)
 
-    last, tally, (kept, innovations) = sweep(step, start, empty_tally(start), course)
+    last, tally, (kept, innovations) = sweep(step, start, empty_tally(start), folded)
     if segments is not None and summed is not None:
         # Each block must end where the next one was told to start.
         ends, starts = (
@@ -82,20 +82,20 @@ def run_forward(problem: Problem, keep: Callable[[Visit], Tree]) -> Forward[Tree
         split = apart | (summed.dropped != tally.dropped)
         if scan:  # Long blocks would show this as one of the two above.
             split |= blocks.cannot_join(*lax.stop_gradient((start.cov, segments)))
-        split = fault(Cause.LAYOUT, split, course.rows.number[0, 0])
+        split = fault(Cause.LAYOUT, split, folded.rows.number[0, 0])
         tally = tally._replace(fault=earliest(tally.fault, split))
-    tally = course.grid.combine(tally)
+    tally = folded.grid.combine(tally)
     tally = tally._replace(fault=first_cause(problem.fault, tally.fault))
     if innovations is None:
         log_likelihood = tally.log_density - tally.squares / 2
-        return Forward(course, kept, tally, log_likelihood, None, segments, last)
-    value, variance, informative = course.grid.unfold(innovations)
+        return Forward(folded, kept, tally, log_likelihood, None, segments, last)
+    value, variance, informative = folded.grid.unfold(innovations)
     weights = la.divide(jnp.ones_like(variance), variance, informative)
     unknowns, squares = fit_unknowns(value, weights, problem.earlier)
     log_likelihood = tally.log_density - (squares + unknowns.log_determinant) / 2
     log_likelihood = jnp.where(unknowns.unknown.any(0), jnp.inf, log_likelihood)
     tally = tally._replace(squares=squares)
-    return Forward(course, kept, tally, log_likelihood, unknowns, segments, last)
+    return Forward(folded, kept, tally, log_likelihood, unknowns, segments, last)
 
 
 class Kept(NamedTuple):
@@ -106,36 +106,35 @@ class Kept(NamedTuple):
     earlier_variances: Vector
 
 
-def keep_for_backward(visit: Visit) -> Kept:
-    return Kept(visit.filtered, visit.innovations.informative, la.diagonal(visit.earlier.cov))
+def keep_for_backward(taken: FilterStep) -> Kept:
+    return Kept(taken.filtered, taken.innovations.informative, la.diagonal(taken.earlier.cov))
 
 
 def run_backward(
     problem: Problem,
     forward: Forward[Kept],
-    report: Callable[[Belief, Information, Readings, Rows], Tree],
+    report: Callable[[Belief, Information, ScalarReadings, Rows], Tree],
 ) -> tuple[Tree, Int[Array, " lanes"]]:
     """Filter backward, and give `report(belief, later, readings, row)` for each row, unfolded.
 
     `forward` has kept a `Kept` for each row. `later` leaves the row's own readings out.
     """
-    course, (size, _, lanes) = forward.course, problem.start.mean.shape
-    lanes, common = (max(x, course.grid.blocks) for x in (lanes, problem.start.cov.shape[-1]))
+    folded, (size, _, lanes) = forward.folded, problem.start.mean.shape
+    lanes, common = (max(x, folded.grid.blocks) for x in (lanes, problem.start.cov.shape[-1]))
     dtype, typical = problem.start.cov.dtype, problem.typical()
     zeros = lambda *shape: jnp.zeros(shape, dtype)  # noqa: E731
     if forward.segments is None:
         last = Information(zeros(size, size, common), zeros(size, lanes), zeros(size, common))
     else:
         last = blocks.last_information(forward.segments)
-        if (
-            problem.options.route == "scan" or dtype != jnp.float64
-        ):  # Otherwise not worth its compilation.
+        # Smaller extra noise saves digits, which long blocks in float64 can spare.
+        if problem.options.route == "scan" or dtype != jnp.float64:
             last = rebased(last, capped(last.E, la.diagonal(forward.last.cov)))
 
     def step(later: Information, row: Rows, kept: Kept) -> tuple[Information, Array, Tree]:
         belief, informative, variances = kept
         move, readings = unpack(row)
-        readings = Readings(
+        readings = ScalarReadings(
             jnp.where(informative[:, None], readings.H, 0),
             readings.value,
             jnp.where(informative, readings.variance, 1),
@@ -144,15 +143,15 @@ def run_backward(
         finite = jnp.isfinite(sum(map(_checksum, jax.tree.leaves(lax.stop_gradient(result)))))
         E = capped(extra_noise_for(later, move, readings, typical), variances)
         code = fault(Cause.OVERFLOW, ~finite, row.number)
-        if dtype != jnp.float64:  # This costs a solve. Float64 fails the forward checks first.
+        if dtype != jnp.float64:  # In float64, the forward pass's cheaper checks fail sooner.
             lost = lost_in_fusion(belief.cov, later.N, later.E, typical.noise)
             code = earliest(code, fault(Cause.PRECISION, lost, row.number))
         return pull_back(later, move, readings, E), code, result
 
     _, code, results = sweep(
-        step, last, jnp.zeros(lanes, jnp.int32), course, forward.kept, reverse=True
+        step, last, jnp.zeros(lanes, jnp.int32), folded, forward.kept, reverse=True
     )
-    return course.grid.unfold(results), course.grid.combine(code)
+    return folded.grid.unfold(results), folded.grid.combine(code)
 
 
 def _checksum(array: Array) -> Array:
@@ -165,7 +164,7 @@ def run_both(
     """`report(smoothed belief, row)` for each row, the log-likelihood and the fault."""
     forward = run_forward(problem, keep_for_backward)
 
-    def fused(belief: Belief, later: Information, _: Readings, row: Rows) -> Tree:
+    def fused(belief: Belief, later: Information, _: ScalarReadings, row: Rows) -> Tree:
         smoothed, unknowns = fuse(belief, later)[0], forward.unknowns
         return report(smoothed if unknowns is None else substitute(smoothed, unknowns), row)
 

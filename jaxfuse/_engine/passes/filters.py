@@ -20,7 +20,7 @@ from jaxfuse._engine.kalman.update import Belief, in_first_column
 from jaxfuse._engine.passes.careful import Forward, keep_for_backward, run_backward, run_forward
 from jaxfuse._engine.passes.problem import Problem
 from jaxfuse._engine.rows.rows import Rows, rows_to_lanes
-from jaxfuse._engine.rows.step import Readings, noise_of, standing_still
+from jaxfuse._engine.rows.step import ScalarReadings, noise_of, standing_still
 
 
 @storable
@@ -59,15 +59,15 @@ def states_of(side: Side, count: int) -> Side:
 
 
 def filter_forward(problem: Problem) -> Filtering:
-    forward = run_forward(problem, lambda visit: visit._replace(earlier=None))
-    visits = rows_to_lanes(forward.course.grid.unfold(forward.kept))
+    forward = run_forward(problem, lambda taken: taken._replace(earlier=None))
+    steps = rows_to_lanes(forward.folded.grid.unfold(forward.kept))
     look = rows_to_lanes(problem.rows.look)
     H, _, feed, _ = look.sensor
-    mean, cov = visits.predicted
+    mean, cov = steps.predicted
     value = in_first_column(look.value - la.matvec(feed, look.inputs), mean) - la.matmul(H, mean)
     innovations = Belief(value, la.symmetrise(la.sandwich(H, cov)) + noise_of(look))
 
-    single = visits.innovations._replace(value=la.transpose(visits.innovations.value))
+    single = steps.innovations._replace(value=la.transpose(steps.innovations.value))
     each = Side(Belief(single.value[None], single.variance[None, None]), None)
     before = after = None
     if forward.unknowns is not None:
@@ -82,7 +82,7 @@ def filter_forward(problem: Problem) -> Filtering:
     standardised = jnp.where(
         counted, la.quotient(value, jnp.sqrt(jnp.where(counted, variance, 1))), jnp.nan
     )
-    sides = Side(visits.predicted, before), Side(visits.filtered, after), Side(innovations, before)
+    sides = Side(steps.predicted, before), Side(steps.filtered, after), Side(innovations, before)
     return Filtering(*sides, standardised, look.used, forward)
 
 
@@ -107,11 +107,11 @@ class Backward(NamedTuple):
 def filter_backward(problem: Problem) -> Backward:
     states, continuous = problem.options.layout.states, problem.options.layout.continuous
     forward = run_forward(problem, keep_for_backward)
-    course, rows, typical = forward.course, problem.rows, problem.typical()
+    folded, rows, typical = forward.folded, problem.rows, problem.typical()
     blind = rows.using(jnp.zeros_like(rows.look.used))._replace(before=None)
-    prior = run_forward(problem._replace(rows=blind), lambda visit: visit.filtered).kept
+    prior = run_forward(problem._replace(rows=blind), lambda taken: taken.filtered).kept
 
-    def report(_: Belief, later: Information, readings: Readings, row: Rows) -> Information:
+    def report(_: Belief, later: Information, readings: ScalarReadings, row: Rows) -> Information:
         if not continuous:  # y(k) shares w(k) with the future, so it belongs to this side.
             still = standing_still(later.N)
             E = extra_noise_for(later, still, readings, typical)
@@ -119,9 +119,9 @@ def filter_backward(problem: Problem) -> Backward:
         return _without_accumulators(later, row, states)
 
     # A reading that the past had made redundant still counts on this side.
-    kept = forward.kept._replace(informative=course.rows.look.used)
+    kept = forward.kept._replace(informative=folded.rows.look.used)
     later, code = run_backward(problem, forward._replace(kept=kept), report)
-    prior = states_of(Side(rows_to_lanes(course.grid.unfold(prior)), None), states).belief
+    prior = states_of(Side(rows_to_lanes(folded.grid.unfold(prior)), None), states).belief
     code = first_cause(forward.tally.fault, code)
     return Backward(rows_to_lanes(later), prior, forward.log_likelihood, code)
 
@@ -179,7 +179,7 @@ def combine(side: Side, later: Information) -> tuple[Belief, Matrix]:
     return _flagged(resolve(Belief(fused, cov), Evidence(S, b))), share
 
 
-def precision_of(prior: Belief) -> Matrix:
+def prior_precision(prior: Belief) -> Matrix:
     """The inverse of the prior's covariance, in the limit where δ is unknown."""
     precision = la.generalised_inverse(prior.cov)
     if prior.mean.shape[1] == 1:

@@ -18,11 +18,11 @@ from jaxfuse._engine.kalman.diffuse import Evidence
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.paths import map_paths
 from jaxfuse._engine.passes.routes import Options, Plan, plan_for
-from jaxfuse._engine.passes.sweep import Course, make_grid
+from jaxfuse._engine.passes.sweep import Folded, make_grid
 from jaxfuse._engine.rows import data as records
 from jaxfuse._engine.rows import system, varying
 from jaxfuse._engine.rows.data import Data, take_rows
-from jaxfuse._engine.rows.rows import Rows, Table, make_rows, rows_first, rows_to_lanes
+from jaxfuse._engine.rows.rows import Rows, StepTable, make_rows, rows_first, rows_to_lanes
 from jaxfuse._engine.rows.start import diffuse_flags, first_belief, proper_part, typical_variance
 from jaxfuse._engine.rows.system import Coefficients, Layout
 from jaxfuse._model.model import Model, has_functions
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
     """The rows of one tile of paths, with the belief that they start from."""
 
     rows: Rows
-    table: Table
+    table: StepTable
     start: Belief
     typical: Callable[[], Typical]  # Worked out on demand: the lean passes seldom need it.
     options: Options
@@ -57,13 +57,13 @@ class Problem(NamedTuple):
     fault: Int[Array, "..."]
     earlier: Evidence | None = None  # What rows before these said about the diffuse states.
 
-    def course(self) -> Course:
+    def folded(self) -> Folded:
         """The rows, folded for a `sweep`."""
         (size, _, common), constant = self.start.cov.shape, self.rows.transition is not None
         grid = make_grid(
             len(self.rows.moves), self.blocks, max(common, self.blocks), size, constant
         )
-        return Course(grid.fold(self.rows), self.table, grid, self.options.layout.linear)
+        return Folded(grid.fold(self.rows), self.table, grid, self.options.layout.linear)
 
 
 def run_tiles(
@@ -91,7 +91,7 @@ def run_tiles(
         shared = setting_for(system.coefficients_of(model, data.values.dtype))
 
     def one_tile(data: Data) -> Tree:
-        data, data_code = records.screened(data, layout)
+        data, data_code = records.screened_data(data, layout)
         if shared is None:
             data_code = first_cause(data_code, varying.blurred(data))
         setting = shared or setting_for(varying.at_rows(source, data))

@@ -39,6 +39,6 @@ def roll_out(
 
     state = problem.start.mean[:, 0]
     start = (state, jnp.zeros((len(layout.kinds), state.shape[-1]), state.dtype))
-    course = problem.course()
-    _, code, results = sweep(step, start, state[0].astype(jnp.int32), course)
-    return *course.grid.unfold(results), first_cause(problem.fault, code)
+    folded = problem.folded()
+    _, code, results = sweep(step, start, state[0].astype(jnp.int32), folded)
+    return *folded.grid.unfold(results), first_cause(problem.fault, code)

@@ -11,9 +11,8 @@ from typing import Literal, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxfuse._base import banded
 from jaxfuse._base.checks import on_host
-from jaxfuse._base.linalg import MATMUL_SIZE
+from jaxfuse._base.linalg import MATMUL_SIZE, banded
 from jaxfuse._engine.passes.paths import path_shape, shares_gaps
 from jaxfuse._engine.rows.data import Data
 from jaxfuse._engine.rows.ode import Solver

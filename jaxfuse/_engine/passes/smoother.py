@@ -11,8 +11,8 @@ from jaxfuse._base.linalg import Scalar
 from jaxfuse._engine.kalman.lean import Wanted
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes import careful
-from jaxfuse._engine.passes.lean.backward import Outcome
-from jaxfuse._engine.passes.lean.chunks import Source, Spec
+from jaxfuse._engine.passes.lean.backward import LeanResult
+from jaxfuse._engine.passes.lean.chunks import PassInputs, Spec
 from jaxfuse._engine.passes.lean.derivatives import differentiable_passes
 from jaxfuse._engine.passes.problem import Problem
 from jaxfuse._engine.rows.rows import Rows
@@ -50,9 +50,9 @@ def run_likelihood(problem: Problem) -> tuple[Scalar, Int[Array, " lanes"]]:
     return forward.log_likelihood, forward.fault
 
 
-def _lean(problem: Problem, wanted: Wanted | None) -> tuple[Outcome, Int[Array, " lanes"]]:
+def _lean(problem: Problem, wanted: Wanted | None) -> tuple[LeanResult, Int[Array, " lanes"]]:
     options, layout = problem.options, problem.options.layout
     spec = Spec(layout.states, layout.linear, options.pattern, wanted)
-    outcome = differentiable_passes(spec, Source(problem.rows, problem.table, problem.start))
+    outcome = differentiable_passes(spec, PassInputs(problem.rows, problem.table, problem.start))
     doubt = jnp.broadcast_to(outcome.doubt, problem.start.mean.shape[-1:])
     return outcome, first_cause(problem.fault, fault(Cause.LAYOUT, doubt))

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfuse._base.faults import NONE
-from jaxfuse._base.loop import Carry, Row, checkpointed, scan, scan_broadcast
+from jaxfuse._base.loop import Carry, Item, checkpointed, scan, scan_broadcast
 from jaxfuse._base.types import Tree
-from jaxfuse._engine.rows.rows import Rows, Table, with_transitions
+from jaxfuse._engine.rows.rows import Rows, StepTable, with_transitions
 
 Sums = TypeVar("Sums")
 
@@ -76,21 +76,21 @@ def cut_rows(rows: int, blocks: int, longest: int) -> Grid:
     return Grid(rows, blocks, chunks, -(-span // chunks))
 
 
-class Course(NamedTuple):
+class Folded(NamedTuple):
     """Folded rows, ready to be swept."""
 
     rows: Rows
-    table: Table
+    table: StepTable
     grid: Grid
     linear: bool
 
 
 def sweep(
-    step: Callable[[Carry, Rows, Row], tuple[Carry, Sums, Tree]],
+    step: Callable[[Carry, Rows, Item], tuple[Carry, Sums, Tree]],
     carry: Carry,
     tally: Sums,
-    course: Course,
-    stored: Row = None,
+    folded: Folded,
+    stored: Item = None,
     *,
     reverse: bool = False,
 ) -> tuple[Carry, Sums, Tree]:
@@ -101,35 +101,35 @@ def sweep(
     """
 
     def one_row(
-        state: tuple[Carry, Sums], item: tuple[Rows, Row]
+        state: tuple[Carry, Sums], item: tuple[Rows, Item]
     ) -> tuple[tuple[Carry, Sums], Tree]:
         carry, counted, output = step(state[0], *item)
         carry = jax.tree.map(lambda new, old: jnp.broadcast_to(new, old.shape), carry, state[0])
-        if course.grid.blocks > 1:
-            lanes = (course.grid.blocks,)
+        if folded.grid.blocks > 1:
+            lanes = (folded.grid.blocks,)
             output = jax.tree.map(
                 lambda leaf: jnp.broadcast_to(leaf, leaf.shape[:-1] + lanes), output
             )
         return (carry, jax.tree.map(_add, state[1], counted)), output
 
-    def one_chunk(carry: Carry, item: tuple[Rows, Row]) -> tuple[Carry, tuple[Sums, Tree]]:
-        item = (with_transitions(item[0], course.table, course.linear), item[1])
+    def one_chunk(carry: Carry, item: tuple[Rows, Item]) -> tuple[Carry, tuple[Sums, Tree]]:
+        item = (with_transitions(item[0], folded.table, folded.linear), item[1])
         start = (carry, jax.tree.map(_nothing, tally))
         (carry, counted), outputs = scan(
             one_row,
             start,
             item,
-            length=course.grid.length,
+            length=folded.grid.length,
             reverse=reverse,
         )
         return carry, (counted, outputs)
 
-    def recomputed(carry: Carry, item: tuple[Rows, Row]) -> tuple[Carry, tuple[Sums, Tree]]:
+    def recomputed(carry: Carry, item: tuple[Rows, Item]) -> tuple[Carry, tuple[Sums, Tree]]:
         return checkpointed(one_chunk, carry, item)
 
-    chunk = one_chunk if course.rows.transition is not None else recomputed
+    chunk = one_chunk if folded.rows.transition is not None else recomputed
     carry, (counted, outputs) = scan_broadcast(
-        chunk, carry, (course.rows, stored), length=course.grid.chunks, reverse=reverse
+        chunk, carry, (folded.rows, stored), length=folded.grid.chunks, reverse=reverse
     )
     return carry, jax.tree.map(lambda leaf: _merge(leaf, 0), counted), outputs
 

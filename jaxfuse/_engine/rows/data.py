@@ -82,7 +82,7 @@ def elapsed(later: Float[Array, "rows 2 _a"], earlier: Float[Array, "#rows 2 _b"
     return (later[:, :1] - earlier[:, :1]) + (later[:, 1:] - earlier[:, 1:])
 
 
-def screened(data: Data, layout: Layout) -> tuple[Data, Int[Array, " lanes"]]:
+def screened_data(data: Data, layout: Layout) -> tuple[Data, Int[Array, " lanes"]]:
     """Data that is safe to compute with, and the fault of each path whose own was not.
 
     A bad number would put NaN into the gradient of the model that all paths share.

@@ -1,6 +1,7 @@
 """A polynomial with matrices for coefficients, and a derivative that is cheap in reverse mode."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,17 @@ from jaxfuse._base.linalg import Matrix, Scalar
 
 @jax.custom_jvp
 def polynomial(terms: Float[Array, "count a b ..."], x: Scalar) -> Matrix:
-    """terms[0] x + terms[1] x² + ..., by Horner's rule."""
-    result = terms[-1]
-    for term in reversed(jnp.unstack(terms[:-1])):
-        result = result * x[None, None] + term
-    return result * x[None, None]
+    """terms[0] x + terms[1] x² + ..., by Horner's rule on every fourth term.
+
+    One chain of multiplications would wait for itself, where four run side by side.
+    """
+    x = x[None, None]
+    chains = [_horner(jnp.unstack(terms[k::4]), (x * x) * (x * x)) for k in range(4)]
+    return _horner(chains, x) * x
+
+
+def _horner(coefficients: Sequence[Array], x: Array) -> Array:
+    return reduce(lambda rest, coefficient: rest * x + coefficient, reversed(coefficients))
 
 
 @partial(polynomial.defjvp, symbolic_zeros=True)

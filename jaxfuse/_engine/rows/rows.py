@@ -17,14 +17,16 @@ from jaxfuse._engine.rows.data import Data, take_rows
 from jaxfuse._engine.rows.system import Coefficients, Layout, Sensor, generator_of, sensor_of
 from jaxfuse._engine.rows.transition import (
     Generator,
-    Series,
+    TaylorSeries,
     Transition,
     discretise,
     evaluate,
     expand,
 )
 
-Table: TypeAlias = Transition | Series | None  # What the transitions of all rows are made from.
+StepTable: TypeAlias = (
+    Transition | TaylorSeries | None
+)  # What the transitions of all rows are made from.
 
 
 class Look(NamedTuple):
@@ -41,7 +43,7 @@ class Meters(NamedTuple):
     """What the step to a row does to each accumulator."""
 
     rise: Float[Array, "..."]  # A total's z is y minus its latest reading, so it drops by the rise.
-    restart: Bool[Array, "..."]  # A new baseline leaves z = -error, whatever it was.
+    restart: Bool[Array, "..."]  # A new baseline resets z to minus that reading's error.
     variance: Float[Array, "..."] | None
     clear: Bool[Array, "..."] | None  # An increment's z starts again from zero.
     read: Bool[Array, "..."]  # Whether the row has a reading, used or not.
@@ -131,7 +133,7 @@ def make_rows(
     layout: Layout,
     anchored: bool = False,
     solved: Transition | None = None,
-) -> tuple[Rows, Table]:
+) -> tuple[Rows, StepTable]:
     """The rows, and the table for their transitions.
 
     Stacks of `coefficients` have an entry for each row of `data`. With `anchored`, the first
@@ -179,7 +181,7 @@ def _with_meters(rows: Rows, data: Data, layout: Layout, anchored: bool) -> Rows
         rise = jnp.where(is_total & base.earlier & ~restart, rise, 0)
     clear = None
     if "increment" in layout.kinds:
-        # A second accumulator of the same channel runs between the inserted rows.
+        # `impute` gives an increment a second accumulator, which restarts at each time in `at`.
         is_second = np.array([layout.summed.index(c) != i for i, c in enumerate(layout.summed)])
         inserted = jnp.zeros((1, 1, 1), bool) if data.inserted is None else data.inserted
         clear = (preceding(inserted) == la.lift(is_second[None], inserted)) & ~is_total[:, summed]
@@ -206,7 +208,7 @@ def _pending(
 
 def _with_dynamics(
     rows: Rows, generator: Generator, data: Data, layout: Layout
-) -> tuple[Rows, Table]:
+) -> tuple[Rows, StepTable]:
     if data.steps is None:
         return rows._replace(
             transition=rows_first(Transition(*generator, generator.G[:, :0]))
@@ -227,11 +229,11 @@ def _with_dynamics(
     return rows._replace(generator=rows_first(generator), step=steps[:, 0]), None
 
 
-def with_transitions(rows: Rows, table: Table, linear: bool) -> Rows:
+def with_transitions(rows: Rows, table: StepTable, linear: bool) -> Rows:
     if rows.slot is not None:
         index = rows.slot[:, None]
         transition = jax.tree.map(lambda leaf: take_rows(leaf, index), table)
-    elif isinstance(table, Series) and rows.step is not None:
+    elif isinstance(table, TaylorSeries) and rows.step is not None:
         transition = rows_first(evaluate(table, rows.step, linear))
     elif rows.generator is not None and rows.step is not None:
         transition = rows_first(discretise(rows_to_lanes(rows.generator), rows.step, linear))

@@ -9,15 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxfuse._base import banded
 from jaxfuse._base import linalg as la
-from jaxfuse._base.banded import Banded
 from jaxfuse._base.binary import log
-from jaxfuse._base.linalg import Matrix, Vector, too_coarse
+from jaxfuse._base.linalg import Matrix, Vector, banded, too_coarse
+from jaxfuse._base.linalg.banded import Banded
 from jaxfuse._engine.rows.rows import (
     Look,
     Rows,
-    Table,
+    StepTable,
     View,
     rows_first,
     rows_to_lanes,
@@ -68,7 +67,7 @@ class Residue(NamedTuple):
     information: Float[Array, "..."]  # Each row's diagonal of J, the scale of its rounding.
 
 
-def equations_of(rows: Rows, table: Table, linear: bool) -> Equations:
+def equations_of(rows: Rows, table: StepTable, linear: bool) -> Equations:
     """The equations of some rows. Derivatives reach the model through this function alone."""
     row = rows_to_lanes(with_transitions(rows._replace(view=None), table, linear))
     look, (F, c, W, _) = look_of(row), move_of(row)

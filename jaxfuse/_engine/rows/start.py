@@ -16,7 +16,7 @@ from jaxfuse._engine.rows.system import Coefficients, Layout, generator_of, sens
 from jaxfuse._engine.rows.transition import Generator, fastest_rate, settle
 from jaxfuse._model.prior import Prior
 
-SOME = 1000  # Steps of a long record that stand for all.
+SOME = 1000  # The typical step of a long record is estimated from this many.
 
 
 def diffuse_flags(prior: Prior, states: int) -> np.ndarray:
@@ -81,7 +81,7 @@ def first_belief(
 
 
 def typical_variance(c: Coefficients, data: Data, layout: Layout) -> Typical:
-    """The scales of (x, z). They affect rounding alone, so rough ones will do."""
+    """A rough variance for each entry of (x, z). These affect rounding alone, never a result."""
     A, Q, _ = (lax.stop_gradient(jnp.abs(x).mean(2)) for x in generator_of(c, layout))
     H, V = (lax.stop_gradient(jnp.abs(x).mean(2)) for x in sensor_of(c, layout)[:2])
     links, variance, noise = A * A, la.diagonal(Q), la.diagonal(V)
@@ -95,6 +95,8 @@ def typical_variance(c: Coefficients, data: Data, layout: Layout) -> Typical:
         noise = noise + lax.stop_gradient(data.error**2).mean(0)
 
     def spread(links: Matrix, sizes: Vector) -> Vector:
+        """Give each state that has no size yet the sizes of the states that feed it."""
+
         def along(_: Index, sizes: Vector) -> Vector:
             return jnp.where(sizes > 0, sizes, la.matvec(links, sizes))
 
@@ -110,7 +112,7 @@ def typical_variance(c: Coefficients, data: Data, layout: Layout) -> Typical:
 
 
 def _some(steps: Float[Array, "rows 1 lanes"]) -> Float[Array, "_some 1 lanes"]:
-    """Enough to average: the longest, and others at the golden ratio, which follows no period."""
+    """A sample of the steps, with the longest. Golden-ratio spacing falls in with no period."""
     if len(steps) <= 4 * SOME:
         return steps
     rows = (np.arange(SOME) * (5**0.5 - 1) / 2 % 1 * len(steps)).astype(np.int32)

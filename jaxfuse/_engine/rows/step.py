@@ -12,7 +12,7 @@ from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.rows.rows import Look, Meters, Rows
 
 
-class Readings(NamedTuple):
+class ScalarReadings(NamedTuple):
     """value = H s + independent noises of the given variance, which may be zero.
 
     A missing entry has a zero row and a unit variance, so it changes nothing.
@@ -22,8 +22,8 @@ class Readings(NamedTuple):
     value: Vector
     variance: Vector
 
-    def pick(self, j: Index) -> "Readings":
-        return Readings(self.H[j], self.value[j], self.variance[j])
+    def pick(self, j: Index) -> "ScalarReadings":
+        return ScalarReadings(self.H[j], self.value[j], self.variance[j])
 
 
 class Move(NamedTuple):
@@ -62,7 +62,7 @@ def look_of(row: Rows) -> Look:
     return look._replace(value=look.value + errors)
 
 
-def unpack(row: Rows) -> tuple[Move, Readings]:
+def unpack(row: Rows) -> tuple[Move, ScalarReadings]:
     """The step, which stands still if the row does not move, and independent readings."""
     move = move_of(row)
     parts = zip(move, standing_still(move.F), strict=True)
@@ -93,16 +93,16 @@ def masked(look: Look) -> tuple[Matrix, Vector, Matrix, Matrix | None]:
     )
 
 
-def whiten(look: Look) -> tuple[Readings, Matrix | None]:
+def whiten(look: Look) -> tuple[ScalarReadings, Matrix | None]:
     """Independent readings, and their covariance with the next step's noise, if any."""
     H, value, V, S = masked(look)
     variance, (H, value, *rest) = la.eliminate(V, H, value[:, None], *([] if S is None else [S]))
-    return Readings(stored(H), stored(value[:, 0]), stored(variance)), la.transpose(
+    return ScalarReadings(stored(H), stored(value[:, 0]), stored(variance)), la.transpose(
         rest[0]
     ) if rest else None
 
 
-def _revealed(move: Move, readings: Readings, S: Matrix | None) -> Move:
+def _revealed(move: Move, readings: ScalarReadings, S: Matrix | None) -> Move:
     """In discrete time, y(k) reveals part of w(k). Move that part out of the noise."""
     assert S is not None
     K = la.divide(S, readings.variance[None], readings.variance[None] > 0)

@@ -34,7 +34,7 @@ class Transition(NamedTuple):
     ramp: Matrix
 
 
-class Series(NamedTuple):
+class TaylorSeries(NamedTuple):
     """The Taylor series of a transition, which steps of any length can share."""
 
     rate: Scalar
@@ -50,7 +50,7 @@ def discretise(generator: Generator, step: Scalar, linear: bool) -> Transition:
     return evaluate(expand(generator, step, linear), step, linear)
 
 
-def expand(generator: Generator, step: Scalar, linear: bool) -> Series:
+def expand(generator: Generator, step: Scalar, linear: bool) -> TaylorSeries:
     """The series for steps up to the longest of those given."""
     rate = fastest_rate(generator.A)
     shared = tuple(axis for axis, size in enumerate(rate.shape) if size == 1)
@@ -58,10 +58,10 @@ def expand(generator: Generator, step: Scalar, linear: bool) -> Series:
     unit = jnp.minimum(longest, _SERIES[step.dtype.name][0] / rate)
     unit = jnp.where(unit > 0, unit, 1)
     unit = power_of_two(exponent(unit) + 1, unit.dtype)  # So no lane changes another's rounding.
-    return Series(rate, unit, _terms(generator, unit, linear))
+    return TaylorSeries(rate, unit, _terms(generator, unit, linear))
 
 
-def evaluate(series: Series, step: Scalar, linear: bool) -> Transition:
+def evaluate(series: TaylorSeries, step: Scalar, linear: bool) -> Transition:
     reach = lax.stop_gradient(series.rate * step / _SERIES[step.dtype.name][0])
     doublings = jnp.maximum(exponent(reach) + 1, 0)
     extra = _CHAIN_DOUBLINGS if series.terms.shape[1] > _CHAIN else 0

@@ -22,7 +22,7 @@ from jaxfuse._record.clock import is_blurred
 
 Flag: TypeAlias = Bool[Array, ""]
 
-BATCH = 64  # Rows solved side by side. Each waits for the slowest, so not too many.
+SOLVED_AT_ONCE = 64  # Rows solved side by side. Each waits for the slowest, so not too many.
 
 
 class Source(NamedTuple):
@@ -52,7 +52,7 @@ class Steps(NamedTuple):
     entry: Int[Array, "..."]  # In the model's stacks.
 
 
-def _instants(data: Data) -> tuple[Array, Array]:
+def _times_and_entries(data: Data) -> tuple[Array, Array]:
     """Each row's time, and its entry in the stacks."""
     assert data.times is not None
     times = jnp.where(jnp.isfinite(data.times[:, 0]), data.times[:, 0], 0)
@@ -71,7 +71,7 @@ def steps_of(data: Data) -> Steps:
     assert data.steps is not None
     steps = data.steps if data.slot is None else take_rows(data.steps, data.slot)
     steps = jnp.broadcast_to(steps[:, 0], (max(len(data.values) - 1, 1), steps.shape[-1]))
-    times, entry = (jnp.concatenate([x[:1], x[:-1]]) for x in _instants(data))
+    times, entry = (jnp.concatenate([x[:1], x[:-1]]) for x in _times_and_entries(data))
     lengths = jnp.pad(jnp.maximum(steps, 0), [(1, 0), (0, 0)])[: len(times)]
     return Steps(*jnp.broadcast_arrays(times, lengths, entry))
 
@@ -80,7 +80,7 @@ def at_rows(source: Source, data: Data) -> Coefficients:
     def at(t: Scalar, entry: Index | None) -> Coefficients:
         return plain(source.at(t, entry))
 
-    return jax.vmap(jax.vmap(at, out_axes=-1), out_axes=-2)(*_instants(data))
+    return jax.vmap(jax.vmap(at, out_axes=-1), out_axes=-2)(*_times_and_entries(data))
 
 
 def transitions(
@@ -89,7 +89,7 @@ def transitions(
     """The step to each row, with rows first, and the fault."""
     count = len(steps.start)
     # An implicit solver of the user's would call LAPACK, which must not be batched.
-    batch = min(count, BATCH) if source.solver.method is None else 1
+    batch = min(count, SOLVED_AT_ONCE) if source.solver.method is None else 1
     batches = -(-count // batch)
 
     def one_step(step: Steps) -> tuple[Transition, Flag, Flag]:

@@ -20,7 +20,7 @@ from jaxfuse._engine.kalman.lean import Adjoint, Doubt, Gains
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.lean.chunks import (
     Chunk,
-    Source,
+    PassInputs,
     Spec,
     Stages,
     grid_for,
@@ -29,7 +29,7 @@ from jaxfuse._engine.passes.lean.chunks import (
     over_chunks,
     stages_of,
 )
-from jaxfuse._engine.passes.lean.forward import Visit, recall, run_forward
+from jaxfuse._engine.passes.lean.forward import Retained, filter_rows, recall
 from jaxfuse._engine.passes.sweep import Grid
 from jaxfuse._engine.rows.stage import (
     Stage,
@@ -45,7 +45,7 @@ class Stationary(NamedTuple):
     delta: Float[Array, "..."] | None
 
 
-class Outcome(NamedTuple):
+class LeanResult(NamedTuple):
     point: Stationary | None
     spread: Float[Array, "..."] | None
     log_likelihood: Scalar
@@ -71,22 +71,22 @@ class _Found(NamedTuple):
     u: Vector | None
 
 
-def run_passes(spec: Spec, source: Source) -> Outcome:
+def run_passes(spec: Spec, source: PassInputs) -> LeanResult:
     grid = grid_for(spec, source, spec.wanted is not None)
     passes = partial(_passes, spec, source, grid, stages_of(spec, source, grid))
     # In one kernel, the backward pass can write over the arrays of the forward one.
     return passes() if spec.traced_back else as_kernel(passes)
 
 
-def _passes(spec: Spec, source: Source, grid: Grid, stages: Stages) -> Outcome:
-    forward = run_forward(spec, source, grid, stages, spec.wanted and "own")
+def _passes(spec: Spec, source: PassInputs, grid: Grid, stages: Stages) -> LeanResult:
+    forward = filter_rows(spec, source, grid, stages, spec.wanted and "own")
     if spec.wanted is None:
-        return Outcome(None, None, forward.log_likelihood, forward.doubt)
+        return LeanResult(None, None, forward.log_likelihood, forward.doubt)
     unknowns, (mean, P) = forward.unknowns, forward.last
     step = partial(_smooth_row, spec, unknowns)
 
     def one_chunk(
-        carry: tuple[Adjoint, Doubt], item: tuple[Chunk, Visit | Belief | None]
+        carry: tuple[Adjoint, Doubt], item: tuple[Chunk, Retained | Belief | None]
     ) -> tuple[tuple[Adjoint, Doubt], _Found]:
         stage = stages(item[0])[0]
         belief, gains = recall(spec, item[1], stage, grid.length, "own")
@@ -105,7 +105,7 @@ def _passes(spec: Spec, source: Source, grid: Grid, stages: Stages) -> Outcome:
     mean, spread, r, u = grid.unfold(results)
     doubt = forward.doubt | doubt | ~jnp.isfinite(la.total(first.r[:, 0]))
     delta = unknowns.mean if unknowns is not None and spec.adjoints else None
-    return Outcome(Stationary(mean[:, :, 0], r, u, delta), spread, forward.log_likelihood, doubt)
+    return LeanResult(Stationary(mean[:, :, 0], r, u, delta), spread, forward.log_likelihood, doubt)
 
 
 def _smooth_row(

@@ -15,12 +15,12 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfuse._base.linalg import Matrix, Vector
-from jaxfuse._base.loop import Carry, Row, checkpointed, scan_broadcast
+from jaxfuse._base.loop import Carry, Item, checkpointed, scan_broadcast
 from jaxfuse._base.types import Tree
 from jaxfuse._engine.kalman.lean import Wanted
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.sweep import Grid, cut_rows
-from jaxfuse._engine.rows.rows import Rows, Table
+from jaxfuse._engine.rows.rows import Rows, StepTable
 from jaxfuse._engine.rows.stage import (
     Equations,
     Pattern,
@@ -58,11 +58,11 @@ class Forcing(NamedTuple):
     push: Vector
 
 
-class Source(NamedTuple):
+class PassInputs(NamedTuple):
     """Every array that the passes read."""
 
     rows: Rows
-    table: Table
+    table: StepTable
     start: Belief
     forcing: Forcing | None = None
     push: Matrix | None = None  # On the diffuse states.
@@ -73,7 +73,7 @@ Stages: TypeAlias = Callable[[Chunk], tuple[Stage, Residue | None]]
 Keep: TypeAlias = Literal["earlier", "own"]  # The filtered belief at the row before, or at the row.
 
 
-def grid_for(spec: Spec, source: Source, backward: bool) -> Grid:
+def grid_for(spec: Spec, source: PassInputs, backward: bool) -> Grid:
     rows, (size, columns, lanes) = source.rows, source.start.mean.shape
     count, channels = len(rows.moves), 0 if spec.pattern.collapse else rows.look.used.shape[1]
     entries = (size + channels) * (size * source.start.cov.shape[-1] + columns * lanes)
@@ -92,7 +92,7 @@ def grid_for(spec: Spec, source: Source, backward: bool) -> Grid:
 
 
 def staged(
-    spec: Spec, table: Table, chunk: Chunk, equations: Equations | None = None
+    spec: Spec, table: StepTable, chunk: Chunk, equations: Equations | None = None
 ) -> tuple[Stage, Residue | None]:
     """A chunk's rows as the formulas take them. Give `equations` if they are made already."""
     (rows, forcing), residue = chunk, None
@@ -106,7 +106,7 @@ def staged(
     return stage._replace(information=residue and residue.information), residue
 
 
-def stages_of(spec: Spec, source: Source, grid: Grid) -> Stages:
+def stages_of(spec: Spec, source: PassInputs, grid: Grid) -> Stages:
     """What stages a chunk. An only chunk is staged here, once for both passes."""
     if grid.chunks > 1:
         return partial(staged, spec, source.table)
@@ -128,9 +128,9 @@ def if_moving(stage: Stage, moved: Tree, still: Tree) -> Tree:
 
 def over_chunks(
     spec: Spec,
-    function: Callable[[Carry, Row], tuple[Carry, Tree]],
+    function: Callable[[Carry, Item], tuple[Carry, Tree]],
     carry: Carry,
-    chunks: Row,
+    chunks: Item,
     grid: Grid,
     reverse: bool = False,
 ) -> tuple[Carry, Tree]:

@@ -21,8 +21,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxfuse._base import linalg as la
-from jaxfuse._engine.passes.lean.backward import Outcome, Stationary, run_passes
-from jaxfuse._engine.passes.lean.chunks import Forcing, Source, Spec, grid_for, over_chunks
+from jaxfuse._engine.passes.lean.backward import LeanResult, Stationary, run_passes
+from jaxfuse._engine.passes.lean.chunks import Forcing, PassInputs, Spec, grid_for, over_chunks
 from jaxfuse._engine.passes.lean.panel import panel_score
 from jaxfuse._engine.passes.lean.score import Moving, score
 from jaxfuse._engine.rows.rows import Rows, preceding
@@ -30,14 +30,14 @@ from jaxfuse._engine.rows.stage import equations_of
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def differentiable_passes(spec: Spec, source: Source) -> Outcome:
+def differentiable_passes(spec: Spec, source: PassInputs) -> LeanResult:
     """`run_passes`, with the derivatives of this module."""
     return run_passes(spec, source)
 
 
 def _tangents(
-    spec: Spec, primals: tuple[Source], tangents: tuple[Source]
-) -> tuple[Outcome, Outcome]:
+    spec: Spec, primals: tuple[PassInputs], tangents: tuple[PassInputs]
+) -> tuple[LeanResult, LeanResult]:
     (source,), (given,) = primals, tangents
     changes = jax.tree.map(lambda x: None if isinstance(x, SymbolicZero) else x, given)
     moving = Moving.of(source, changes)
@@ -56,7 +56,9 @@ def _tangents(
     slope = sum(terms, jnp.zeros_like(log_likelihood))
     no_change = np.zeros(doubt.shape, jax.dtypes.float0)
     if spec.wanted is None:
-        return Outcome(None, None, log_likelihood, doubt), Outcome(None, None, slope, no_change)  # pyright: ignore[reportArgumentType]
+        return LeanResult(None, None, log_likelihood, doubt), LeanResult(
+            None, None, slope, no_change
+        )  # pyright: ignore[reportArgumentType]
 
     outcome = differentiable_passes(spec._replace(adjoints=True), source)
     point, spread = outcome.point, None
@@ -75,14 +77,14 @@ def _tangents(
     shift = lax.custom_linear_solve(
         lambda z: _residuals(spec, source, z, False),
         jax.tree.map(lambda part: tie - part, jax.jvp(imbalance, values, steps)[1]),
-        lambda _, side: _solve(spec, source, side),
+        lambda _, side: _solve_by_smoothing(spec, source, side),
         symmetric=True,
     )
     if outcome.spread is not None:
         spread = jax.jvp(spread_at, values, steps)[1]
     if not spec.adjoints:
         point, shift = (Stationary(z.mean, None, None, None) for z in (point, shift))
-    return outcome._replace(point=point), Outcome(shift, spread, slope, no_change)  # pyright: ignore[reportArgumentType]
+    return outcome._replace(point=point), LeanResult(shift, spread, slope, no_change)  # pyright: ignore[reportArgumentType]
 
 
 differentiable_passes.defjvp(_tangents, symbolic_zeros=True)
@@ -95,7 +97,7 @@ class _Terms(NamedTuple):
     to_own: Float[Array, "..."]
 
 
-def _residuals(spec: Spec, source: Source, z: Stationary, affine: bool) -> Stationary:
+def _residuals(spec: Spec, source: PassInputs, z: Stationary, affine: bool) -> Stationary:
     """The smoother's equations, which vanish at its result. Each is filed under its own unknown.
 
         under x:  F' r(next) + H' u - r          under r:  F x(earlier) + c + W r - x
@@ -140,7 +142,7 @@ def _apply(matrices: Float[Array, "..."], vectors: Float[Array, "..."]) -> Float
     return la.total(matrices * vectors[:, None], 2)
 
 
-def _solve(spec: Spec, source: Source, side: Stationary) -> Stationary:
+def _solve_by_smoothing(spec: Spec, source: PassInputs, side: Stationary) -> Stationary:
     """The z whose residuals, without their affine part, are `side`."""
     assert side.r is not None and side.u is not None
     mean = source.start.mean

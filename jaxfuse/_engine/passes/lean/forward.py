@@ -18,14 +18,13 @@ from jaxfuse._engine.kalman.diffuse import (
     Resolved,
     fit_unknowns,
 )
-from jaxfuse._engine.kalman.forward import Tally
-from jaxfuse._engine.kalman.forward import Visit as FilterVisit
+from jaxfuse._engine.kalman.forward import FilterStep, Tally
 from jaxfuse._engine.kalman.lean import Doubt, Gains, Wanted
 from jaxfuse._engine.kalman.update import Belief, Innovations, in_first_column
 from jaxfuse._engine.passes.lean.chunks import (
     Chunk,
     Keep,
-    Source,
+    PassInputs,
     Spec,
     Stages,
     if_moving,
@@ -42,7 +41,9 @@ from jaxfuse._engine.rows.stage import (
 )
 
 
-class Visit(NamedTuple):
+class Retained(NamedTuple):
+    """What the backward pass needs of the forward one, at each row."""
+
     belief: Belief
     gains: Gains
 
@@ -51,8 +52,8 @@ class Filtered(NamedTuple):
     """What the forward pass found."""
 
     kept: (
-        Visit | Belief | None
-    )  # For each chunk: its rows' visits if it is the only one, or its start.
+        Retained | Belief | None
+    )  # For each chunk: what its rows retained if it is the only one, or its start.
     last: Belief
     log_likelihood: Scalar
     unknowns: Resolved | None
@@ -63,12 +64,12 @@ def filter_row(
     belief: Belief, stage: Stage, wanted: Wanted | None
 ) -> tuple[Belief, Belief, Gains, Doubt]:
     """The belief before and after a row's readings, their gains, and the doubt."""
-    predicted = if_moving(stage, formulas.predict(belief, stage), belief)
+    predicted = if_moving(stage, formulas.predict_row(belief, stage), belief)
     skip = partial(formulas.no_update, predicted, len(stage.used))
-    return predicted, *if_read(stage, partial(formulas.update, predicted, stage, wanted), skip)
+    return predicted, *if_read(stage, partial(formulas.update_row, predicted, stage, wanted), skip)
 
 
-def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Tally, FilterVisit]:
+def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Tally, FilterStep]:
     """`filter_row` in the place of the careful `forward_step`, for the filter on its own."""
     rows, layout = jax.tree.map(lambda leaf: leaf[None], row), options.layout
     stage = stage_of(
@@ -86,10 +87,10 @@ def forward_row(belief: Belief, row: Rows, options: Options) -> tuple[Belief, Ta
         squares + la.total(filtered.mean[:, 0] + la.diagonal(filtered.cov))
     )
     tally = Tally(log_density, squares, jnp.zeros_like(log_density), fault(Cause.LAYOUT, doubt))
-    return filtered, tally, FilterVisit(belief, predicted, filtered, innovations)
+    return filtered, tally, FilterStep(belief, predicted, filtered, innovations)
 
 
-class Progress(NamedTuple):
+class Running(NamedTuple):
     """What the forward pass carries from row to row."""
 
     belief: Belief
@@ -99,18 +100,18 @@ class Progress(NamedTuple):
     doubt: Doubt
 
     @classmethod
-    def starting(cls, belief: Belief) -> "Progress":
+    def starting(cls, belief: Belief) -> "Running":
         zero = jnp.zeros_like(belief.mean[0, 0])
         return cls(belief, Product.empty(belief.cov[0, 0]), zero, zero, jnp.zeros(len(zero), bool))
 
-    def adding(self, exponent: Scalar, doubt: Doubt) -> "Progress":
+    def adding(self, exponent: Scalar, doubt: Doubt) -> "Running":
         more = exponent - self.lost
         total = self.exponent + more
         lost = total - self.exponent - more
         return self._replace(exponent=total, lost=lost, doubt=self.doubt | doubt)
 
 
-class Sighting(NamedTuple):
+class DiffuseTerms(NamedTuple):
     """What a row says of the diffuse states."""
 
     innovation: Matrix
@@ -119,54 +120,54 @@ class Sighting(NamedTuple):
 
 
 def _filter_chunk(
-    spec: Spec, progress: Progress, stage: Stage, length: int, keep: Keep | None, count: bool
-) -> tuple[Progress, tuple[Visit | None, Sighting | None]]:
-    """Filter a chunk's rows. Unless it is to `count`, only the belief makes progress."""
-    diffuse = progress.belief.mean.shape[1] > 1
+    spec: Spec, running: Running, stage: Stage, length: int, keep: Keep | None, count: bool
+) -> tuple[Running, tuple[Retained | None, DiffuseTerms | None]]:
+    """Filter a chunk's rows. Unless it is to `count`, only the belief moves on."""
+    diffuse = running.belief.mean.shape[1] > 1
 
     def step(
-        progress: Progress, stage: Stage
-    ) -> tuple[Progress, tuple[Visit | None, Sighting | None]]:
-        earlier, push = progress.belief, None
+        running: Running, stage: Stage
+    ) -> tuple[Running, tuple[Retained | None, DiffuseTerms | None]]:
+        earlier, push = running.belief, None
         _, (mean, P), gains, doubt = filter_row(earlier, stage, spec.wanted)
         if stage.push is not None:
             push = la.matvec(la.transpose(mean[:, 1:]), stage.push) if diffuse else None
             mean = mean + in_first_column(la.matvec(P, stage.push), mean)
-        progress = progress._replace(belief=Belief(mean, P))
+        running = running._replace(belief=Belief(mean, P))
         if count:
-            weight, zero = gains.weight, jnp.zeros_like(progress.lost)
+            weight, zero = gains.weight, jnp.zeros_like(running.lost)
             exponent = (
                 zero
                 if diffuse
                 else -la.dot(weight * gains.innovation[:, 0], gains.innovation[:, 0]) / 2
             )
-            weights = progress.weights.times(jnp.where(weight > 0, weight / (2 * math.pi), 1))
-            progress = progress._replace(weights=weights).adding(exponent, doubt)
-        visit = keep and Visit(earlier if keep == "earlier" else progress.belief, gains)
-        sighting = Sighting(gains.innovation, gains.weight, push) if diffuse and count else None
-        return progress, (visit, sighting)
+            weights = running.weights.times(jnp.where(weight > 0, weight / (2 * math.pi), 1))
+            running = running._replace(weights=weights).adding(exponent, doubt)
+        retained = keep and Retained(earlier if keep == "earlier" else running.belief, gains)
+        terms = DiffuseTerms(gains.innovation, gains.weight, push) if diffuse and count else None
+        return running, (retained, terms)
 
-    return scan(step, progress, stage, length=length)
+    return scan(step, running, stage, length=length)
 
 
-def run_forward(
-    spec: Spec, source: Source, grid: Grid, stages: Stages, keep: Keep | None
+def filter_rows(
+    spec: Spec, source: PassInputs, grid: Grid, stages: Stages, keep: Keep | None
 ) -> Filtered:
     """Filter all the rows. `keep` says which belief a backward pass will want at each."""
     whole = grid.chunks == 1
 
     def one_chunk(
-        progress: Progress, chunk: Chunk
-    ) -> tuple[Progress, tuple[Visit | Belief | None, Sighting | None]]:
-        (stage, residue), first = stages(chunk), progress.belief
+        running: Running, chunk: Chunk
+    ) -> tuple[Running, tuple[Retained | Belief | None, DiffuseTerms | None]]:
+        (stage, residue), first = stages(chunk), running.belief
         own = keep if whole else None
-        progress, (visits, seen) = _filter_chunk(spec, progress, stage, grid.length, own, True)
+        running, (retained, seen) = _filter_chunk(spec, running, stage, grid.length, own, True)
         if residue is not None:
-            progress = progress.adding(residue.log_density, residue.doubt)
-        return progress, (keep and (visits if whole else first), seen)
+            running = running.adding(residue.log_density, residue.doubt)
+        return running, (keep and (retained if whole else first), seen)
 
     chunks = grid.fold((source.rows, source.forcing))
-    end, (kept, seen) = over_chunks(spec, one_chunk, Progress.starting(source.start), chunks, grid)
+    end, (kept, seen) = over_chunks(spec, one_chunk, Running.starting(source.start), chunks, grid)
     last, doubt, unknowns = end.belief, end.doubt, None
     log_likelihood = end.weights.log() / 2 + end.exponent
     if seen is not None:
@@ -180,11 +181,13 @@ def run_forward(
     return Filtered(kept, last, log_likelihood, unknowns, doubt | ~jnp.isfinite(size))
 
 
-def recall(spec: Spec, kept: Visit | Belief | None, stage: Stage, length: int, keep: Keep) -> Visit:
-    """The visits of one chunk's rows, from what the forward pass kept for it."""
-    if isinstance(kept, Visit):
+def recall(
+    spec: Spec, kept: Retained | Belief | None, stage: Stage, length: int, keep: Keep
+) -> Retained:
+    """What one chunk's rows retained, found again unless the forward pass kept it."""
+    if isinstance(kept, Retained):
         return kept
     assert kept is not None
-    visits = _filter_chunk(spec, Progress.starting(kept), stage, length, keep, False)[1][0]
-    assert visits is not None
-    return visits
+    retained = _filter_chunk(spec, Running.starting(kept), stage, length, keep, False)[1][0]
+    assert retained is not None
+    return retained

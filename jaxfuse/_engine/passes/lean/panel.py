@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxfuse._base import linalg as la
 from jaxfuse._engine.passes.lean.backward import run_passes
-from jaxfuse._engine.passes.lean.chunks import Source, Spec
+from jaxfuse._engine.passes.lean.chunks import PassInputs, Spec
 from jaxfuse._engine.passes.lean.score import Moving, Score, for_each_lane, score
 from jaxfuse._engine.rows.rows import Look, rows_first, rows_to_lanes
 from jaxfuse._engine.rows.stage import collapsed, unexplained
@@ -21,7 +21,7 @@ _einsum = partial(jnp.einsum, precision="highest")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 2))
-def panel_score(spec: Spec, source: Source, moving: Moving) -> Score:
+def panel_score(spec: Spec, source: PassInputs, moving: Moving) -> Score:
     """`score`, for rows that can be collapsed."""
     smoothed = run_passes(spec._replace(wanted="covariances"), source)
     assert smoothed.point is not None and smoothed.spread is not None
@@ -42,7 +42,7 @@ def panel_score(spec: Spec, source: Source, moving: Moving) -> Score:
 
 @panel_score.defjvp
 def _second_order(
-    spec: Spec, moving: Moving, primals: tuple[Source], tangents: tuple[Source]
+    spec: Spec, moving: Moving, primals: tuple[PassInputs], tangents: tuple[PassInputs]
 ) -> tuple[Score, Score]:
     # The shortcuts above are exact to first order only.
     return jax.jvp(lambda source: score(spec.uncollapsed(), source, moving), primals, tangents)

@@ -23,7 +23,7 @@ from jaxfuse._engine.kalman.lean import Adjoint, Doubt
 from jaxfuse._engine.kalman.update import Belief, in_first_column
 from jaxfuse._engine.passes.lean.backward import back_across_row
 from jaxfuse._engine.passes.lean.chunks import (
-    Source,
+    PassInputs,
     Spec,
     grid_for,
     if_moving,
@@ -31,7 +31,7 @@ from jaxfuse._engine.passes.lean.chunks import (
     staged,
     stages_of,
 )
-from jaxfuse._engine.passes.lean.forward import Visit, recall, run_forward
+from jaxfuse._engine.passes.lean.forward import Retained, filter_rows, recall
 from jaxfuse._engine.rows.stage import Equations, Stage, equations_of
 
 
@@ -67,9 +67,9 @@ def for_each_lane(tree: Tree, lanes: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], lanes)), tree)
 
 
-def score(spec: Spec, source: Source, moving: Moving) -> Score:
+def score(spec: Spec, source: PassInputs, moving: Moving) -> Score:
     grid = grid_for(spec, source, True)
-    forward = run_forward(spec, source, grid, stages_of(spec, source, grid), "earlier")
+    forward = filter_rows(spec, source, grid, stages_of(spec, source, grid), "earlier")
     lanes = source.start.mean.shape[-1]
     centred = _centring(forward.unknowns)
     # The leaves of the rows and the table come first in a `Source`, and those of the start follow.
@@ -86,14 +86,14 @@ def score(spec: Spec, source: Source, moving: Moving) -> Score:
 
         equations, pull_back = jax.vjp(equations_at, each_path(inner.pick((rows, table))))
         stage = staged(spec, table, (rows, None), equations if lanes == 1 else None)[0]
-        visits = recall(spec, kept, stage, grid.length, "earlier")
+        retained = recall(spec, kept, stage, grid.length, "earlier")
         loop = partial(
             scan_summing,
             partial(_score_row, centred),
             like=jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), equations),
             length=grid.length,
         )
-        carry, slopes = as_kernel(loop, carry, (stage, visits))
+        carry, slopes = as_kernel(loop, carry, (stage, retained))
         return carry, pull_back(slopes)[0]
 
     mean, P = centred(forward.last.mean), forward.last.cov
@@ -125,7 +125,7 @@ def _centring(unknowns: Resolved | None) -> Callable[[Matrix], Matrix]:
 
 
 def _score_row(
-    centred: Callable[[Matrix], Matrix], carry: _Carry, row: tuple[Stage, Visit]
+    centred: Callable[[Matrix], Matrix], carry: _Carry, row: tuple[Stage, Retained]
 ) -> tuple[_Carry, Equations]:
     (later, own), (stage, ((mean, P), gains)) = carry, row
     gains = gains._replace(innovation=centred(gains.innovation))

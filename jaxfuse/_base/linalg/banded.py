@@ -54,7 +54,7 @@ def times(F: Matrix | Banded, X: Matrix) -> Matrix:
     """F X."""
     if not isinstance(F, Banded):
         return la.matmul(F, X)
-    result = _along(F.diagonals[:, :, None], X, 0)
+    result = _shifted_sum(F.diagonals[:, :, None], X, 0)
     if F.rows is not None:
         result = result + _at_end(la.matmul(F.rows, X), len(X), 0)
     if F.columns is not None:
@@ -62,14 +62,14 @@ def times(F: Matrix | Banded, X: Matrix) -> Matrix:
     return result
 
 
-def sandwich(F: Matrix | Banded, P: Matrix, transposed: Matrix | Banded) -> Matrix:
+def both_sides(F: Matrix | Banded, P: Matrix, transposed: Matrix | Banded) -> Matrix:
     """F P F' for a symmetric P. It takes F' too, which is dear to form in a loop."""
     left = times(F, P)
     if not isinstance(transposed, Banded):
         return la.symmetric_product(left, transposed)
     assert isinstance(F, Banded)
     left = stored(left)
-    result = _along(F.diagonals[:, None], left, 1)
+    result = _shifted_sum(F.diagonals[:, None], left, 1)
     if transposed.columns is not None:
         result = result + _at_end(la.matmul(left, transposed.columns), len(P), 1)
     if transposed.rows is not None:
@@ -77,7 +77,7 @@ def sandwich(F: Matrix | Banded, P: Matrix, transposed: Matrix | Banded) -> Matr
     return la.symmetrise(stored(result))
 
 
-def _along(diagonals: Float[Array, "..."], X: Matrix, axis: int) -> Matrix:
+def _shifted_sum(diagonals: Float[Array, "..."], X: Matrix, axis: int) -> Matrix:
     """The sum of each diagonal times X, shifted along `axis` by that diagonal's offset."""
     width, n = len(diagonals) // 2, X.shape[axis]
     padded = stored(jnp.pad(X, [(width, width) if k == axis else (0, 0) for k in range(X.ndim)]))
