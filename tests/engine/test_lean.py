@@ -15,7 +15,7 @@ from jaxfuse._base.xla import kernel, options
 from jaxfuse._engine.passes.lean import chunks
 from jaxfuse._engine.passes.routes import only
 
-slow = pytest.mark.slow
+slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
 pytestmark = pytest.mark.optimised
 
 
@@ -43,7 +43,7 @@ def likelihood_along(line):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
-@pytest.mark.parametrize("route", ["lean", "careful"])
+@pytest.mark.parametrize("route", ["lean", pytest.param("careful", marks=slow)])
 def test_each_route_alone(name, route):
     with only(route):
         assert_right(jf.smooth(*build(design(name))), design(name))
@@ -51,7 +51,10 @@ def test_each_route_alone(name, route):
 
 @slow
 @pytest.mark.usefixtures("lean", "in_chunks")
-@pytest.mark.parametrize("name", ["discrete", "meters", "mixed", "discrete_stacked_diffuse"])
+@pytest.mark.parametrize(
+    "name",
+    ["meters", *(pytest.param(name, marks=exhaustive) for name in DESIGNS if name != "meters")],
+)
 def test_gradients_in_chunks(name):
     line = along_a_line(design(name, rows=13))
     assert_right(jf.smooth(*build(line(0.0))), line(0.0))
@@ -60,8 +63,9 @@ def test_gradients_in_chunks(name):
 
 
 @pytest.mark.usefixtures("lean")
-def test_the_likelihoods_gradient():
-    line = along_a_line(design("meters"))
+@pytest.mark.parametrize("name", ["discrete", pytest.param("stacked", marks=slow)])
+def test_the_likelihoods_gradient(name):
+    line = along_a_line(design(name))
     slope = jax.jit(jax.grad(likelihood_along(line)))(0.0)
     assert float(slope) == pytest.approx(float(slope_of_the_oracle(line)[2]), rel=1e-6)
 
@@ -84,7 +88,7 @@ def test_second_derivatives(outer):
 
 @slow
 @pytest.mark.usefixtures("lean")
-@pytest.mark.parametrize("own_gaps", [False, True])
+@pytest.mark.parametrize("own_gaps", [False, pytest.param(True, marks=exhaustive)])
 def test_each_path_has_its_own_slope(own_gaps):
     p = design("meters", kinds=("total", "sample"))
     p["times"] = np.arange(10.0)
