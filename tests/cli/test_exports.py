@@ -119,6 +119,16 @@ LAYOUTS = {
     ),
     "joined preambles": "Serial,42\n" + inserted(PLAIN, 7, "Serial,42", "time,T"),
     "start of a name": "Channel,T\n" + export("Date,T (°C) #1,Humidity", "{t},{v},50"),
+    "numbered with a hash": export("id,time,T", "#{k},{t},{v}"),
+    "a row commented out": inserted(PLAIN, 4, "#2024-05-14 20:30:00,77"),
+    "dates saved as numbers": export("Date,Hour,T", "{t:%Y%m%d}.0,{t.hour},{v}"),
+    "min is no minute": export("Date,Hour,Min,Max,T", "{t:%F,%H},3,25,{v}"),
+    "actual or estimated": export("time,Meter reading type,T", "{t},Actual,{v}").replace(
+        "Actual,17", "Estimated,17"
+    ),
+    "spaces, a remark in the header": export(
+        "date       time      A    T   (sensor two)", "{t}  5.0  {v}"
+    ).replace("(sensor two)", "sensor two"),
     "a flag": export("time,T,quality", "{t},{v},A")
     .replace("17.9,A", "17.9,P")
     .replace("12.2,A", "12.2,P"),
@@ -144,6 +154,7 @@ def test_every_layout_gives_the_same_readings(read, layout):
         (export("time,3,1", "{t},{v},50"), "--sample 3"),
         (export("time,A", "{t},50,{v}"), "--sample 3"),
         (export("", "{t:%Y,%m,%d,%H},{v}"), "--sample 5 --time 1 --time 2 --time 3 --time 4"),
+        (export("", "{t:%Y %m %d %H} {v}"), "--sample 5"),
         (export("n,at,T", "{k},{t:%Y/%j+%H},{v}"), "--sample T --time-format %Y/%j+%H"),
         (export("d,h,T", "{t:%y%m%d,%Hh},{v}"), "--sample T --time-format '%y%m%d %Hh'"),
         (export("time,T1,T10", "{t},{v},50").replace("T1,", "T1 [C],"), "--sample T1"),
@@ -159,6 +170,14 @@ def test_flags_pick_what_names_cannot(read, content, arguments):
         (export("No.,Time,T", "{k},{t:%Y/%j+%H},{v}"), "", "line 2: '2024/135.*--time-format"),
         (export("No.,Wann,T", "{k},{t:%H:%M|%Y|%j},{v}"), "", "line 2.*--time-format"),
         (export("Date,T", "2405{k:02},{v}"), "", "--time-format"),
+        (export("n,Time,T", "{k},{t:%y%m%d%H%M},{v}"), "", "such as %y%m%d%H%M"),
+        (
+            export("Time,T", "{t:%H%M%S},{v}", HOURS[0] + (HOURS - HOURS[0]) / 6),
+            "",
+            "such as %H%M%S",
+        ),
+        (inserted(PLAIN, 1, "NaT,15.0"), "", "line 2: 'NaT'"),
+        (export("time,T", "{t},99.00"), "", "holds only 99.*--keep-extremes"),
         (PLAIN, "--time-format %Q", "--time-format '%Q' cannot be used"),
         (PLAIN, "--time-format %Y", "line 2: .*does not have the form"),
         (export("time,T air,T soil", "{t},{v},5"), "", "fits columns 2 and 3"),
@@ -179,6 +198,11 @@ def test_flags_pick_what_names_cannot(read, content, arguments):
 def test_what_cannot_be_known_is_refused(read, content, arguments, message):
     with pytest.raises(ValueError, match=message):
         read(content, f"--sample T {arguments}")
+
+
+def test_words_where_a_reading_is_due_leave_its_row(read):
+    found = read(PLAIN.replace("17.9", "no signal"), "--increment T")
+    assert_read(found, values=[*LEVELS[:3], np.nan, *LEVELS[4:]])
 
 
 def test_extra_cells_on_request(read):
@@ -221,6 +245,7 @@ def test_an_amount_belongs_to_the_end_of_its_period(read, layout, direction):
 
 def test_the_flag_overrides_the_name(read):
     assert_read(read(PLAIN, "--increment T"))
+    assert_read(read(PLAIN.replace("time", "Time from logger"), "--increment T"))
     assert_read(read(PLAIN, "--increment T --stamps start"), HOURS + HOUR)
     assert_read(read(PERIODS["from"], "--increment Cons --stamps end"))
     assert_read(read(PERIODS["from"], "--sample Cons"))
@@ -365,6 +390,8 @@ def test_series_as_columns_and_series_joined(read):
     np.testing.assert_array_equal(found.values[1::2, 1], 70 + np.arange(12))
     assert np.isnan(found.values).sum() == 24
     assert len(read(content, "--sample value --where sensor=T --where sensor=RH").times) == 24
+    with pytest.raises(ValueError, match="increments of 'T' have other times"):
+        read(content, "--increment T --sample RH")
     with pytest.raises(ValueError, match="no row has 'wind'.*'T', 'RH'"):
         read(content, "--sample value --where sensor=wind")
     with pytest.raises(ValueError, match="has the labels 'T', 'RH'"):

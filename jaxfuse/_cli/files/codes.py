@@ -20,6 +20,7 @@ _CODE_DIGITS = re.compile(
     r"|34028\d*|996920\d*|996921\d*"
 )
 _SENSOR_FAULTS = (-127, -273.15, 255)  # A 1-Wire thermometer unplugged, 0 K, and a full byte.
+_PLAIN = 888  # A smaller code, such as 99 or 255, is a reading often enough to need more evidence.
 _HUGE = 1e20  # From here up, any value is taken to look like a code.
 _FEWEST_OTHERS = 4  # Readings needed to judge what is far from them.
 _VARIED = 10  # Distinct readings needed to tell a code from the "on" of a switch.
@@ -40,6 +41,11 @@ def without_codes(values: pd.Series, cells: pd.Series, kind: str, notes: list[st
     common = np.isin(distinct, _COMMON)
     if common.any() and not (distinct[~common] < distinct[common].max() / 2).any():
         codes += [value for value in distinct[common] if value not in codes]
+    if len(codes) == len(distinct) > 0:
+        raise ValueError(
+            f"column {cells.name!r} has no readings: it holds only {codes[0]:.15g}, which looks "
+            "like a code for a missing one. If it is real, pass --keep-extremes."
+        )
     for code in codes:
         rows = int(np.count_nonzero(read == code))
         notes.append(
@@ -60,14 +66,18 @@ def _looks_like_code(value: float) -> bool:
 
 
 def _is_code(value: float, count: int, others: np.ndarray) -> bool:
-    is_plain = abs(value) >= 888  # 99 or 255 is a reading often enough to need more evidence.
-    if len(others) < _FEWEST_OTHERS:
-        return is_plain and not len(others)
+    is_plain = value >= _PLAIN or value <= -99
+    if not len(others):
+        return is_plain or (count > _VARIED and 99 <= value < 100)
+    if len(others) < _FEWEST_OTHERS and not (is_plain and count > 2):
+        return False
     gap, spread = max(others.min() - value, value - others.max()), np.ptp(others)
     if gap < abs(value) / 3:  # A pressure of 999.9 among others of 1010.
         return False
+    if value < 0 <= others.min():  # What cannot be negative, such as rain.
+        return is_plain or count > 1
     if is_plain:
-        return gap > (spread / 2 if count > 1 else 2 * spread)
+        return gap > (spread / 2 if count > 1 else spread)
     is_switch = spread == 0 and count > len(others) / 4
     return gap > (spread if count > 1 else 3 * spread) and not is_switch
 
@@ -83,8 +93,10 @@ def _question_extremes(
         rows = (values == value).to_numpy()
         if value < 0 and value == round(value):  # Such as -200 among readings of 0 to 2000.
             is_far = gap > 2 * spread or (rest[0] >= 0 and gap > 3 * (rest[_VARIED - 1] - rest[0]))
+        elif value >= _PLAIN and _looks_like_code(value) and rows.sum() > 2:
+            is_far = gap > max(value / 5, 5 * np.ptp(rest[-3:]))  # 7999 among readings up to 6000.
         else:
-            is_far = value != 0 and gap > 10 * spread
+            is_far = value != 0 and gap > (4 if rows.sum() > 2 else 10) * spread
         if not is_far:
             continue
         span = f"far from all other readings, which run from {rest[0]:g} to {rest[-1]:g}"

@@ -3,7 +3,6 @@
 import re
 import shlex
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,14 +59,6 @@ _MOST_LABELS = 30  # Columns of a table that are searched for labels.
 _LISTED = 8
 
 
-class Selection(NamedTuple):
-    """Where a series' readings are: in one column, and in all its rows or some."""
-
-    place: int
-    rows: pd.Series | None = None
-    label: int | None = None  # The column that picked the rows.
-
-
 def _says(name: str, word: re.Pattern[str]) -> bool:
     return any(map(word.fullmatch, words_of(name)))
 
@@ -96,7 +87,10 @@ def value_columns(header: Header, taken: Sequence[int]) -> list[int]:
             return named
     labels = label_columns(header, taken)
     numeric = [k for k in free if k not in labels and any(map(is_quantity, header.sample_of(k)))]
-    return [place for place in numeric if not _counts_rows(header.sample_of(place))] or numeric
+    named = [place for place in numeric if {"value", "wert"} & {*words_of(header.names[place])}]
+    samples = {place: header.sample_of(place) for place in numeric}
+    varied = [k for k, cells in samples.items() if len(set(cells)) > 1 and not _counts_rows(cells)]
+    return named or varied or numeric
 
 
 def _counts_rows(cells: list[str]) -> bool:

@@ -1,5 +1,6 @@
 """What the names of columns say."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ _SIDES = {
     "end": "end ends ending ended endtime enddate to until till through thru stop finish bis ende "
     "endzeit enddatum fin tot hasta fine til slut slutt loppu",
 }
+_PREPOSITIONS = ("from", "to", "von", "van", "ab", "fra", "från", "til", "tot", "od")
 _PART_NAMES = {
     "year": "year yyyy yy yr jahr annee année ano año anno jaar",
     "month": "month mo mon monat mois mes mese maand",
@@ -66,7 +68,12 @@ def names_elapsed(name: str) -> bool:
 
 def side_named(name: str) -> str | None:
     """Which end of a period a name speaks of: "start", "end" or None."""
-    words = set(words_of(name))
+    # "From" and "to" count only where nothing else follows: not in "Date from logger".
+    words = {
+        word
+        for word, after in itertools.pairwise([*words_of(name), ""])
+        if word not in _PREPOSITIONS or len(after) <= 4 or names_time(after) or after == "local"
+    }
     sides = [side for side, known in _SIDES.items() if words & set(known.split())]
     return sides[0] if len(sides) == 1 and not names_elapsed(name) else None
 

@@ -11,11 +11,12 @@ import pandas as pd
 
 from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.names import side_named
+from jaxfuse._cli.files.numeric_times import read_numeric_times
 from jaxfuse._cli.files.options import ReadOptions
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse, say_lines
 from jaxfuse._cli.files.stamps import split_periods, split_stamps
 from jaxfuse._cli.files.time_columns import TimeColumns
-from jaxfuse._cli.files.times import WallTimes, parse_times
+from jaxfuse._cli.files.times import WallTimes, join_cells, parse_times
 from jaxfuse._cli.files.zones import place_in_zone
 from jaxfuse._record.units import SECONDS
 
@@ -53,12 +54,23 @@ def row_times(
         refuse(cells, ends == "", "is not a period with a start and an end, as other rows are.")
         last = {"stamp" if split_stamps(ends.iloc[:1]).found[0] else "clock": ends}
     more: list[str] = []
-    wall = parse_times(first, header, options, more)
+    if "number" in first:
+        wall = read_numeric_times(first["number"], header, options, more)
+    else:
+        wall = parse_times(first, header, options, more)
     stamps = _instants(wall, options)
     name, side = repr(wall.cells.name), options.stamps
 
     if last:
         ends = _given_ends(wall, stamps, first, last, header, options, more)
+        # A total or a sample may be read in an instant, but an amount needs some time.
+        problem = "is not after the start of its period. If the clocks went back, pass --timezone."
+        is_wrong = (ends <= stamps) if "increment" in kinds else (ends < stamps)
+        refuse(
+            join_cells([*last.values()]),
+            is_wrong,
+            f"{problem} Otherwise pick a column with --time.",
+        )
         source = " + ".join(str(column.name) for column in last.values())
         at_end = side == "end" if side else kinds != {"sample"}
         if at_end or "increment" in kinds:
@@ -78,6 +90,23 @@ def row_times(
     why = "" if side else ", as the name says (if it ends there, pass --stamps end)"
     notes.append(f"took each increment to start at its time{why}, and moved it to its end")
     return RowTimes(wall.cells, stamps, _inferred_ends(stamps, options), stamps)
+
+
+def open_starts(times: RowTimes, notes: list[str]) -> pd.Index | None:
+    """The starts that the ends do not imply: those after a gap, and an unusual first one."""
+    if times.starts is None:
+        return None
+    periods = pd.DataFrame({"start": times.starts, "end": times.ends})
+    periods = periods.drop_duplicates("end").sort_values("end")
+    starts, ends = periods.loc[:, "start"], periods.loc[:, "end"]
+    if len(overlaps := periods.index[starts < ends.shift()]):
+        notes.append(
+            f"took a period to start where the one that it overlaps ends: {say_lines(overlaps)}"
+        )
+    is_open = starts > ends.shift()
+    usual = ends.diff().quantile(0.5, interpolation="lower")
+    is_open.iloc[0] = ends.iloc[0] - starts.iloc[0] != usual
+    return pd.Index(starts.loc[is_open])
 
 
 def _instants(wall: WallTimes, options: ReadOptions) -> pd.Series:
@@ -121,8 +150,6 @@ def _given_ends(
         ends = (starts + (walls - start.times)).mask(walls == following["wall"], following["at"])
     if (ends.dt.tz is None) != (starts.dt.tz is None):
         raise ValueError(f"{end.cells.name!r} has a time zone, but {start.cells.name!r} has none.")
-    problem = "is not after the start of its period. If the clocks went back, pass --timezone."
-    refuse(end.cells, ends <= starts, f"{problem} Otherwise name the time column with --time.")
     return ends.dt.as_unit("us")
 
 

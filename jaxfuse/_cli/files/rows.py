@@ -58,4 +58,6 @@ def count_values(cells: Sequence[str]) -> int:
 
 def is_comment(cells: Sequence[str]) -> bool:
     """Whether a row is marked as a comment. #N/A and the like are a spreadsheet's errors."""
-    return cells[0].startswith(("#", "//")) and not re.fullmatch(r"#(N/A|NV|\S+[!?])", cells[0])
+    is_id = re.fullmatch(r"#\w*\d\w*", cells[0]) and count_values(cells) > 1  # As in #12.
+    is_error = re.fullmatch(r"#(N/A|NV|\S+[!?])", cells[0])
+    return cells[0].startswith(("#", "//")) and not (is_id or is_error)

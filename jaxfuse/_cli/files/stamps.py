@@ -25,7 +25,7 @@ _MONTH_STARTS = (
 )
 _MONTH = rf"(?:{'|'.join(_MONTH_STARTS)})[a-zäéû]*"
 _WEEKDAY = r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? )?"
-_ZONE = r"(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|z|[a-z]{3,5})"
+_ZONE = r"(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|z|[a-z]{3,4})"
 _CLOCK = (
     r"(?P<hour>\d\d?)(?:(?P<mark>[:.h]?)(?P<minute>\d\d)(?:(?:(?P=mark)|[:m]|(?<=\.\d\d)\.)"
     r"(?P<second>\d\d)(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?)?)?"
@@ -51,6 +51,12 @@ _STAMP_FORMS = [
 _CLOCK_FORM = re.compile(_CLOCK, re.ASCII)
 _ORDERS = {"day": "cba", "month": "cab", "year": "abc"}  # Where the year, month and day stand.
 _PACKED_YEARS = (1800, 2100)  # A longer number that starts otherwise is not a date.
+_LONGEST_STAMP = 80  # Characters.
+# A date such as 20240331 that a spreadsheet took for a number, and wrote in its own way.
+_AS_NUMBER = re.compile(
+    r"^(?:(?:19|20)\d{6,12}[.,]0+|(?:19|20)\d?(?:[,. ']\d{3}){2,4}|[12][.,]\d+e\+(?:07|09|11|13))$",
+    re.M,
+)
 NOT_A_DATE = (
     "is not a date such as 2024-03-31 14:00. Give its form with --time-format, name another time "
     "column with --time, or correct it."
@@ -69,9 +75,18 @@ class Stamps(NamedTuple):
 def tidy_stamps(text: str) -> str:
     """Plain text with single spaces, and with the Chinese and Japanese marks of a date replaced."""
     text = plain_text(text).translate(str.maketrans("年月日\t–", "--  -"))
+    if _AS_NUMBER.search(text[: 10 * _LONGEST_STAMP]):
+        text = _AS_NUMBER.sub(_as_digits, text)
     return (
         re.sub(r" +(?= |$)", "", text, flags=re.M) if "  " in text or " \n" in text + "\n" else text
     )
+
+
+def _as_digits(number: re.Match[str]) -> str:
+    if "e" in number[0]:
+        return f"{float(number[0].replace(',', '.')):.0f}"
+    is_grouped = not re.match(r"\d{4}", number[0])
+    return re.sub(r"\D" if is_grouped else r"[.,]0+", "", number[0])
 
 
 @functools.lru_cache(maxsize=1024)
@@ -83,6 +98,21 @@ def match_stamp(shape: str) -> re.Match[str] | None:
 def is_clock(shape: str) -> bool:
     """Whether tidy text is unmistakably a time of day, as 14:00 is and 1400 is not."""
     return bool(re.match(_IS_CLOCK, shape) and _CLOCK_FORM.fullmatch(shape))
+
+
+def is_stamp_cell(cell: str) -> bool:
+    """Whether a cell as it stands in the file has the form of a date."""
+    return len(cell) < _LONGEST_STAMP and bool(match_stamp(tidy_stamps(cell)))
+
+
+def is_clock_cell(cell: str) -> bool:
+    """Whether a cell as it stands in the file is a time of day."""
+    return is_clock(tidy_stamps(cell))
+
+
+def is_stamp_or_clock(cell: str) -> bool:
+    """Whether a cell as it stands in the file is a date or a time of day."""
+    return is_stamp_cell(cell) or is_clock_cell(cell)
 
 
 def split_stamps(cells: Iterable[str], clocks: bool = False) -> Stamps:
@@ -198,7 +228,7 @@ def split_periods(cells: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
     starts, ends = shapes.cells.copy(), np.full(len(shapes.cells), "", object)
     for shape, rows in shapes.groups():
         for found in re.finditer(
-            r" (?:to|bis|until|till|tot|à|au|al?|--?|—|/) |--?|[—/~]", shape[:80]
+            r" (?:to|bis|until|till|tot|à|au|al?|--?|—|/) |--?|[—/~]", shape[:_LONGEST_STAMP]
         ):
             left, right = shape[: found.start()], shape[found.end() :]
             is_dated = bool(match_stamp(left)) and len(left) > len("2024-03")

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.names import loose, names_time
 from jaxfuse._cli.files.numbers import is_no_reading, is_number, is_quantity, tidy_numbers
+from jaxfuse._cli.files.options import ReadOptions
 from jaxfuse._cli.files.refusal import say_lines
 from jaxfuse._cli.files.shapes import shapes_of
 from jaxfuse._cli.files.stamps import match_stamp, split_periods, tidy_stamps
@@ -37,34 +38,56 @@ def drop_strays(
     header: Header,
     columns: TimeColumns,
     readings: Sequence[int],
-    form: str | None,
+    options: ReadOptions,
     notes: list[str],
-) -> pd.DataFrame:
-    """The rows of `table` that are data. `form` is that of --time-format."""
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows of `table` that have a time, and which of them are events.
+
+    An event has words, such as "Battery changed", in place of its readings. They are blanked.
+    """
     told = [place for role, place in columns.parts.items() if role != "zone"]
-    timed = _has_time(table, columns, told, form)
-    is_event, is_empty = np.zeros(len(table), bool), np.ones(len(table), bool)
+    timed = _has_time(table, columns, told, options.time_format)
+    events, is_empty = np.zeros(len(table), bool), timed.copy()
     for place in readings:
         shapes = shapes_of(table[place], tidy_numbers)
         blank = shapes.where(is_no_reading)
+        for word in options.missing:
+            blank |= shapes.cells == tidy_numbers(word.strip())
         words = shapes.where(_EVENT.fullmatch) & ~blank
         if damaged := list(table.index[shapes.where(lambda shape: DAMAGE in shape)]):
             notes.append(f"took a cell with NUL bytes in it as missing: {say_lines(damaged)}")
-        is_event |= words
+        events |= words
         is_empty &= blank | words
-    is_event &= is_empty & timed
-    keep = timed & ~is_event if is_event.sum() <= max(1, _RARE * timed.sum()) else timed.copy()
-    if not timed.any():  # Let the reading of the times say what is wrong with them.
+    events &= is_empty
+    events &= events.sum() <= max(1, _RARE * timed.sum())
+    if events.any():
+        notes.append(f"took words in place of a reading as none: {say_lines(table.index[events])}")
+        table = table.copy()
+        table.loc[events, list(readings)] = ""
+    if timed.any():
+        keep = timed | _lost_readings(table, header, told, readings, timed)
+    else:  # Let the reading of the times say what is wrong with them.
         keep = np.any([shapes_of(table[place]).where(is_quantity) for place in readings], 0)
         keep = keep if keep.any() else np.ones(len(table), bool)
-    else:
-        _keep_lost_readings(table, header, told, readings, timed, keep)
     if not keep.any():
         raise ValueError(f"there are no rows of data under the header in line {header.line}.")
     dropped = table.loc[~keep, [*told, *readings]]
     if len(lines := dropped.index[(dropped != "").any(axis=1)]):
-        notes.append(f"skipped for having no time or no reading: {say_lines(lines)}")
-    return table if keep.all() else table.loc[keep]
+        notes.append(f"skipped for having no time: {say_lines(lines)}")
+    return table.loc[keep], events[keep]
+
+
+def stand_for_readings(times: pd.Series, events: np.ndarray) -> np.ndarray:
+    """Which rows come when a reading is due, and not between two, where they would cut a step."""
+    numbers = times.to_numpy("float64" if times.dtype == float else "datetime64[us]").astype(float)
+    regular = np.unique(numbers[~events])
+    if len(regular) < 2:
+        return np.ones(len(times), bool)
+    before = regular[np.maximum(np.searchsorted(regular, numbers) - 1, 0)]
+    after = regular[np.minimum(np.searchsorted(regular, numbers), len(regular) - 1)]
+    nearest = np.minimum(np.abs(numbers - before), np.abs(numbers - after))
+    steps = nearest / np.median(np.diff(regular))
+    return (steps > 0.5) & (np.abs(steps - np.round(steps)) < 0.05)
 
 
 def _has_time(
@@ -89,15 +112,15 @@ def _has_time(
     return timed
 
 
-def _keep_lost_readings(
+def _lost_readings(
     table: pd.DataFrame,
     header: Header,
     told: list[int],
     readings: Sequence[int],
     timed: np.ndarray,
-    keep: np.ndarray,
-) -> None:
-    """Mark in `keep` the first row that has a reading but no time, so that it will be refused."""
+) -> np.ndarray:
+    """The rows that have a reading but no time. They stay, so that they will be refused."""
+    lost = np.zeros(len(table), bool)
     first, last = np.flatnonzero(timed)[[0, -1]]
     cells = table.loc[:, [*told, *readings]].to_numpy()
     # In files that were joined, the preamble and the units come again.
@@ -108,7 +131,7 @@ def _keep_lost_readings(
         times, values = list(cells[k, : len(told)]), list(cells[k, len(told) :])
         label = " ".join(times).strip().lower()
         found = [loose(cell) for cell in cells[k]]
-        if found == names or DAMAGE in label:
+        if found == names or DAMAGE in label or re.match(r"(#|//) ?\d", label):
             continue
         is_header = (found[0] == names[0] or names_time(times[0])) and all(values)
         is_header = is_header or any(
@@ -125,11 +148,12 @@ def _keep_lost_readings(
             continue
         if _SUMMARY.search(label) or (times[0] in known and found[0] != names[0]):
             continue
+        is_remark = bool(_EVENT.fullmatch(label))
         if not label:
-            is_lost = k < last or len(table) - k > _BLANK_SUMS
+            lost[k] = k < last or len(table) - k > _BLANK_SUMS
         elif first < k < last:
-            is_lost = not _EVENT.fullmatch(label) or bool(_DATE_LIKE.match(label))
-        else:
-            is_lost = bool(_DATE_LIKE.search(label)) and not _EVENT.fullmatch(label)
-            is_lost = is_lost or label[0].isdigit() and not re.search("[a-z]{3}", label)
-        keep[k] = is_lost
+            lost[k] = not is_remark or bool(_DATE_LIKE.match(label))
+        else:  # Above and below the data, any words are a label, but not a part of a time.
+            has_part = any(is_number(cell) or (cell and is_no_reading(cell)) for cell in times)
+            lost[k] = has_part or (bool(_DATE_LIKE.search(label)) and not is_remark)
+    return lost

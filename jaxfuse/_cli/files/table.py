@@ -94,6 +94,8 @@ class _Layout:
         """Extra cells at the end do no harm, but a separator inside a cell shifts the rest."""
         if not self.checked or count_values(cells) < 2 or any(DAMAGE in cell for cell in cells):
             return
+        if self.header.holds(0, is_value) and not is_value(cells[0]):
+            return  # A row of sums, or a remark.
         mark, upto = self.header.separator, cells[: max(self.checked) + 2]
         # A decimal comma, or in a row with decimal points a thousands comma, splits a number.
         has_point = any(re.fullmatch(r"[-+]?\d*\.\d+", cell) for cell in cells)
@@ -125,6 +127,12 @@ class _Layout:
             {int(spans[0, k, side]): k for k in range(width) if fixed[k, side]} for side in (0, 1)
         ]
 
+    @functools.cached_property
+    def has_single_spaces(self) -> bool:
+        """Whether full rows have one space between cells, so that two show an empty cell."""
+        full = [row for row in self.header.sample if len(row.cells) == len(self.header.names)]
+        return bool(full) and not any("  " in self.lines[row.line - 1] for row in full)
+
     def _spans(self, line: int) -> list[tuple[int, int]]:
         return [found.span() for found in SPACED_CELL.finditer(self.lines[line - 1])]
 
@@ -138,7 +146,7 @@ class _Layout:
             or (is_words and len(cells) <= max(self.checked) + 1)
         ):
             return cells
-        if len(single := self.lines[line - 1].split(" ")) == width:
+        if self.has_single_spaces and len(single := self.lines[line - 1].split(" ")) == width:
             return single
         starts, ends = self.edges
         places = [ends.get(end, starts.get(start, -1)) for start, end in self._spans(line)]

@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.names import loose, names_time, part_named, side_named, words_of
-from jaxfuse._cli.files.numbers import is_number, is_quantity
 from jaxfuse._cli.files.options import ReadOptions
-from jaxfuse._cli.files.stamps import is_clock, split_periods, split_stamps, tidy_stamps
+from jaxfuse._cli.files.survey import Survey, mostly
 from jaxfuse._cli.files.times import CALENDAR_PARTS, DAY_PARTS, Parts, by_format
-from jaxfuse._cli.files.zones import is_zone
 
 _DATED = ("stamp", "date")
+_STAMP_LIKE = re.compile(
+    r"\d:\d\d|(19|20)\d\d\D+\d|\d\D+(19|20)\d\d|^\d\d?[-/]\d\d?\b|^[A-Za-z]{3} \d\d?\b"
+)
+_CLOCK_WORDS = {"time", "zeit", "uhrzeit", "tijd", "hour", "stunde", "hhmm", "hhmmss", "utc", "lst"}
 
 
 class TimeColumns(NamedTuple):
@@ -29,81 +31,6 @@ class TimeColumns(NamedTuple):
         return list(dict.fromkeys([*self.parts.values(), *(self.end or {}).values()]))
 
 
-class _Survey:
-    """What the first rows of some columns hold.
-
-    A form is "stamp" (a date with a clock), "date", "clock", "number", "zone", "odd" (digits in
-    some other pattern) or "text".
-    """
-
-    def __init__(self, header: Header, places: Sequence[int]) -> None:
-        self.names = {place: header.name_of(place) for place in places}
-        self.cells = {place: header.sample_of(place) for place in places}
-        self.periods = {place for place, cells in self.cells.items() if _are_periods(cells)}
-        for place in self.periods:
-            self.cells[place] = list(split_periods(self.cells[place])[0])
-        self.forms = {place: _form(self.cells[place], self.names[place]) for place in places}
-
-    def varies(self, place: int) -> bool:
-        return len(set(self.cells[place])) > 1
-
-    def having(self, *forms: str) -> list[int]:
-        """The columns of these forms, with those that change and are named for a time first."""
-        found = [place for place, form in self.forms.items() if form in forms]
-        return sorted(found, key=lambda k: (not self.varies(k), not names_time(self.names[k])))
-
-    def named_parts(self) -> Parts:
-        """The numeric columns that are named for a part of a date or of a time."""
-        parts: Parts = {}
-        for place in sorted(self.having("number")):
-            part = part_named(self.names[place])
-            if loose(self.names[place]) == "mm":  # Or millimetres, unless it follows its neighbour.
-                part = {parts.get("year"): "month", parts.get("hour"): "minute"}.get(place - 1)
-            if part:
-                parts.setdefault(part, place)
-        return parts
-
-    def numbers(self, place: int) -> np.ndarray:
-        plain = (re.fullmatch(r"-?\d+([.,]\d+)?", cell) for cell in self.cells[place])
-        return np.array([float(found[0].replace(",", ".")) for found in plain if found])
-
-
-def _most(flags: Sequence[bool] | np.ndarray) -> bool:
-    return bool(np.sum(flags) > len(flags) / 2)
-
-
-def _are_periods(cells: list[str]) -> bool:
-    if not any(len(cell) > 8 for cell in cells[:10]):
-        return False
-    ends = split_periods(cells)[1]
-    # In 2024-03-31 08:00-09:00, the end could be an offset from UTC. But that would hardly vary.
-    return _most(ends != "") and (len(set(ends)) > 2 or not _most(split_stamps(cells).found))
-
-
-def _form(cells: list[str], name: str) -> str:
-    stamps = split_stamps(cells)
-    says_clock = re.search("time|zeit|klo|tid|aika", loose(name)) and "dat" not in loose(name)
-    if says_clock and _most([bool(re.fullmatch(r"\d\d?\.\d\d\.00", cell)) for cell in cells]):
-        return "clock"
-    if _most(stamps.found) and not (cells[0].isdigit() and _counts_seconds(cells, stamps.found)):
-        return "stamp" if (stamps.seconds[stamps.found] > 0).any() else "date"
-    tests = {
-        "clock": lambda cell: is_clock(tidy_stamps(cell)),
-        "number": is_number,
-        "zone": is_zone,
-        "odd": lambda cell: bool(re.search(r"\d\D+\d", cell)) and not is_quantity(cell),
-        "quantity": is_quantity,
-    }
-    return next((form for form, test in tests.items() if _most(list(map(test, cells)))), "text")
-
-
-def _counts_seconds(cells: list[str], found: np.ndarray) -> bool:
-    """Whether long numbers are only partly dates, as seconds since 1970 can be."""
-    return any(
-        cell.isdigit() and not is_date for cell, is_date in zip(cells[:-3], found, strict=False)
-    )
-
-
 def find_time_columns(
     header: Header, taken: Sequence[int], options: ReadOptions, covers: bool
 ) -> TimeColumns:
@@ -113,14 +40,14 @@ def find_time_columns(
     """
     given = [header.find(name) for name in options.time]
     free = [place for place in range(len(header.names)) if place not in taken]
-    survey = _Survey(header, given or free)
+    survey = Survey(header, given or free)
     if options.time_format:
         return TimeColumns(_for_format(survey, given, options.time_format))
     if given:
         found = _as_given(survey, given)
     else:
         found = _dated(survey, covers) or TimeColumns(_undated(survey))
-    for zone in _Survey(header, free).having("zone") if given else survey.having("zone"):
+    for zone in Survey(header, free).having("zone") if given else survey.having("zone"):
         says_zone = {"tz", "zone", "timezone", "zeitzone"} & set(words_of(header.name_of(zone)))
         if says_zone and "number" not in found.parts:
             found.parts["zone"] = zone
@@ -129,20 +56,20 @@ def find_time_columns(
     return found if period is None else TimeColumns(found.parts, None, period)
 
 
-def _for_format(survey: _Survey, given: list[int], form: str) -> Parts:
+def _for_format(survey: Survey, given: list[int], form: str) -> Parts:
     """The columns that, joined by spaces, have the form of --time-format."""
     places = list(survey.names)
     runs = [places[k : k + count] for count in range(1, 7) for k in range(len(places) - count + 1)]
     for run in [] if given else runs:
         stamps = [" ".join(row) for row in zip(*(survey.cells[k][:20] for k in run), strict=False)]
-        if _most(by_format(stamps, form).notna().to_numpy()):
+        if mostly(by_format(stamps, form).notna().to_numpy()):
             given = run
             break
     given = given or survey.having(*_DATED, "odd", "clock")[:1] or list(_undated(survey).values())
     return {f"text {k}": place for k, place in enumerate(given)}
 
 
-def _as_given(survey: _Survey, given: list[int]) -> TimeColumns:
+def _as_given(survey: Survey, given: list[int]) -> TimeColumns:
     forms = [survey.forms[place] for place in given]
     if len(given) == 1:
         role = {"clock": "clock", "number": "number", "quantity": "number"}.get(forms[0], "stamp")
@@ -180,7 +107,7 @@ def _as_given(survey: _Survey, given: list[int]) -> TimeColumns:
     return TimeColumns(parts)
 
 
-def _dated(survey: _Survey, covers: bool) -> TimeColumns | None:
+def _dated(survey: Survey, covers: bool) -> TimeColumns | None:
     """The time from a column of dates, with whatever completes it."""
     dates, clocks = survey.having(*_DATED), survey.having("clock")
     if not dates:
@@ -190,63 +117,44 @@ def _dated(survey: _Survey, covers: bool) -> TimeColumns | None:
     whole = survey.having("stamp")
     if covers:  # An end is what an increment needs, even with no start beside it.
         whole.sort(key=lambda k: not (survey.varies(k) and side_named(survey.names[k]) == "end"))
-    named = survey.named_parts()
     if whole and (survey.varies(whole[0]) or not clocks):
         parts = {"stamp": whole[0]}
     elif clocks:
         parts = {"stamp": dates[0], "clock": clocks[0]}
     else:
-        return TimeColumns({"stamp": dates[0]} | _numeric_clock(survey, dates[0]))
-    return TimeColumns(parts | _milliseconds(survey, named, max(parts.values())))
+        return TimeColumns({"stamp": dates[0]} | _numeric_clock(survey, dates[:1]))
+    return TimeColumns(parts | _milliseconds(survey, list(parts.values())))
 
 
-def _milliseconds(survey: _Survey, named: Parts, after: int) -> Parts:
-    """A column of milliseconds completes the time that it follows. Elsewhere it may be a delay."""
-    is_next = named.get("millisecond") == after + 1
-    if (
-        is_next
-        and (survey.numbers(after + 1) < 1000).all()
-        and "." not in survey.cells[after][0][-5:]
-    ):
-        return {"millisecond": after + 1}
-    return {}
-
-
-def _numeric_clock(survey: _Survey, date: int | None) -> Parts:
-    """The numeric columns that give the time of day."""
-    named = survey.named_parts()
-    repeats = date is None or len(set(survey.cells[date])) < len(survey.cells[date])
-    if "hour" not in named:
-        for place in sorted(survey.having("number")):
-            words = set(words_of(survey.names[place]))
-            says_clock = words & {
-                "time",
-                "zeit",
-                "uhrzeit",
-                "hour",
-                "hhmm",
-                "hhmmss",
-                "tijd",
-                "utc",
-            }
-            if loose(survey.names[place]) == "time" or (
-                says_clock and repeats and date is not None
-            ):
-                named["hour"] = place
-                break
-    elif not repeats and loose(survey.names[named["hour"]]) != "hour":
-        return {}  # Hours of sunshine, say, in a table of days.
-    if "hour" not in named:
+def _milliseconds(survey: Survey, seconds: list[int]) -> Parts:
+    """The milliseconds that complete a time. Far from it they may be a delay, unless it repeats."""
+    place = survey.named_parts().get("millisecond")
+    if place is None or not survey.counts_within(place, 0, 999):
         return {}
-    parts = {}
-    for part in DAY_PARTS:
-        if part not in named:
+    is_needed = survey.repeats(seconds) and not survey.repeats([*seconds, place])
+    is_next = place == seconds[-1] + 1 and re.search(r":\d\d:\d\d$", survey.cells[seconds[-1]][0])
+    return {"millisecond": place} if is_needed or is_next else {}
+
+
+def _numeric_clock(survey: Survey, date: list[int]) -> Parts:
+    """The numeric columns that give the time of day."""
+    named, repeats = survey.named_parts(), survey.repeats(date)
+    hours = [named["hour"]] if "hour" in named else []
+    hours += [
+        k for k in sorted(survey.having("number")) if _CLOCK_WORDS & {*words_of(survey.names[k])}
+    ]
+    # In a table of days, such a column is rather the hours of sunshine, or a relative humidity.
+    hours = [k for k in hours if repeats or loose(survey.names[k]) in ("hour", "time")]
+    parts = {"hour": hours[0]} if hours else {}
+    has_extremes = any(loose(name).startswith("max") for name in survey.names.values())
+    for part in list(DAY_PARTS)[1:] if hours else ():
+        if part not in named or (has_extremes and loose(survey.names[named[part]]) == "min"):
             break
         parts[part] = named[part]
     return parts
 
 
-def _both_ends(survey: _Survey) -> TimeColumns | None:
+def _both_ends(survey: Survey) -> TimeColumns | None:
     """The start and the end of each row's period, if the table has both."""
     dates, clocks = survey.having(*_DATED), survey.having("clock")
 
@@ -274,16 +182,21 @@ def _both_ends(survey: _Survey) -> TimeColumns | None:
     return None
 
 
-def _undated(survey: _Survey) -> Parts:
+def _undated(survey: Survey) -> Parts:
     """The time of a table that has no column of dates."""
     named, clocks = survey.named_parts(), survey.having("clock")
     for place in survey.having("text"):  # A month may be given by its name.
         if part_named(survey.names[place]) == "month":
             named.setdefault("month", place)
-    for calendar in (CALENDAR_PARTS, ("year", "day of year"), ("year", "month")):
+    for calendar in (CALENDAR_PARTS, ("year", "day of year")):
         if all(part in named for part in calendar):
-            clock = {"clock": clocks[0]} if clocks else _numeric_clock(survey, None)
-            return {part: named[part] for part in calendar} | clock
+            date = {part: named[part] for part in calendar}
+            return date | (
+                {"clock": clocks[0]} if clocks else _numeric_clock(survey, [*date.values()])
+            )
+    month = {part: named[part] for part in ("year", "month") if part in named}
+    if len(month) == 2 and not survey.repeats([*month.values()]):
+        return month
 
     def runs_one_way(place: int) -> bool:
         steps = np.diff(survey.numbers(place))
@@ -301,7 +214,7 @@ def _undated(survey: _Survey) -> Parts:
     if odd:
         return {"stamp": odd[0]}
     if clocks:
-        return {"clock": clocks[0]} | _milliseconds(survey, named, clocks[0])
+        return {"clock": clocks[0]} | _milliseconds(survey, clocks[:1])
     since_1970 = [
         k for k in numeric if all(re.match(r"1\d{9}(\d{3})*\b", c) for c in survey.cells[k])
     ]
@@ -317,4 +230,4 @@ def _undated(survey: _Survey) -> Parts:
 
 
 def _resemble_stamps(cells: list[str]) -> bool:
-    return _most([bool(re.search(r"\d:\d\d|(19|20)\d\d\D+\d|\d\D+(19|20)\d\d", c)) for c in cells])
+    return mostly([bool(_STAMP_LIKE.search(cell)) for cell in cells])

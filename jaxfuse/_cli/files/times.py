@@ -1,4 +1,4 @@
-"""Turn the cells of the time columns into times on a wall clock, or into plain numbers."""
+"""Turn the cells of the time columns into times on a wall clock."""
 
 import re
 from collections.abc import Sequence
@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._cli.files.header import Header
-from jaxfuse._cli.files.names import loose, names_elapsed, words_of
-from jaxfuse._cli.files.numbers import parse_numbers
+from jaxfuse._cli.files.names import loose
 from jaxfuse._cli.files.options import ReadOptions
 from jaxfuse._cli.files.refusal import refuse
 from jaxfuse._cli.files.stamps import (
@@ -20,7 +19,7 @@ from jaxfuse._cli.files.stamps import (
     split_stamps,
 )
 from jaxfuse._cli.files.zones import zone_in_name
-from jaxfuse._record.units import SECONDS, UNIT_NAMES
+from jaxfuse._record.units import SECONDS
 
 # The place of each column by its role: "stamp" (a date, perhaps with a clock), "clock", "number",
 # "zone", "day of year", one of the parts below, or "text 0", "text 1" and so on for --time-format.
@@ -29,13 +28,6 @@ CALENDAR_PARTS = ("year", "month", "day")
 DAY_PARTS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}  # In seconds.
 
 DAY = SECONDS["d"]
-_EPOCH = (3e8, 4.2e9)  # Seconds since 1970: from 1979 to 2103.
-_SERIAL = (25569, 73050)  # A spreadsheet's days: from 1970 to 2099.
-_UNIT_WORDS = {
-    "ms": "ms msec millis milliseconds",
-    "us": "us μs usec micros microseconds",
-    "ns": "ns",
-}
 
 
 class WallTimes(NamedTuple):
@@ -54,8 +46,6 @@ def parse_times(
     told = [column for role, column in parts.items() if role != "zone"]
     cells = join_cells(told)
     zones, order = np.full(len(cells), "", object), None
-    if "number" in parts:
-        return _from_numbers(cells, header, options, notes)
     if options.time_format:
         return _from_format(cells, options.time_format, header, notes)
     for column in told if len(told) > 1 else ():  # A date alone would pass for midnight.
@@ -89,7 +79,7 @@ def parse_times(
     elif options.timezone and not any(zones) and (zone := zone_in_name(str(cells.name))):
         notes.append(f"the stamps are in {zone.upper()}, as their column's name says")
         zones = np.full(len(cells), zone, object)
-    return WallTimes(cells, _at(dates, seconds, cells), zones, order)
+    return WallTimes(cells, at_seconds(dates, seconds, cells), zones, order)
 
 
 def join_cells(columns: Sequence[pd.Series]) -> pd.Series:
@@ -98,7 +88,10 @@ def join_cells(columns: Sequence[pd.Series]) -> pd.Series:
     return joined.rename(" + ".join(str(column.name) for column in columns))
 
 
-def _at(dates: np.ndarray | np.datetime64, seconds: np.ndarray, cells: pd.Series) -> pd.Series:
+def at_seconds(
+    dates: np.ndarray | np.datetime64, seconds: np.ndarray, cells: pd.Series
+) -> pd.Series:
+    """The times so many seconds after the dates, to a microsecond and indexed as `cells` are."""
     since = np.round(np.asarray(seconds) * 1e6).astype("int64").astype("timedelta64[us]")
     return pd.Series(dates.astype("datetime64[us]") + since, cells.index)
 
@@ -130,7 +123,7 @@ def _from_calendar(parts: dict[str, pd.Series], cells: pd.Series) -> np.ndarray:
     refuse(cells, bad | (year % 1 + month % 1 + day % 1 > 0), "is not a date that exists.")
     if "hour" in parts or "clock" in parts:
         return dates
-    return _at(dates, np.round(ordinal % 1 * DAY), cells).to_numpy()
+    return at_seconds(dates, np.round(ordinal % 1 * DAY), cells).to_numpy()
 
 
 def _from_day_parts(parts: dict[str, pd.Series], notes: list[str]) -> np.ndarray | float:
@@ -214,64 +207,10 @@ def _from_format(cells: pd.Series, form: str, header: Header, notes: list[str]) 
     refuse(cells, times.isna(), f"does not have the form {form!r} of --time-format.")
     if not re.search("%[dmbBjyYGcx]", form):
         seconds = (times - times.dt.normalize()).dt.total_seconds().to_numpy()
-        times = _at(_days_of_clocks(cells, seconds, header, notes), seconds, cells)
+        times = at_seconds(_days_of_clocks(cells, seconds, header, notes), seconds, cells)
     elif not re.search("%[yYGcx]", form):
         problem = "has no year, and runs into another. Split the file there."
         refuse(cells, times.diff().abs() > pd.Timedelta(days=300), problem)
         notes.append("the times have no year, so they are in 1900")
     zone = "utc" if re.search("%[zZ]", form) else ""
     return WallTimes(cells, times, np.full(len(cells), zone, object))
-
-
-def _from_numbers(
-    cells: pd.Series, header: Header, options: ReadOptions, notes: list[str]
-) -> WallTimes:
-    """Dates if the numbers count from a known day, and otherwise the numbers themselves."""
-    numbers = parse_numbers(cells, options.decimal, header.decimal_hints())
-    refuse(cells, numbers.isna(), "is not a time. Give every row one.")
-    name, zones = str(cells.name), np.full(len(cells), "", object)
-    words, start = set(words_of(name)), np.datetime64("1970-01-01")
-    said = next((unit for unit, known in _UNIT_WORDS.items() if words & set(known.split())), None)
-    if not re.search("epoch|unix|1970", loose(name)):
-        said = said or options.time_unit
-    for unit in () if names_elapsed(name) else ("s", "ms", "us", "ns"):
-        # Five days of milliseconds look like seconds since 1970, unless their unit is known.
-        is_finer = said is not None and SECONDS[said] < SECONDS[unit]
-        if (numbers * SECONDS[unit]).between(*_EPOCH).all() and not is_finer:
-            notes.append(f"times are {UNIT_NAMES[unit]}s since 1970, in UTC")
-            micro = (numbers * 1e6 / round(1 / SECONDS[unit])).round().astype("int64")
-            return WallTimes(cells, micro.astype("datetime64[us]"), zones + "utc")
-    says_date = re.search("date|datum|stamp", name.lower())
-    if numbers.between(*_SERIAL).all():
-        if says_date:
-            notes.append("times are a spreadsheet's serial days, to the nearest second")
-            seconds = ((numbers - _SERIAL[0]) * DAY).round().to_numpy()
-            return WallTimes(cells, _at(start, seconds, cells), zones)
-        notes.append("if the times are a spreadsheet's serial days, call their column 'date'")
-    if (months := _packed_months(cells, numbers, options)) is not None:
-        notes.append("times are months, written as YYYYMM")
-        return WallTimes(cells, _at(months, np.zeros(len(cells)), cells), zones)
-    if options.timezone:
-        raise ValueError(f"--timezone needs dates, but {cells.name!r} holds plain numbers.")
-    return WallTimes(cells, numbers, zones)
-
-
-def _packed_months(cells: pd.Series, numbers: pd.Series, options: ReadOptions) -> np.ndarray | None:
-    """The months in numbers such as 202312. Other dates of six or seven digits are refused."""
-    name, whole = loose(str(cells.name)), numbers.to_numpy()
-    if names_elapsed(name) or (whole % 1).any() or not (10**4 < whole.min() <= whole.max() < 10**7):
-        return None
-    whole = whole.astype(int)
-    months = make_dates(whole // 100, whole % 100, np.ones_like(whole))
-    is_calendar = re.search("date|datum|week|month|monat|period|yy|doy", name)
-    are_months = not np.isnat(months).any() and 180_000 < whole.min() <= whole.max() < 220_000
-    if are_months and "week" not in name and (is_calendar or options.time_unit not in ("s", "ms")):
-        return months
-    if is_calendar and not options.time_unit and set(map(len, cells)) in ({6}, {7}):
-        refuse(
-            cells,
-            np.arange(len(cells)) == 0,
-            "looks like a date without separators. Give its form with --time-format, such as "
-            "%y%m%d or %Y%j. If the times are plain numbers, say what they count with --time-unit.",
-        )
-    return None
