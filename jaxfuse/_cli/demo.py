@@ -4,10 +4,11 @@ import argparse
 import sys
 from pathlib import Path
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxfuse._estimate.filters import backward_filter, forward_filter
 from jaxfuse._estimate.fuse import fuse
@@ -16,10 +17,12 @@ from jaxfuse._estimate.smooth import smooth
 from jaxfuse._record.record import Record
 from jaxfuse.models import PaperExample
 
-TIMES = np.arange(4501) / 100
+TIMES = np.arange(4501) / 100  # The paper's: from 0 to 45 in steps of 0.01.
 EDGES = np.cumsum(np.arange(10))  # Interval i has length i, and the even ones are gaps.
-IN_GAP: Any = ((TIMES[:, None] > EDGES[1:-1:2]) & (TIMES[:, None] < EDGES[2::2])).any(1)
-PATHS = 1000
+IN_GAP: Bool[np.ndarray, " rows"] = np.asarray(
+    ((TIMES[:, None] > EDGES[1:-1:2]) & (TIMES[:, None] < EDGES[2::2])).any(1)
+)
+PATHS = 1000  # Enough to measure a coverage to a few tenths of a percent.
 BATCH = 100  # Paths in memory at once.
 ESTIMATORS: tuple[str, ...] = ("forward_filter", "backward_filter", "fuse", "smooth")
 
@@ -32,7 +35,8 @@ class Batch(NamedTuple):
     estimates: dict[str, tuple[np.ndarray, np.ndarray]]
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
+    """Add the command and its flags."""
     parser = subparsers.add_parser(
         "demo",
         help="run the paper's example",
@@ -51,7 +55,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from jaxfuse._cli.demo_figures import write_figures
+    """Draw the first path, and print the scores over all of them."""
+    from jaxfuse._cli.demo_figures import SamplePath, write_figures
 
     folder = arguments.output
     if folder.exists() and not folder.is_dir():
@@ -62,13 +67,14 @@ def run(arguments: argparse.Namespace) -> None:
     for key in jax.random.split(jax.random.key(0), PATHS // BATCH):
         batch = run_batch(key)
         if not scores:
-            for path in write_figures(folder, TIMES, IN_GAP, *first_path(batch)):
+            for path in write_figures(folder, SamplePath(TIMES, IN_GAP, *first_path(batch))):
                 print(f"Wrote {path}", file=sys.stderr)
         scores.append([score(batch.states, *pair) for pair in batch.estimates.values()])
     print(report(dict(zip(ESTIMATORS, np.mean(scores, 0), strict=True))))
 
 
-def run_batch(key: Any) -> Batch:
+def run_batch(key: PRNGKeyArray) -> Batch:
+    """Simulate some paths, and run each estimator on them."""
     model = PaperExample(restoring=0.3, friction=0.7, sigma=1.0, noise=1.0)()
     states, whole = simulate(model, TIMES, key, paths=BATCH, kind="total")
     record = Record(whole.values, TIMES, kind="total", observed=~IN_GAP[:, None])
@@ -80,10 +86,15 @@ def run_batch(key: Any) -> Batch:
 
 
 def first_path(batch: Batch) -> Batch:
+    """The same arrays, without their axis of paths."""
     return jax.tree.map(lambda array: array[0], batch)
 
 
-def score(states: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
+def score(
+    states: Float[np.ndarray, "paths rows n"],
+    mean: Float[np.ndarray, "paths rows n"],
+    std: Float[np.ndarray, "paths rows n"],
+) -> Float[np.ndarray, "3 n"]:
     """For each state: the mean square error, the same in the gaps, and the band's coverage."""
     squares = ((mean - states) ** 2).mean(0)
     covered = np.abs(mean - states) <= NormalDist().inv_cdf(0.975) * std
@@ -91,6 +102,7 @@ def score(states: np.ndarray, mean: np.ndarray, std: np.ndarray) -> np.ndarray:
 
 
 def report(scores: dict[str, np.ndarray]) -> str:
+    """The table of each estimator's `score`."""
     titles = ("RMS error", "RMS in the gaps", "95% coverage")
     lines = [
         f"{f'{PATHS} paths':<16}" + "".join(f"{title:>18}" for title in titles),

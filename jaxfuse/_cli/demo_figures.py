@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxfuse._base.atomic import replacing
+from jaxfuse._record.gaps import find_gaps
 from jaxfuse.plot import draw
 
-STATES = ("position $x_1$", "velocity $x_2$")
+STATE_NAMES = ("position $x_1$", "velocity $x_2$")
 COLOURS = {
     "forward_filter": "#009e73",
     "backward_filter": "#aa4499",
@@ -24,28 +27,40 @@ SINGLES = {
 }
 
 
-def write_figures(
-    folder: Path, times: Any, in_gap: Any, states: Any, output: Any, estimates: dict[str, Any]
-) -> Iterator[Path]:
+class SamplePath(NamedTuple):
+    """One simulated path, with each estimator's means and standard deviations of its states."""
+
+    times: Float[np.ndarray, " rows"]
+    in_gap: Bool[np.ndarray, " rows"]
+    states: Float[np.ndarray, "rows n"]
+    output: Float[np.ndarray, " rows"]
+    estimates: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    @property
+    def gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and the ends of the gaps."""
+        return find_gaps(self.times, ~self.in_gap)
+
+
+def write_figures(folder: Path, path: SamplePath) -> Iterator[Path]:
     """Draw one path, and yield each file once it is written."""
-    gaps = draw.find_gaps(times, ~in_gap)
-    figures = {"sample_paths": _sample_paths(times, gaps, states, output)}
+    figures = {"sample_paths": _sample_paths(path)}
     for name, (estimator, title) in SINGLES.items():
-        figures[name], axes = _figure(title, 2)
-        for j, ax in enumerate(axes):
-            _state(ax, times, gaps, states, estimates, estimator, j)
+        figures[name], axes = _stacked_panels(title, 2)
+        for state, ax in enumerate(axes):
+            _draw_state(ax, path, estimator, state)
         draw.draw_legend(axes[0], axes)
-    figures["fuse_and_smooth"] = _comparison(times, in_gap, gaps, states, output, estimates)
+    figures["fuse_and_smooth"] = _comparison(path)
     for name, figure in figures.items():
-        path = folder / f"{name}.png"
-        with replacing(path) as file:
+        target = folder / f"{name}.png"
+        with replacing(target) as file:
             figure.savefig(file, format="png", dpi=120)
-        yield path
+        yield target
 
 
-def _figure(title: str, panels: int, **layout: Any) -> tuple[Figure, list[Any]]:
+def _stacked_panels(title: str, panels: int) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(10, 2.6 + 1.1 * panels), layout="constrained")
-    axes = list(figure.subplots(panels, sharex=True, squeeze=False, **layout)[:, 0])
+    axes = list(figure.subplots(panels, sharex=True, squeeze=False)[:, 0])
     axes[0].set_title(title, loc="left", fontsize="medium", fontweight="bold")
     axes[-1].set_xlabel("time")
     for ax in axes:
@@ -54,47 +69,53 @@ def _figure(title: str, panels: int, **layout: Any) -> tuple[Figure, list[Any]]:
     return figure, axes
 
 
-def _line(ax: Any, times: Any, gaps: Any, values: Any, name: str, label: str) -> None:
-    draw.band(times, values, gaps=gaps, ax=ax, color="0.1", label=label, legend=False)
+def _draw_line(
+    ax: Axes, path: SamplePath, values: Float[np.ndarray, " rows"], name: str, label: str
+) -> None:
+    draw.band(path.times, values, gaps=path.gaps, ax=ax, color="0.1", label=label, legend=False)
     ax.set_ylabel(name)
 
 
-def _sample_paths(times: Any, gaps: Any, states: Any, output: Any) -> Figure:
-    figure, axes = _figure("One sample path", 4)
-    lines = (output, np.diff(output, prepend=np.nan), *states.T)
-    for ax, values, name in zip(
-        axes, lines, ("output $y$", "increment $dy$", *STATES), strict=True
-    ):
-        _line(ax, times, gaps, values, name, "truth")
+def _sample_paths(path: SamplePath) -> Figure:
+    figure, axes = _stacked_panels("One sample path", 4)
+    lines = (path.output, np.diff(path.output, prepend=np.nan), *path.states.T)
+    names = ("output $y$", "increment $dy$", *STATE_NAMES)
+    for ax, values, name in zip(axes, lines, names, strict=True):
+        _draw_line(ax, path, values, name, "truth")
     axes[1].lines[0].set_linewidth(0.3)
     draw.draw_legend(axes[0], axes)
     return figure
 
 
-def _state(
-    ax: Any, times: Any, gaps: Any, states: Any, estimates: dict[str, Any], estimator: str, j: int
-) -> None:
-    mean, std = estimates[estimator]
-    style = {"color": COLOURS[estimator], "label": estimator, "legend": False}
-    draw.band(times, mean[:, j], std[:, j], gaps=gaps, ax=ax, **style)
-    ax.plot(times, states[:, j], color="0.1", linewidth=0.8, label="truth", zorder=2.5)
+def _draw_state(ax: Axes, path: SamplePath, estimator: str, state: int) -> None:
+    bands = {name: (mean[:, state], std[:, state]) for name, (mean, std) in path.estimates.items()}
+    truth, (mean, std) = path.states[:, state], bands[estimator]
+    draw.band(
+        path.times,
+        mean,
+        std,
+        gaps=path.gaps,
+        ax=ax,
+        color=COLOURS[estimator],
+        label=estimator,
+        legend=False,
+    )
+    ax.plot(path.times, truth, color="0.1", linewidth=0.8, label="truth", zorder=2.5)
     # The same scale in every figure, so that their bands can be compared.
-    reach = max(np.max(np.abs(mean[:, j]) + 2 * std[:, j]) for mean, std in estimates.values())
-    limit = 1.03 * max(reach, np.abs(states[:, j]).max())
-    ax.set(ylabel=STATES[j], ylim=(-limit, limit))
+    reach = max(np.max(np.abs(mean) + 2 * std) for mean, std in bands.values())
+    limit = 1.03 * max(reach, np.abs(truth).max())
+    ax.set(ylabel=STATE_NAMES[state], ylim=(-limit, limit))
 
 
-def _comparison(
-    times: Any, in_gap: Any, gaps: Any, states: Any, output: Any, estimates: dict[str, Any]
-) -> Figure:
-    figure, axes = _figure("The readings: a running total of the position, with gaps", 3)
-    _line(axes[0], times, gaps, np.where(in_gap, np.nan, output), "total $y$", "readings")
+def _comparison(path: SamplePath) -> Figure:
+    figure, axes = _stacked_panels("The readings: a running total of the position, with gaps", 3)
+    _draw_line(axes[0], path, np.where(path.in_gap, np.nan, path.output), "total $y$", "readings")
     titles = {
         "fuse": "fuse: inside a gap, neither filter sees the rise across it",
         "smooth": "smooth: uses that rise too",
     }
     for ax, (estimator, title) in zip(axes[1:], titles.items(), strict=True):
-        _state(ax, times, gaps, states, estimates, estimator, 0)
+        _draw_state(ax, path, estimator, 0)
         ax.set_title(title, loc="left", fontsize="medium", fontweight="bold")
         draw.draw_legend(ax, [ax])
     return figure

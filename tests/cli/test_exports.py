@@ -129,6 +129,9 @@ LAYOUTS = {
     "spaces, a remark in the header": export(
         "date       time      A    T   (sensor two)", "{t}  5.0  {v}"
     ).replace("(sensor two)", "sensor two"),
+    "french hours": export("Date;Heure;T", "{t:%d/%m/%Y};{t.hour}h;{v}"),
+    "single letters": export("Year,m,d,Time,Time zone,T", "{t:%Y,%m,%d,%H:%M},UTC,{v}"),
+    "day of year as day": export("id,Year,Day,HHMM,T", "101,{t:%Y,%j,%H%M},{v}"),
     "a flag": export("time,T,quality", "{t},{v},A")
     .replace("17.9,A", "17.9,P")
     .replace("12.2,A", "12.2,P"),
@@ -155,6 +158,8 @@ def test_every_layout_gives_the_same_readings(read, layout):
         (export("time,A", "{t},50,{v}"), "--sample 3"),
         (export("", "{t:%Y,%m,%d,%H},{v}"), "--sample 5 --time 1 --time 2 --time 3 --time 4"),
         (export("", "{t:%Y %m %d %H} {v}"), "--sample 5"),
+        (export("#type,time,text,double\n,_time,_field,_value", ",{t},temp,{v}"), "--sample temp"),
+        (export("Range = 17.5\n[Data]", "{t} 1000.5 {v}").replace("= 1", "=1"), "--sample 4"),
         (export("n,at,T", "{k},{t:%Y/%j+%H},{v}"), "--sample T --time-format %Y/%j+%H"),
         (export("d,h,T", "{t:%y%m%d,%Hh},{v}"), "--sample T --time-format '%y%m%d %Hh'"),
         (export("time,T1,T10", "{t},{v},50").replace("T1,", "T1 [C],"), "--sample T1"),
@@ -230,6 +235,8 @@ PERIODS = {
     "cell": export("MTU,Consumption", "{t:%d.%m.%Y %H:%M} - {e:%d.%m.%Y %H:%M},{v}"),
     "cell with a slash": export("period,Consumption", "{t:%FT%R}Z/{e:%FT%R}Z,{v}"),
     "cell with one date": export("period,Consumption", "{t:%F %R}-{e:%R},{v}"),
+    "cell of hours": export("Date,Hours,Consumption", "{t:%F,%H} - {e:%H},{v}"),
+    "from a second past": export("From,To,Consumption", "{t:%F %R}:01,{e},{v}"),
     "cell of clocks": export("Date,Interval,Consumption", "{t:%F,%R} – {e:%R},{v}"),
 }
 
@@ -240,7 +247,7 @@ def test_an_amount_belongs_to_the_end_of_its_period(read, layout, direction):
     header, *lines = PERIODS[layout].splitlines()
     found = read("\n".join([header, *lines[::direction]]), "--increment Consumption")
     assert_read(found, HOURS + HOUR)
-    assert len(found.times) == 12 and any("end" in note for note in found.notes)
+    assert np.isfinite(found.values[1:]).all() and any("end" in note for note in found.notes)
 
 
 def test_the_flag_overrides_the_name(read):
@@ -448,6 +455,12 @@ def test_parts_of_a_time(read, header, row, step, more):
         for t, v in zip(times, LEVELS, strict=True)
     ]
     assert_read(read("\n".join([header, *lines]), f"--sample T {more}"), times)
+
+
+@pytest.mark.parametrize("row", ["{t:%d.%m.%Y};{t.hour};{v}", "{t:%Y%m%d;%H%M};{v}"])
+def test_a_column_that_runs_round_the_clock_is_joined_whatever_its_name(read, row):
+    times = pd.date_range("2024-05-14", periods=36, freq="h")
+    assert_read(read(export("Datum;Std;T", row, times, LEVELS * 3)), times, LEVELS * 3)
 
 
 def test_a_clock_alone_passes_midnight(read):

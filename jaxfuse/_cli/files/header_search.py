@@ -129,7 +129,7 @@ def _by_names(rows: list[Row], wanted: Sequence[str]) -> int:
     guess = _by_shape(rows)
     if whole >= 0 and (not all(map(str.isdecimal, wanted)) or [whole] == guess):
         return whole
-    return partial if [partial] == guess else -1
+    return partial if guess in ([], [partial]) and not wanted[0].isdecimal() else -1
 
 
 def _longest_run(rows: list[Row]) -> list[int]:
@@ -159,14 +159,17 @@ def _by_shape(rows: list[Row]) -> list[int]:
         return []
     width = _usual_width([rows[k] for k in run])
 
-    def merit(place: int) -> tuple[bool, bool, bool, int, int]:
+    def merit(place: int) -> tuple[bool, bool, bool, bool, int, int]:
         cells = [cell for cell in rows[place].cells if cell != "#"]
-        timed, filled = _has_time_name(cells), sum(map(bool, cells))
-        fits = len(cells) == width or (len(cells) > width and not is_comment(rows[place].cells))
-        return fits and timed, fits, timed, min(filled, width), -place if timed else place
+        timed, remark = _has_time_name(cells), is_comment(rows[place].cells)
+        fits = len(cells) == width or (len(cells) > width and not remark)
+        filled = min(sum(map(bool, cells)), width)
+        # Of rows that name a time, the first has the names and the later ones their units.
+        return fits and timed, fits, timed, not remark, filled, -place if timed else place
 
     above = [k for k in range(max(0, run[0] - _HEADER_ROWS), run[0]) if _could_be_header(rows, k)]
-    return [max(above, key=merit)] if above else []
+    best = max(above, key=merit, default=None)
+    return [] if best is None or not any(merit(best)[:3]) else [best]
 
 
 def _header(source: Source, separator: str, rows: list[Row], place: int, named: bool) -> Header:

@@ -19,7 +19,7 @@ _NO_READING = re.compile(
     rf"|[-+]?1[.,]#[a-z]*\d*(e[-+]\d+)?|.*{DAMAGE}.*"  # 1.#QNAN is how Microsoft's C prints NaN.
 )
 _GROUPING = re.compile(r"[ '’](?<=\d.)(?=\d{3}(?!\d))")
-_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d[.,]? ?((?!e[-+]?\d)[^\d\s.,:+#/-].*)")
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]*\d[.,]? ?((?!e[-+]?\d)[^\d\s.,:+#/-][^:]*)")
 _WRITTEN_WITH = {
     mark: re.compile(
         rf"[-+]?(?=[{mark}]?[0-9])([1-9][0-9]{{0,2}}([{other}][0-9]{{2,3}})*[{other}][0-9]{{3}}"

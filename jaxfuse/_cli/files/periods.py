@@ -18,10 +18,11 @@ from jaxfuse._cli.files.stamps import split_periods, split_stamps
 from jaxfuse._cli.files.time_columns import TimeColumns
 from jaxfuse._cli.files.times import WallTimes, join_cells, parse_times
 from jaxfuse._cli.files.zones import place_in_zone
-from jaxfuse._record.units import SECONDS
+from jaxfuse._record.units import SECONDS, UNIT_NAMES
 
 _LONG_STEP = 1.5  # A step this many times the usual one has rows missing in it.
 _NEARBY_STEPS = 7  # The usual step is the median of these, so that it may change within a file.
+_SLACK = 0.1  # A pause between periods is no gap if it is under this share of a period.
 _ONE_DAY = pd.Timedelta(days=1)
 
 
@@ -103,7 +104,7 @@ def open_starts(times: RowTimes, notes: list[str]) -> pd.Index | None:
         notes.append(
             f"took a period to start where the one that it overlaps ends: {say_lines(overlaps)}"
         )
-    is_open = starts > ends.shift()
+    is_open = starts - ends.shift() > _SLACK * (ends - starts)
     usual = ends.diff().quantile(0.5, interpolation="lower")
     is_open.iloc[0] = ends.iloc[0] - starts.iloc[0] != usual
     return pd.Index(starts.loc[is_open])
@@ -139,8 +140,9 @@ def _given_ends(
     # Some periods include their last second, minute or day: 00:00 to 00:14, then 00:15 to 00:29.
     for unit in ("ms", "s", "min", "d"):
         slack = pd.Timedelta(seconds=SECONDS[unit])
-        if (following["wall"] - walls == slack).mean() >= 0.5:
-            notes.append(f"each period includes its last {unit}, so it ends where the next starts")
+        is_round = unit != "d" and (walls == walls.dt.floor("5min")).all()  # As in 00:01 to 00:15.
+        if (following["wall"] - walls == slack).mean() >= 0.5 and not is_round:
+            notes.append(f"took each period to include its last {UNIT_NAMES[unit]}")
             walls = walls + slack
             break
     if end.zones[0] and "stamp" in last:

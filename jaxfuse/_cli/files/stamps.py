@@ -36,7 +36,7 @@ _DATE = (
     rf"{_WEEKDAY}(?P<a>\d{{4}}|\d\d?|{_MONTH})(?:st|nd|rd|th)?(?:[-/. ]+|(?=[a-z]))"
     rf"(?P<b>\d\d?|{_MONTH})(?:st|nd|rd|th)?(?:[-/., ]+|(?<=[a-z]))(?P<c>\d{{4}}|\d\d?)\.?"
 )
-_IS_CLOCK = r"(?=\d\d?[:h]\d\d|\d\d? ?[ap]m)"
+_IS_CLOCK = r"(?=\d\d?[:h]\d\d|\d\d? ?[ap]m|\d\d?h$)"
 _STAMP_FORMS = [
     re.compile(form, re.ASCII)
     for form in (
@@ -227,6 +227,11 @@ def split_periods(cells: Iterable[str]) -> tuple[np.ndarray, np.ndarray]:
     shapes = shapes_of(cells, tidy_stamps)
     starts, ends = shapes.cells.copy(), np.full(len(shapes.cells), "", object)
     for shape, rows in shapes.groups():
+        if re.fullmatch(r"\d\d? ?- ?\d\d?", shape):  # An hour, such as 08 - 09.
+            hours = np.array([cell.split("-") for cell in shapes.cells[rows]]).astype(int)
+            for row, (start, end) in zip(rows, hours, strict=True):
+                if (end - start) % 24 == 1:
+                    starts[row], ends[row] = f"{start}:00", f"{end}:00"
         for found in re.finditer(
             r" (?:to|bis|until|till|tot|à|au|al?|--?|—|/) |--?|[—/~]", shape[:_LONGEST_STAMP]
         ):

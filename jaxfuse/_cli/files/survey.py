@@ -42,8 +42,13 @@ class Survey:
         parts: Parts = {}
         for place in sorted(self.having("number")):
             part = part_named(self.names[place])
-            if loose(self.names[place]) == "mm":  # Or millimetres, unless it follows its neighbour.
-                part = {parts.get("year"): "month", parts.get("hour"): "minute"}.get(place - 1)
+            name = loose(self.names[place])
+            if name in ("mm", "m", "d", "h"):  # Or a unit, unless it follows the part before it.
+                follows = {"year": "month", "month": "day", "day": "hour", "hour": "minute"}
+                after = [follows[k] for k in follows if parts.get(k) == place - 1]
+                part = next((part for part in after if part[0] == name[0]), None)
+            if part == "day" and "year" in parts and not self.counts_within(place, 1, 31):
+                part = "day of year"
             if part:
                 parts.setdefault(part, place)
         return parts or self._unnamed_parts()
@@ -56,10 +61,24 @@ class Survey:
         parts = {} if first is None else {"year": first}
         for place, (part, (low, high)) in enumerate(ranges.items(), (first or 0) + 1):
             is_needed = parts and self.repeats(list(parts.values()))
-            if not (is_needed and place in unnamed and self.counts_within(place, low, high)):
+            if not (is_needed and place in unnamed):
+                break
+            if not self.counts_within(place, low, high):
+                if part == "month" and self.counts_within(place, 1, 366):
+                    parts["day of year"] = place
                 break
             parts[part] = place
         return parts
+
+    def runs_round_the_clock(self, place: int) -> bool:
+        """Whether a column goes through the hours of a day, as 0 to 23, 1 to 24 or 0000 to 2359."""
+        for scale in (1, 100):
+            if self.counts_within(place, 0, 24 * scale):
+                numbers = self.numbers(place)
+                hours = set(numbers // scale)
+                if (numbers % scale < 60).all() and hours >= set(range(1, 24)):
+                    return True
+        return False
 
     def repeats(self, places: Sequence[int]) -> bool:
         """Whether some rows are alike in these columns."""
@@ -84,8 +103,6 @@ def mostly(flags: Sequence[bool] | np.ndarray) -> bool:
 
 
 def _are_periods(cells: list[str]) -> bool:
-    if not any(len(cell) > 8 for cell in cells[:10]):
-        return False
     ends = split_periods(cells)[1]
     # In 2024-03-31 08:00-09:00, the end could be an offset from UTC. But that would hardly vary.
     return mostly(ends != "") and (len(set(ends)) > 2 or not mostly(split_stamps(cells).found))

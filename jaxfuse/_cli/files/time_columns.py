@@ -143,6 +143,8 @@ def _numeric_clock(survey: Survey, date: list[int]) -> Parts:
     hours += [
         k for k in sorted(survey.having("number")) if _CLOCK_WORDS & {*words_of(survey.names[k])}
     ]
+    if (after := max(date) + 1) in survey.having("number") and survey.runs_round_the_clock(after):
+        hours.append(after)
     # In a table of days, such a column is rather the hours of sunshine, or a relative humidity.
     hours = [k for k in hours if repeats or loose(survey.names[k]) in ("hour", "time")]
     parts = {"hour": hours[0]} if hours else {}
