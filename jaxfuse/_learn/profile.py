@@ -1,0 +1,179 @@
+"""What a column usually does at each time of the day, week and year, and how much it strays.
+
+A column is `offset(t) + scale(t) * residual(t)`, after a logarithm if it is skewed. For a total or
+an increment, that describes its amount in one step.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfuse._base.pickles import storable
+from jaxfuse._record.units import SECONDS
+
+DAY, WEEK, YEAR = SECONDS["d"], SECONDS["w"], 365.2425 * SECONDS["d"]
+FEWEST_REPEATS = 1.9  # Of a period, for its shape to be told from noise. Two short years pass.
+_MOST_KNOTS, _YEAR_KNOTS, _SCALE_KNOTS = 288, 52, 48
+_CAUTION = 1.5  # A harmonic is kept only as far as its power exceeds this many times its noise.
+# Orthonormal contrasts of the days from Monday: their mean, the weekend against the working days,
+# Saturday against Sunday, and four among the working days.
+_DAYS = np.linalg.qr(
+    np.c_[np.ones(7), np.arange(7) > 4, np.eye(7)[5], np.eye(7)[:, [0, 4, 1, 2]]]
+)[0].T
+
+
+@storable
+class Wave(NamedTuple):
+    """A periodic function of the clock, straight between knots. The first is at `origin`."""
+
+    period: float
+    origin: float
+    knots: np.ndarray
+
+    def at(self, clock: np.ndarray) -> np.ndarray:
+        count = len(self.knots)
+        place = (clock - self.origin) % self.period * (count / self.period)
+        return np.interp(place, np.arange(count + 1), np.append(self.knots, self.knots[0]))
+
+
+@storable
+class Warp(NamedTuple):
+    """A logarithm that starts at `floor`, and is straight below it and for `width` above it."""
+
+    floor: float
+    width: float
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        x = (x - self.floor) / self.width
+        return np.where(x > 0, np.log1p(np.maximum(x, 0)), x)
+
+    def inverse(self, u: np.ndarray) -> np.ndarray:
+        return self.floor + self.width * np.where(u > 0, np.expm1(np.clip(u, 0, 50)), u)
+
+
+@storable
+class Profile(NamedTuple):
+    """The offset and the scale of one column. A constant column has a `size` of zero."""
+
+    level: float
+    waves: tuple[Wave, ...]
+    size: float
+    rhythm: Wave | None  # How the scale follows the shortest period.
+    warp: Warp | None
+
+    def offset(self, clock: np.ndarray) -> np.ndarray:
+        return sum((wave.at(clock) for wave in self.waves), np.full(len(clock), self.level))
+
+    def scale(self, clock: np.ndarray) -> np.ndarray:
+        return self.size * (np.ones(len(clock)) if self.rhythm is None else self.rhythm.at(clock))
+
+    def warped(self, x: np.ndarray) -> np.ndarray:
+        return x if self.warp is None else self.warp.forward(x)
+
+    def unwarped(self, u: np.ndarray) -> np.ndarray:
+        return u if self.warp is None else self.warp.inverse(u)
+
+
+def choose_warp(values: np.ndarray) -> Warp | None:
+    """The logarithm under which a column's changes are most nearly of one size, if any is."""
+    x = values[~np.isnan(values)][-100_000:]
+    if len(x) < 100 or x.min() < 0:
+        return None
+    floor = float(x.min())
+    x = np.median([x[:-2], x[1:-1], x[2:]], 0)  # So that a lone spike has no say.
+    moving = (x[3:] > floor) & (x[:-3] > floor)  # Rests at the floor would favour any logarithm.
+    before, after = x[:-3][moving], x[3:][moving]
+    if np.count_nonzero(after - before) < 50:
+        return None
+    best, most = None, 0.1  # A logarithm must gain this much log-likelihood a reading.
+    for width in x.std() * np.array([3, 1, 0.3]):
+        warp = Warp(floor, float(width))
+        change = warp.forward(after) - warp.forward(before)
+        stretch = np.log(width + np.append(before, after) - floor).mean()
+        gain = np.log(np.mean((after - before) ** 2) / np.mean(change**2)) / 2 - stretch
+        if gain > most:
+            best, most = warp, gain + 0.02
+    return best
+
+
+def knot_count(period: float, step: float) -> int:
+    most = _YEAR_KNOTS if period == YEAR else _MOST_KNOTS
+    if period == WEEK and step < DAY / 1.5:
+        return 7 * knot_count(DAY, step)
+    return int(np.clip(period / step + 0.05, 2, most))
+
+
+def _binned(clock: np.ndarray, period: float, count: int) -> tuple[float, np.ndarray]:
+    """The first knot, which lines the knots up with the rows, and each row's nearest knot."""
+    width = period / count
+    origin = float(clock[0] % width)
+    knots = np.round((clock - origin) / width).astype(int)
+    return origin, knots - knots.min() // count * count
+
+
+def fit_waves(
+    x: np.ndarray, clock: np.ndarray, step: float, periods: Sequence[float], known: float
+) -> tuple[float, tuple[Wave, ...]]:
+    """The level and the shape of each period, from complete values at even steps.
+
+    `known` is the share of them that were read: the rest vary too little from repeat to repeat.
+    """
+    waves = []
+    for period in periods:
+        count = knot_count(period, step)
+        origin, knots = _binned(clock, period, count)
+        size = -(-(knots.max() + 1) // count) * count
+        rows = np.bincount(knots, minlength=size).reshape(-1, count)
+        sums = np.bincount(knots, x - _trend(x, round(period / step)), size).reshape(-1, count)
+        mean = sums.sum(0) / np.maximum(rows.sum(0), 1)
+        strays = np.where(rows > 0, sums / np.maximum(rows, 1) - mean, 0)
+        repeats = max(np.count_nonzero(rows) / count, FEWEST_REPEATS)
+        days = _DAYS if period == WEEK and count % 7 == 0 else np.ones((1, 1))
+        shape = np.fft.rfft(days @ mean.reshape(len(days), -1))
+        strays = np.fft.rfft(days @ strays.reshape(len(strays), len(days), -1))
+        noise = (np.abs(strays) ** 2).sum(0) / (repeats * (repeats - 1) * known)
+        power = np.abs(shape) ** 2
+        if len(days) > 1:
+            power[3:], noise[3:] = power[3:].mean(0), noise[3:].mean(0)
+        if len(days) > 1 or repeats < 8:
+            power, noise = _with_neighbours(power), _with_neighbours(noise)
+        kept = np.clip(1 - _CAUTION * noise / np.maximum(power, 1e-300), 0, 1)
+        kept[0, 0] = 0
+        if kept.any():
+            values = days.T @ np.fft.irfft(shape * kept, count // len(days))
+            waves.append(Wave(period, origin, values.ravel()))
+            x = x - waves[-1].at(clock)
+    return float(x.mean()), tuple(waves)
+
+
+def _with_neighbours(x: np.ndarray) -> np.ndarray:
+    padded = np.pad(x, [(0, 0), (1, 1)], mode="edge")
+    return (padded[:, :-2] + 2 * x + padded[:, 2:]) / 4
+
+
+def _trend(x: np.ndarray, width: int) -> np.ndarray:
+    """The mean over one period about each row, carried on to the ends at its overall slope."""
+    width = min(width, len(x))
+    running = np.append(0, np.cumsum(x - x[0]))
+    means = x[0] + (running[width:] - running[:-width]) / width
+    place = np.arange(len(x)) - width // 2
+    inside = place.clip(0, len(means) - 1)
+    return means[inside] + (place - inside) * (means[-1] - means[0]) / max(len(means) - 1, width)
+
+
+def fit_rhythm(strays: np.ndarray, clock: np.ndarray, step: float, period: float) -> Wave | None:
+    """How the size of a residual's changes follows a period. `strays` is NaN in the gaps."""
+    count = min(knot_count(period, step), _SCALE_KNOTS)
+    origin, knots = _binned(clock, period, count)
+    squares = np.diff(strays) ** 2
+    seen = ~np.isnan(squares)
+    if seen.sum() < 4 * count or not squares[seen].any():
+        return None
+    # Each change counts at both of its ends, and each knot is pooled with its neighbours.
+    knots = np.append(knots[1:][seen], knots[:-1][seen]) % count
+    sums = np.bincount(knots, np.tile(squares[seen] / squares[seen].mean(), 2), count)
+    rows = np.bincount(knots, minlength=count)
+    sums, rows = (np.roll(x, 1) + 2 * x + np.roll(x, -1) for x in (sums, rows))
+    # A power under one half, and a floor, because slow changes follow the clock less than fast.
+    return Wave(period, origin, ((sums + 1) / (rows + 1) + 0.1) ** 0.35)

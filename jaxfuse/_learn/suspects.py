@@ -1,0 +1,50 @@
+"""Find readings that the rest of the record contradicts, from their leave-one-out residuals."""
+
+import numpy as np
+
+from jaxfuse._learn.infer import Inferred
+from jaxfuse._learn.sheet import Sheet
+
+THRESHOLD = 6.0  # In standard deviations. Gaussian noise passes it twice in 10⁹ readings.
+_AROUND = 12  # The readings on each side whose residuals say how restless the record is there.
+_SPOILT = 2  # A bad reading makes this many on each side look bad too.
+
+
+def leave_one_out(column: Inferred) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading's standardised error when it is predicted from all the others, and its scale.
+
+    If a reading y has noise of variance R, and its signal has the smoothed mean m and variance v,
+    that error is (y - m) R / (R - v), and has the variance R² / (R - v). It is zero where there is
+    no such reading.
+    """
+    _, _, track, (mean, std, _, _, noise) = column
+    left = noise - std**2
+    judged = ~np.isnan(track.residuals) & (left > 1e-9 * noise) & (noise > 0)
+    root = np.sqrt(np.where(judged, left, 1))
+    return np.where(judged, (track.residuals - mean) / root, 0), noise / root * track.scale
+
+
+def find_suspects(columns: list[Inferred], sheet: Sheet) -> np.ndarray:
+    """Flags shaped like the sheet's values."""
+    places = columns[0].mesh.places
+    sizes, far = np.zeros(sheet.values.shape), np.zeros(sheet.values.shape, bool)
+    for place, column in enumerate(columns):
+        errors, scales = (x[places] for x in leave_one_out(column))
+        rows = np.flatnonzero(errors)
+        size = sizes[rows, place] = np.abs(errors[rows])
+        if len(rows) <= 2 * _SPOILT:
+            continue
+        # Gross errors inflate the model's noise, so the usual size is measured, within reason.
+        usual = max(np.quantile(size, 0.9) / 1.645, 0.3)
+        picked = np.flatnonzero(size > THRESHOLD * usual)
+        padded = np.pad(size, _AROUND, constant_values=usual)
+        around = padded[picked[:, None] + np.arange(2 * _AROUND + 1)]
+        worst = size[picked] >= around[:, _AROUND - _SPOILT : _AROUND + _SPOILT + 1].max(1)
+        stands_out = size[picked] > THRESHOLD * np.quantile(around, 0.68, axis=1)
+        rows = rows[picked[worst & stands_out]]
+        # One or two steps of a coarse instrument are no contradiction.
+        read, warped = sheet.values[rows, place], column.habit.profile.warped
+        coarse = warped(read + 2 * column.habit.rounding) - warped(read)
+        far[rows, place] = sizes[rows, place] * scales[rows] > coarse
+    # A bad reading also makes those of the columns that move with it look bad, though less so.
+    return far & (sizes >= 0.8 * np.where(far, sizes, 0).max(1, keepdims=True))
