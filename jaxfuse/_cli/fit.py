@@ -2,17 +2,17 @@
 
 import argparse
 from functools import partial
-from typing import Any
 
 from jaxfuse._cli import flags
+from jaxfuse._cli.learning_flags import add_learning_flags
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     parser = subparsers.add_parser(
         "fit",
-        help="fit a model to each column of a file, and save it",
+        help="learn a model of some columns of a file, and save it",
         usage="%(prog)s FILE (--total COL | --increment COL | --sample COL)... [options]",
-        description="Choose and fit the models that `jaxfuse smooth` would, and write them as JSON "
+        description="Learn the model that `jaxfuse smooth` would, and write it as JSON "
         "for its --model.",
         epilog="example: jaxfuse fit meter.csv --total volume -o model.json",
         allow_abbrev=False,
@@ -20,6 +20,7 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "-o", "--output", metavar="MODEL.json", help="where to write (default: standard output)"
     )
+    add_learning_flags(parser)
     flags.add_table_flags(parser)
     parser.set_defaults(run=partial(run, parser))
 
@@ -28,12 +29,12 @@ def run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     flags.require_columns(parser, arguments)
     flags.check_outputs({"the input": arguments.file}, {"-o": arguments.output})
     from jaxfuse._cli import report
-    from jaxfuse._cli.choose import fit_columns
-    from jaxfuse._cli.files.model_file import ModelFile, dumps
-    from jaxfuse._cli.series import read_series
+    from jaxfuse._cli.series import learn_logged, read_logged
+    from jaxfuse._learn.store import lesson_text
 
-    series = read_series(arguments)
-    report.on_file(arguments, series)
-    entries = [job.entry for job in fit_columns(series)]
-    flags.write(arguments.output, [dumps(ModelFile(entries, series.timeline.unit)).encode()])
+    logged = read_logged(arguments)
+    report.on_file(arguments, logged)
+    lesson = learn_logged(arguments, logged)
+    report.on_lesson(lesson)
+    flags.write(arguments.output, [lesson_text(lesson).encode()])
     report.on_writing(arguments.output)

@@ -1,92 +1,57 @@
-"""A file's readings, laid out for the engine, with their gaps."""
+"""Read the file of a command, and learn from it."""
 
 import argparse
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-import numpy as np
-import pandas as pd
-
+from jaxfuse._base.types import Kind
 from jaxfuse._cli import flags
-from jaxfuse._cli.files.options import Column
 from jaxfuse._cli.files.readings import Readings, read_readings
-from jaxfuse._cli.timeline import Timeline
-from jaxfuse._record.record import Record
-from jaxfuse.plot import find_gaps
+from jaxfuse._identify.progress import showing
+from jaxfuse._learn.arguments import Limits, limits_of, shows_progress
+from jaxfuse._learn.intake import make_sheet, step_of
+from jaxfuse._learn.lesson import Lesson
+from jaxfuse._learn.sheet import Sheet
+from jaxfuse._learn.study import study
 
 
-class Series(NamedTuple):
-    """The file's distinct times, and an empty row wherever an increment starts without one."""
+class Logged(NamedTuple):
+    """A file as it was read, and as the filler takes it."""
 
     file: Readings
-    timeline: Timeline
-    offsets: np.ndarray
-    values: np.ndarray
-    resets: np.ndarray
-
-    @property
-    def columns(self) -> Sequence[Column]:
-        return self.file.columns
-
-    def record(self, places: list[int], times: np.ndarray, error: Any) -> Record:
-        """Some columns, at `times`."""
-        kinds, resets = [self.columns[k].kind for k in places], self.resets[:, places]
-        reset = resets if resets.any() else None
-        return Record(self.values[:, places], times, kind=kinds, error=error, reset=reset)
-
-    def reaching(self, offset: float) -> "Series":
-        """With an empty row in front, if the record starts after `offset`."""
-        if offset >= self.offsets[0]:
-            return self
-        return self._replace(
-            offsets=np.append(offset, self.offsets),
-            values=np.pad(self.values, [(1, 0), (0, 0)], constant_values=np.nan),
-            resets=np.pad(self.resets, [(1, 0), (0, 0)]),
-        )
-
-    def gaps(self, place: int) -> tuple[Any, Any]:
-        """The offsets at which a column's gaps start and end."""
-        return find_gaps(self.offsets, ~np.isnan(self.values[:, place]), self.columns[place].kind)
-
-    def say_gap(self, place: int, start: float, end: float) -> str:
-        """How long a gap lasts and, where it is known, how far a total rose across it."""
-        words, rows = self.timeline.say(end - start), np.searchsorted(self.offsets, [start, end])
-        before, after = self.values[rows, place]
-        known = np.isfinite(after - before) and not self.resets[rows[1], place]
-        if self.columns[place].kind == "total" and known:
-            return f"{words} with a rise of {after - before:,.7g}"
-        return words
-
-    def rates(self, place: int) -> pd.DataFrame:
-        """The mean `rate` for one unit of offset from each `start` to its `end`, or the samples."""
-        values, kind = self.values[:, place], self.columns[place].kind
-        rows = np.flatnonzero(~np.isnan(values))
-        before, amounts = (rows - 1 if kind == "increment" else rows), values[rows]
-        if kind == "total":
-            kept = ~self.resets[rows[1:], place]
-            before, amounts, rows = rows[:-1][kept], np.diff(amounts)[kept], rows[1:][kept]
-        start, end = self.offsets[before], self.offsets[rows]
-        rate = amounts if kind == "sample" else amounts / (end - start)
-        return pd.DataFrame({"start": start, "end": end, "rate": rate})
+    sheet: Sheet
+    unit: str | None  # Of the rates. Numeric times count it too, and it may then be unknown.
+    limits: Limits
 
 
-def read_series(arguments: argparse.Namespace) -> Series:
+def read_logged(arguments: argparse.Namespace, time_unit: str | None = None) -> Logged:
+    """`time_unit` is what numeric times count, unless a flag says otherwise."""
     file = read_readings(arguments.file, arguments.columns, flags.read_options(arguments))
-    timeline = Timeline(file.times, arguments.time_unit)
-    interval = arguments.interval and timeline.step("--interval", arguments.interval)
-    offsets = np.union1d(timeline.offsets, _starts_of_increments(file, timeline, interval))
-    rows = np.searchsorted(offsets, timeline.offsets)
-    values = np.full((len(offsets), len(file.columns)), np.nan)
-    resets = np.zeros(values.shape, bool)
-    values[rows], resets[rows] = file.values, file.resets
-    return Series(file, timeline, offsets, values, resets)
+    names = tuple(column.name for column in file.columns)
+    kinds = tuple(cast(Kind, column.kind) for column in file.columns)
+    unit = arguments.time_unit or (time_unit if file.times.dtype.kind != "M" else "h")
+    sheet = make_sheet(
+        file.times,
+        names,
+        kinds,
+        file.values,
+        file.resets,
+        unit,
+        arguments.interval,
+        interval_name="--interval",
+    )
+    if sheet.offsets[0] < 0 and not arguments.interval:
+        file.notes.append(f"took the first increment to cover {sheet.say(sheet.usual_step)}")
+    lifted = arguments.falls == "allow"
+    bounds = {
+        name: None for name, kind in zip(names, kinds, strict=True) if lifted and kind == "total"
+    }
+    typed = dict(zip((column.name for column in arguments.columns), names, strict=True))
+    for name, pair in arguments.bounds or ():
+        bounds = bounds | dict.fromkeys([typed.get(name, name)] if name else names, pair)
+    return Logged(file, sheet, unit, limits_of(bounds, names))
 
 
-def _starts_of_increments(file: Readings, timeline: Timeline, interval: float | None) -> np.ndarray:
-    increments = [column.kind == "increment" for column in file.columns]
-    read = np.isfinite(file.values[:, increments]).sum(1) > 0
-    steps = np.diff(timeline.offsets, prepend=-np.inf)
-    if read[0] and not interval:
-        file.notes.append(f"took the first increment to cover {timeline.say(timeline.usual_step)}")
-    apart = steps > 1.5 * interval if interval else np.isinf(steps)
-    return timeline.offsets[read & apart] - (interval or timeline.usual_step)
+def learn_logged(arguments: argparse.Namespace, logged: Logged) -> Lesson:
+    periods = [step_of(logged.sheet, "--period", period) for period in arguments.period or ()]
+    with showing(shows_progress(None)):
+        return study(logged.sheet, periods, logged.limits, arguments.outliers)

@@ -3,20 +3,20 @@
 import argparse
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from jaxfuse._cli import flags
+from jaxfuse._cli.learning_flags import add_learning_flags
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
-def add_parser(subparsers: Any) -> None:
+def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
     parser = subparsers.add_parser(
         "smooth",
         help="fill the gaps in a file",
         usage="%(prog)s FILE (--total COL | --increment COL | --sample COL)... [options]",
         description="Fill the gaps in some columns of a file, and write them as CSV with their "
-        "standard deviations. A report goes to standard error.",
+        "bands. A report goes to standard error.",
         epilog="example: jaxfuse smooth meter.csv --total volume --every 1h -o filled.csv",
         allow_abbrev=False,
     )
@@ -24,7 +24,9 @@ def add_parser(subparsers: Any) -> None:
     add("-o", "--output", metavar="OUT.csv", help="where to write (default: standard output)")
     add("--plot", metavar="OUT.png", help="also draw the result, as PNG, SVG, PDF or JPEG")
     add("--every", type=flags.duration, metavar="STEP", help="write a grid, such as 15min or 1h")
-    add("--model", metavar="FILE", help="a model file (default: fit a model to each column)")
+    add("--model", metavar="FILE", help="a model file (default: learn a model from the file)")
+    add("--level", type=float, default=0.95, metavar="P", help="of the band (default: 0.95)")
+    add_learning_flags(parser)
     flags.add_table_flags(parser)
     parser.set_defaults(run=partial(run, parser))
 
@@ -33,6 +35,10 @@ def run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     flags.require_columns(parser, arguments)
     if arguments.plot is not None and Path(arguments.plot).suffix.lower() not in _PICTURES:
         parser.error(f"--plot needs a name that ends in {', '.join(_PICTURES)}")
+    if not 0 < arguments.level < 1:
+        parser.error("--level needs a probability, such as 0.95")
+    if arguments.period and arguments.model is not None:
+        parser.error("--period says what to learn, so it has no effect with --model")
     flags.check_outputs(
         {"the input": arguments.file, "the model": arguments.model},
         {"-o": arguments.output, "--plot": arguments.plot},

@@ -1,3 +1,11 @@
-"""Choose a model from the data, and fill gaps with it."""
+"""Learn a model from a table, and fill the table's gaps with it.
 
-__all__: list[str] = []
+`study` has the steps in order. A table becomes a `sheet`; `train` fits each column's `profile` and
+the `blocks` of the residuals; `validate` calibrates the `bands`; and `infer` applies the `lesson`.
+"""
+
+from jaxfuse._learn.filled import Filled
+from jaxfuse._learn.filler import Filler, fill, learn
+from jaxfuse._learn.parts import Standardised
+
+__all__ = ["Filled", "Filler", "Standardised", "fill", "learn"]

@@ -104,7 +104,9 @@ def blocks_for(steps: int, periods: Sequence[float]) -> list[Block]:
     return blocks
 
 
-def model_of(clusters: Sequence[Cluster], columns: Sequence[int], spare: int = 0) -> ContinuousModel:
+def model_of(
+    clusters: Sequence[Cluster], columns: Sequence[int], spare: int = 0
+) -> ContinuousModel:
     """The model whose channels are `columns`, with `spare` more states that nothing reads."""
     size = sum(cluster.states for cluster in clusters) + spare
     A, C, noise = -np.eye(size), np.zeros((len(columns), size)), np.zeros(len(columns))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxfuse._base.pickles import storable
 from jaxfuse._learn import restore
 from jaxfuse._learn.bands import clues_for
 from jaxfuse._learn.lesson import Habit, Lesson
@@ -23,6 +24,7 @@ from jaxfuse._learn.sheet import Sheet
 _PATHS_AT_ONCE = 32
 
 
+@storable
 class Inferred(NamedTuple):
     """One column on the mesh."""
 
@@ -47,6 +49,10 @@ class Inferred(NamedTuple):
     def candidates(self) -> np.ndarray:
         """The courses of the model, of straight lines, and of those about the profile."""
         own = self.model_course()
+        if (
+            self.habit.profile.warp is not None
+        ):  # Undoing a logarithm can turn a slope into a flood.
+            own = np.minimum(own, self.habit.peak)
         simple = [own, own]
         if len(restore.read_residuals(self.track, self.mesh)[0]):
             along = restore.along_profile(self.track, self.mesh, self.habit.profile)
@@ -60,11 +66,13 @@ class Inferred(NamedTuple):
     def clues(self, course: np.ndarray) -> np.ndarray:
         habit = self.habit
         usual = float(habit.profile.unwarped(np.array(habit.profile.level)))
-        return clues_for(self.track, self.mesh, course, habit.calibration.roughness, habit.low, usual)
+        return clues_for(
+            self.track, self.mesh, course, habit.calibration.roughness, habit.low, usual
+        )
 
 
 class Answer(NamedTuple):
-    """One column at the times asked for. Rates are for one step of the filler."""
+    """One column at the times asked for. Rates are for one unit of offset."""
 
     filled: np.ndarray
     low: np.ndarray
@@ -90,10 +98,14 @@ def infer(lesson: Lesson, sheet: Sheet, at: np.ndarray) -> list[Inferred]:
         found = smooth_cluster(cluster, mesh, [tracks[place] for place in cluster.places])
         for place, channel in zip(cluster.places, found, strict=True):
             smoothed[place] = channel
-    return [Inferred(h, mesh, t, s) for h, t, s in zip(lesson.habits, tracks, smoothed, strict=True)]
+    return [
+        Inferred(h, mesh, t, s) for h, t, s in zip(lesson.habits, tracks, smoothed, strict=True)
+    ]
 
 
-def answers(lesson: Lesson, columns: list[Inferred], edges: np.ndarray, level: float) -> list[Answer]:
+def answers(
+    lesson: Lesson, columns: list[Inferred], edges: np.ndarray, level: float
+) -> list[Answer]:
     """Each column at the offsets `edges[1:]`. An increment runs from the edge before."""
     mesh = columns[0].mesh
     rows, summed = np.searchsorted(mesh.offsets, edges), {}
@@ -133,10 +145,17 @@ def _answer(column: Inferred, rows: np.ndarray, summed: np.ndarray | None, level
             spread = summed * size / np.maximum(_between(vague, rows), 1e-300)
     spread, centre = np.where(observed, 0, spread), profile.warped(filled)
     low, high = (
-        np.where(spread > 0, profile.unwarped(centre + sign * calibration.quantile(level) * spread), filled)
+        np.where(
+            spread > 0,
+            profile.unwarped(centre + sign * calibration.quantile(level) * spread),
+            filled,
+        )
         for sign in (-1, 1)
     )
-    low, high = np.minimum(np.maximum(low, least), filled), np.maximum(np.minimum(high, most), filled)
+    low, high = (
+        np.minimum(np.maximum(low, least), filled),
+        np.maximum(np.minimum(high, most), filled),
+    )
 
     # A standard deviation is the 95% band over 1.96, so that it too holds as often as it says.
     factor = calibration.quantile(0.95) / 1.96
@@ -151,7 +170,8 @@ def _answer(column: Inferred, rows: np.ndarray, summed: np.ndarray | None, level
     moved = ((course - column.model_course()) / mesh.lengths)[1:]
     moved = np.pad(moved, 1, mode="edge") if len(moved) else np.zeros(2)
     rate = (rate + (moved[:-1] + moved[1:]) / 2).clip(habit.low, habit.high)
-    return Answer(filled, low, high, observed, filled, spread * factor, rate[at], rate_std[at])
+    rate, rate_std = rate[at] / mesh.step, rate_std[at] / mesh.step
+    return Answer(filled, low, high, observed, filled, spread * factor, rate, rate_std)
 
 
 def drawn_paths(
@@ -183,7 +203,9 @@ def _one_path(
     habit, mesh, track, _ = column
     stray = size * restore.per_step(track, mesh, error, np.zeros(len(error)))
     if habit.kind == "sample":
-        return column.feasible(habit.profile.unwarped(habit.profile.warped(course) + stray))[rows[1:]]
+        return column.feasible(habit.profile.unwarped(habit.profile.warped(course) + stray))[
+            rows[1:]
+        ]
     course = column.feasible(course + stray * mesh.lengths)
     if habit.kind == "increment":
         return _between(course, rows)

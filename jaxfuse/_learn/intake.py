@@ -1,7 +1,7 @@
 """From a pandas table and a user's arguments to a sheet and its grid. This module loads pandas."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from numbers import Real
 from typing import cast
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._base.types import Kind
+from jaxfuse._learn.arguments import ColumnKinds
 from jaxfuse._learn.sheet import LONG_STEP, MICROSECOND, Sheet
 from jaxfuse._record import axes, units
 from jaxfuse._record.entries import check_kinds
@@ -32,7 +33,7 @@ def frame_of(table: object) -> pd.DataFrame:
 
 def read_table(
     table: object,
-    kind: Kind | Sequence[Kind] | Mapping[Hashable, Kind],
+    kind: ColumnKinds,
     time_unit: str | None,
     interval: object,
     resets: bool,
@@ -94,7 +95,8 @@ def make_sheet(
         axis = axes.Elapsed(first, 1000.0)
     steps = np.diff(own)
     usual = float(np.quantile(steps, 0.5, method="lower")) if len(steps) else step / (tick or 1)
-    sheet = Sheet(axis, tick, own, names, kinds, values, resets, np.arange(len(own)), usual)
+    unit = time_unit if numeric else None
+    sheet = Sheet(axis, unit, tick, own, names, kinds, values, resets, np.arange(len(own)), usual)
     read = ~np.isnan(values[:, np.array(kinds) == "increment"]).all(1)
     covers = None if interval is None else step_of(sheet, interval_name, interval)
     before = np.append(np.inf, steps)
@@ -110,7 +112,7 @@ def make_sheet(
 
 def step_of(sheet: Sheet, name: str, given: object) -> float:
     """A length of time as an offset. `name` is that of the argument or the flag."""
-    elapsed = isinstance(sheet.axis, axes.Elapsed)
+    elapsed = sheet.elapsed
     if isinstance(given, units.Duration):
         given = given.size if given.unit is None else f"{given.size!r}{given.unit}"
     if isinstance(given, Real) and not isinstance(given, bool | np.timedelta64):
@@ -131,7 +133,22 @@ def step_of(sheet: Sheet, name: str, given: object) -> float:
     return float(np.round(nanoseconds / 1000)) if elapsed else nanoseconds / 1e9 / sheet.tick
 
 
-def round_times(sheet: Sheet, name: str, step: float) -> tuple[pd.Index, np.ndarray]:
+def output_times(
+    sheet: Sheet, name: str, every: object
+) -> tuple[Sheet, pd.Index | None, np.ndarray]:
+    """The grid of `every` if there is one, and the offsets of the output after one more in front.
+
+    The first increment runs from that one, and the sheet is returned reaching back to it.
+    """
+    if every is None:  # The sheet's rows include those at which increments start.
+        return sheet, None, np.append(sheet.offsets[0], sheet.offsets)
+    times, edges = _round_times(sheet, name, step_of(sheet, name, every))
+    if "increment" not in sheet.kinds:
+        edges[0] = edges[1]
+    return sheet.reaching(edges[0]), times, edges
+
+
+def _round_times(sheet: Sheet, name: str, step: float) -> tuple[pd.Index, np.ndarray]:
     """The round times within the record, and their offsets after that of the one before them.
 
     They are whole steps from midnight, or from zero. Whole days follow the local clock.
@@ -174,7 +191,9 @@ def _local_days(sheet: Sheet, step: float) -> pd.Index:
     ends = pd.DatetimeIndex(sheet.index_of(np.array([0, sheet.offsets[-1]])))
     (first, last), stride = ends.tz_localize(None), pd.Timedelta(step, "us")
     days = pd.date_range(first.ceil("D") - stride, last, freq=stride, unit="us")
-    return days.tz_localize(ends.tz, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward")
+    return days.tz_localize(
+        ends.tz, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward"
+    )
 
 
 def zone_of(sheet: Sheet) -> str | None:

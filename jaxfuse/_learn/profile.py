@@ -15,12 +15,13 @@ from jaxfuse._record.units import SECONDS
 DAY, WEEK, YEAR = SECONDS["d"], SECONDS["w"], 365.2425 * SECONDS["d"]
 FEWEST_REPEATS = 1.9  # Of a period, for its shape to be told from noise. Two short years pass.
 _MOST_KNOTS, _YEAR_KNOTS, _SCALE_KNOTS = 288, 52, 48
-_CAUTION = 1.5  # A harmonic is kept only as far as its power exceeds this many times its noise.
+_LEADING = 5  # The harmonics that carry most of any real shape.
+_CAUTION = 1.3  # A harmonic is kept only as far as its power exceeds this many times its noise.
 # Orthonormal contrasts of the days from Monday: their mean, the weekend against the working days,
 # Saturday against Sunday, and four among the working days.
-_DAYS = np.linalg.qr(
-    np.c_[np.ones(7), np.arange(7) > 4, np.eye(7)[5], np.eye(7)[:, [0, 4, 1, 2]]]
-)[0].T
+_DAYS = np.linalg.qr(np.c_[np.ones(7), np.arange(7) > 4, np.eye(7)[5], np.eye(7)[:, [0, 4, 1, 2]]])[
+    0
+].T
 
 
 @storable
@@ -138,8 +139,12 @@ def fit_waves(
             power[3:], noise[3:] = power[3:].mean(0), noise[3:].mean(0)
         if len(days) > 1 or repeats < 8:
             power, noise = _with_neighbours(power), _with_neighbours(noise)
-        kept = np.clip(1 - _CAUTION * noise / np.maximum(power, 1e-300), 0, 1)
-        kept[0, 0] = 0
+        # Few repeats measure the noise badly. And among many harmonics some pass by chance, so a
+        # shape must also stand out as a whole.
+        ratio = power / np.maximum(noise, 1e-12 * power + 1e-300) / (1 + 2 / (repeats - 1))
+        ratio[0, 0] = 0
+        whole = np.maximum(ratio[:, :_LEADING].mean(1), ratio.mean(1))[:, None]
+        kept = (1 - _CAUTION / np.maximum(ratio, _CAUTION)) * np.clip(whole - 1, 0, 1)
         if kept.any():
             values = days.T @ np.fft.irfft(shape * kept, count // len(days))
             waves.append(Wave(period, origin, values.ravel()))

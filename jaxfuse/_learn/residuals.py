@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxfuse._base.pickles import storable
 from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._learn.blocks import Cluster, model_of
@@ -19,9 +20,11 @@ _STEP_BITS = 5  # Steps are rounded to about 3%, so that uneven times have few d
 _FEWEST_ROWS, _STATE_MULTIPLE = 64, 8  # Rows and states are padded, so that calls share a program.
 
 
+@storable
 class Mesh(NamedTuple):
     """The rows that the filler works on: the sheet's, those asked for, and more in long steps."""
 
+    step: float  # The filler's, as an offset.
     offsets: np.ndarray
     places: np.ndarray  # Of the sheet's rows.
     lengths: np.ndarray  # Of the step to each row, in the filler's steps.
@@ -30,6 +33,7 @@ class Mesh(NamedTuple):
     midway: np.ndarray  # The clock in the middle of each step.
 
 
+@storable
 class Track(NamedTuple):
     """One column on a mesh."""
 
@@ -42,6 +46,7 @@ class Track(NamedTuple):
     residuals: np.ndarray  # As readings of the model's channel.
 
 
+@storable
 class Smoothed(NamedTuple):
     """What the smoother says of one channel. `mean` and `std` are in the channel's own kind."""
 
@@ -68,7 +73,7 @@ def make_mesh(sheet: Sheet, step: float, zone: str | None, at: np.ndarray) -> Me
     clock = sheet.clock(offsets, zone)
     midway = clock - lengths * (step * (sheet.tick or 1.0) / 2)
     places = edges[np.searchsorted(given, sheet.offsets)]
-    return Mesh(offsets, places, lengths, np.append(0, np.cumsum(rounded)), clock, midway)
+    return Mesh(step, offsets, places, lengths, np.append(0, np.cumsum(rounded)), clock, midway)
 
 
 def make_track(sheet: Sheet, place: int, mesh: Mesh, profile: Profile) -> Track:
@@ -86,9 +91,13 @@ def make_track(sheet: Sheet, place: int, mesh: Mesh, profile: Profile) -> Track:
     spans = Spans(mesh.places[first], mesh.places[last], amount)
     # A span is standardised by its mean scale, which keeps the model's coefficients constant.
     span = spans.of_steps(rows) + 1
-    usual, size = (np.bincount(span, x * mesh.lengths, len(amount) + 1)[1:] for x in (offset, divisor))
+    usual, size = (
+        np.bincount(span, x * mesh.lengths, len(amount) + 1)[1:] for x in (offset, divisor)
+    )
     residuals = np.where(np.isnan(values), np.nan, 0.0)
-    residuals[spans.last] = (amount - usual) / size * (mesh.times[spans.last] - mesh.times[spans.first])
+    residuals[spans.last] = (
+        (amount - usual) / size * (mesh.times[spans.last] - mesh.times[spans.first])
+    )
     if kind == "total":
         residuals = np.where(np.isnan(values), np.nan, np.nancumsum(residuals))
     return Track(kind, values, resets, spans, offset, scale, residuals)
@@ -127,7 +136,9 @@ def smooth_cluster(
         wanted = np.pad(mesh.times[at], (0, _padded_size(len(at)) - len(at)), mode="edge")
     with jax.enable_x64(True):
         error = None if set(kinds) == {"sample"} else _padded(errors[rows], 0.0)
-        record = Record(values, times, kind=kinds, error=error, reset=resets if resets.any() else None)
+        record = Record(
+            values, times, kind=kinds, error=error, reset=resets if resets.any() else None
+        )
         found = impute(_padded_model(cluster), record, at=wanted)
         variances = (np.asarray(x) for x in found.stored_variances)
         std, rate_std = (np.sqrt(np.maximum(x, 0)).reshape(-1, *x.shape[-2:])[0] for x in variances)
@@ -146,9 +157,13 @@ def draw_errors(
     rows = len(mesh.times)
     kinds = ["sample" if track.kind == "sample" else "total" for track in tracks]
     with jax.enable_x64(True):
-        record = simulate(_padded_model(cluster), _extended(mesh.times), key, paths=paths, kind=kinds)[1]
+        record = simulate(
+            _padded_model(cluster), _extended(mesh.times), key, paths=paths, kind=kinds
+        )[1]
         truth = np.array(record.values)[:, :rows]
-    readings = np.where(np.stack([np.isnan(track.values) for track in tracks], -1)[None], np.nan, truth)
+    readings = np.where(
+        np.stack([np.isnan(track.values) for track in tracks], -1)[None], np.nan, truth
+    )
     for j, (kind, _, _, (first, last, _), *_) in enumerate(tracks):
         if kind == "increment":
             readings[:, last, j] = truth[:, last, j] - truth[:, first, j]
@@ -183,4 +198,6 @@ def _padded(array: np.ndarray, value: float) -> np.ndarray:
 
 def _extended(times: np.ndarray) -> np.ndarray:
     step = times[-1] - times[-2] if len(times) > 1 else 1.0
-    return np.append(times, times[-1] + step * np.arange(1, _padded_size(len(times)) - len(times) + 1))
+    return np.append(
+        times, times[-1] + step * np.arange(1, _padded_size(len(times)) - len(times) + 1)
+    )

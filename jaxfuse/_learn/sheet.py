@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Kind
 from jaxfuse._record.units import SECONDS
 
@@ -20,6 +21,7 @@ MICROSECOND = 1e-6  # Dates are counted in these, so that equal times are equal 
 _FIRST_MONDAY = 4 * SECONDS["d"]  # 1970 began on a Thursday.
 
 
+@storable
 class Spans(NamedTuple):
     """What a total or an increment is known to have gained, from row `first` to row `last`."""
 
@@ -34,6 +36,7 @@ class Spans(NamedTuple):
         return np.where(np.append(self.first, rows)[span] < row, span, -1)
 
 
+@storable
 class Sheet(NamedTuple):
     """Readings at distinct, rising offsets from the table's first time.
 
@@ -41,6 +44,7 @@ class Sheet(NamedTuple):
     """
 
     axis: Elapsed | Numbers
+    time_unit: str | None  # What a numeric index counts.
     tick: float | None  # The seconds in one unit of offset, if that is known.
     offsets: np.ndarray
     names: tuple[Hashable, ...]
@@ -54,14 +58,19 @@ class Sheet(NamedTuple):
     def dated(self) -> bool:
         return hasattr(self.axis.origin, "tz")
 
+    @property
+    def elapsed(self) -> bool:
+        """Whether the index holds dates or durations, and not numbers."""
+        return hasattr(self.axis, "unit")
+
     def index_of(self, offsets: np.ndarray) -> pd.Index:
-        return self.axis.to_index(np.round(offsets) if hasattr(self.axis, "unit") else offsets)
+        return self.axis.to_index(np.round(offsets) if self.elapsed else offsets)
 
     def length(self, unit: str | None) -> float:
         """A unit of time as an offset. None is the index's own unit."""
         if unit is None or self.tick is None:
             return 1.0
-        return SECONDS[unit] * 1e6 if self.tick == MICROSECOND else SECONDS[unit] / self.tick
+        return SECONDS[unit] * 1e6 if self.elapsed else SECONDS[unit] / self.tick
 
     def clock(self, offsets: np.ndarray, zone: str | None = None) -> np.ndarray:
         """The seconds on the local clock since a Monday's midnight, or else the index's numbers.
@@ -124,6 +133,15 @@ class Sheet(NamedTuple):
         from jaxfuse._record.gaps import find_gaps
 
         return find_gaps(self.offsets, ~np.isnan(self.values[:, place]), self.kinds[place])
+
+    def say_gap(self, place: int, start: float, end: float) -> str:
+        """How long a gap lasts and, where it is known, how far a total rose across it."""
+        words, rows = self.say(end - start), np.searchsorted(self.offsets, [start, end])
+        before, after = self.values[rows, place]
+        known = np.isfinite(after - before) and not self.resets[rows[1], place]
+        if self.kinds[place] == "total" and known:
+            return f"{words} with a rise of {after - before:,.7g}"
+        return words
 
     def say(self, length: float) -> str:
         """An offset as a length of time in words."""

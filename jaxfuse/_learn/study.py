@@ -1,13 +1,16 @@
 """The steps of learning from a sheet, and of filling one, in order."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxfuse._base.pickles import storable
 from jaxfuse._identify.progress import report_stage
+from jaxfuse._learn.arguments import Limits, Outliers
 from jaxfuse._learn.bands import Calibration
-from jaxfuse._learn.infer import Inferred, infer
+from jaxfuse._learn.blocks import Block, Cluster, Factor
+from jaxfuse._learn.infer import Answer, Inferred, answers, infer
 from jaxfuse._learn.lesson import Habit, Lesson
 from jaxfuse._learn.rounding import resolution
 from jaxfuse._learn.sheet import Sheet
@@ -15,12 +18,12 @@ from jaxfuse._learn.suspects import find_suspects
 from jaxfuse._learn.train import lattice_step, train
 from jaxfuse._learn.validate import validate
 
-Outliers: TypeAlias = Literal["flag", "drop"]
-Limits: TypeAlias = Mapping[Hashable, tuple[float, float]]  # By column; infinite where lifted.
-
 _SWEEPS = 3  # Suspects are looked for this often, since a gross one hides those near it.
+# A column that was constant, and then varies in a later table, gets lines and this model's band.
+_ANY_MOTION = tuple(Factor(Block("decay", scale), np.array([0.6])) for scale in (1.5, 24.0, 384.0))
 
 
+@storable
 class Worked(NamedTuple):
     """A sheet that has been smoothed, with its columns in the lesson's order."""
 
@@ -29,10 +32,13 @@ class Worked(NamedTuple):
     columns: list[Inferred]
     suspect: np.ndarray
 
+    def everywhere(self, level: float) -> tuple[np.ndarray, list[Answer]]:
+        """All the offsets of the mesh, and each column there."""
+        at = self.columns[0].mesh.offsets
+        return at, answers(self.lesson, self.columns, np.append(at[0], at), level)
 
-def study(
-    sheet: Sheet, periods: Sequence[float], limits: Limits, outliers: Outliers, time_unit: str | None
-) -> Lesson:
+
+def study(sheet: Sheet, periods: Sequence[float], limits: Limits, outliers: Outliers) -> Lesson:
     """Learn from a sheet. `periods` are offsets."""
     from jaxfuse._learn.intake import zone_of
 
@@ -56,13 +62,16 @@ def study(
             )
         )
         timed, clusters = sheet.tick is not None, tuple(trained.clusters)
-        lesson = Lesson(step / second, timed, time_unit, zone_of(sheet), habits, clusters)
-        if not sweeps or not (worked := work(lesson, sheet, sheet.offsets, {}, "drop")).suspect.any():
+        lesson = Lesson(step / second, timed, sheet.time_unit, zone_of(sheet), habits, clusters)
+        if (
+            not sweeps
+            or not (worked := work(lesson, sheet, sheet.offsets, {}, "drop")).suspect.any()
+        ):
             return validate(lesson, sheet, trained)
         sheet, sweeps = worked.sheet, sweeps - 1
 
 
-def _amounts(sheet: Sheet, place: int, step: float) -> np.ndarray:
+def amounts_of(sheet: Sheet, place: int, step: float) -> np.ndarray:
     """A column's samples, or else its mean amount for one step in each span."""
     if sheet.kinds[place] == "sample":
         return sheet.values[~np.isnan(sheet.values[:, place]), place]
@@ -70,25 +79,34 @@ def _amounts(sheet: Sheet, place: int, step: float) -> np.ndarray:
     return amount * step / (sheet.offsets[last] - sheet.offsets[first])
 
 
-def _range_of(sheet: Sheet, place: int, step: float, limits: Limits) -> tuple[float, float, bool, float, float]:
+def natural_bounds(amounts: np.ndarray) -> tuple[float, float]:
+    return 0.0 if amounts.min(initial=0) >= 0 else -np.inf, np.inf
+
+
+def _range_of(
+    sheet: Sheet, place: int, step: float, limits: Limits
+) -> tuple[float, float, bool, float, float]:
     """The fields of a column's `Habit` from `low` to `rounding`."""
-    amounts, values = _amounts(sheet, place, step), sheet.values[:, place]
-    natural = (0.0 if amounts.min(initial=0) >= 0 else -np.inf, np.inf)
+    amounts, values = amounts_of(sheet, place, step), sheet.values[:, place]
     rounding = resolution(values[~np.isnan(values)][:20_000])
     peak = float(amounts.max()) if len(amounts) else 0.0
     name = sheet.names[place]
-    return (*limits.get(name, natural), name in limits, peak, rounding)
+    return (*limits.get(name, natural_bounds(amounts)), name in limits, peak, rounding)
 
 
-def work(lesson: Lesson, sheet: Sheet, at: np.ndarray, limits: Limits, outliers: Outliers) -> Worked:
+def work(
+    lesson: Lesson, sheet: Sheet, at: np.ndarray, limits: Limits, outliers: Outliers
+) -> Worked:
     """Smooth a sheet that has some or all of the lesson's columns, and find its suspects."""
-    if lesson.timed != (sheet.tick is not None):
-        had, has = ("dates or times with a unit", "plain numbers")[:: 1 if lesson.timed else -1]
-        raise ValueError(f"the filler learned from {had}, but these times are {has}.")
     sheet = in_order_of(lesson, sheet)
     step = lesson.step * sheet.length("s")
-    habits = [_suited(h, _amounts(sheet, p, step), limits) for p, h in enumerate(lesson.habits)]
-    lesson = lesson._replace(habits=tuple(habits))
+    habits = [_suited(h, amounts_of(sheet, p, step), limits) for p, h in enumerate(lesson.habits)]
+    woken = [
+        Cluster((place,), _ANY_MOTION, np.array([0.1]))
+        for place, (now, then) in enumerate(zip(habits, lesson.habits, strict=True))
+        if now.profile.size != then.profile.size
+    ]
+    lesson = lesson._replace(habits=tuple(habits), clusters=(*lesson.clusters, *woken))
     report_stage("filling the gaps")
     columns = infer(lesson, sheet, at)
     suspect = found = find_suspects(columns, sheet)
@@ -104,13 +122,18 @@ def work(lesson: Lesson, sheet: Sheet, at: np.ndarray, limits: Limits, outliers:
 
 def in_order_of(lesson: Lesson, sheet: Sheet) -> Sheet:
     """The sheet with the lesson's columns. One that it lacks is all gap."""
+    if lesson.timed != (sheet.tick is not None):
+        had, has = ("dates or times with a unit", "plain numbers")[:: 1 if lesson.timed else -1]
+        raise ValueError(f"the filler learned from {had}, but these times are {has}.")
     names = tuple(habit.name for habit in lesson.habits)
     values = np.full((len(sheet.offsets), len(names)), np.nan)
     resets, places = np.zeros(values.shape, bool), [names.index(name) for name in sheet.names]
     values[:, places], resets[:, places] = sheet.values, sheet.resets
     for name, kind, column in zip(sheet.names, sheet.kinds, sheet.values.T, strict=True):
         if kind == "total" and np.isnan(column).all():
-            raise ValueError(f"column {name!r} is a total with no readings, so its level is unknown.")
+            raise ValueError(
+                f"column {name!r} is a total with no readings, so its level is unknown."
+            )
     kinds = tuple(habit.kind for habit in lesson.habits)
     return sheet._replace(names=names, kinds=kinds, values=values, resets=resets)
 
@@ -119,13 +142,10 @@ def _suited(habit: Habit, amounts: np.ndarray, limits: Limits) -> Habit:
     """The habit for a table with these readings, which may break what was learned."""
     if habit.name in limits:
         habit = habit._replace(low=limits[habit.name][0], high=limits[habit.name][1])
-    elif habit.low == 0 and not habit.bounded and np.sum(amounts < 0) > len(amounts) / 100:
+    elif habit.low == 0 and not habit.bounded and (amounts < 0).any():
         habit = habit._replace(low=-np.inf)
     if not habit.profile.size and len(amounts):
-        if not np.allclose(amounts, amounts[0], rtol=1e-6, atol=0):
-            raise ValueError(
-                f"column {habit.name!r} was constant when the filler learned it, and now varies. "
-                "Learn again from a table in which it does."
-            )
-        habit = habit._replace(calibration=Calibration(shares=(1.0, 0.0)))
+        size = 0.0 if np.allclose(amounts, amounts[0], rtol=1e-6, atol=0) else float(amounts.std())
+        profile = habit.profile._replace(level=float(np.median(amounts)), size=size)
+        habit = habit._replace(profile=profile, calibration=Calibration(shares=(1.0, 0.0)))
     return habit._replace(peak=float(amounts.max(initial=habit.peak)))

@@ -20,6 +20,7 @@ from jaxfuse._learn.whittle import NOISE_FLOOR, Mixture
 MOST_COLUMNS = 8  # In one cluster. The smoother's work grows with the cube of this.
 LEARNED_CELLS = 2**17  # The weights are fitted to at most this many steps times columns.
 _STATES_A_COLUMN, _MORE_STATES, _MOST_STATES = 12, 24, 96
+_FAINT = 0.1  # A period gets damped cycles only if its shape is this large beside the residual.
 _LEVEL_VARIANCE = 0.25  # Of a block that all but stands still, and frees a later table's level.
 
 
@@ -141,7 +142,10 @@ def _cluster(trained: Trained) -> list[tuple[int, ...]]:
     places = [place for place, profile in enumerate(trained.profiles) if profile.size]
     if len(places) <= MOST_COLUMNS:
         return [tuple(places)] if places else []
-    strays = [trained.lattices[p].guess - trained.profiles[p].offset(trained.lattices[p].clock) for p in places]
+    strays = [
+        trained.lattices[p].guess - trained.profiles[p].offset(trained.lattices[p].clock)
+        for p in places
+    ]
     changes = np.array([x[3:] - x[:-3] if len(x) > 3 else x for x in strays])
     changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-300)
     alike, groups = (changes @ changes.T) ** 2, [[k] for k in range(len(places))]
@@ -165,7 +169,9 @@ def _train_cluster(
     from scipy.fft import next_fast_len
 
     profiles, _, lattices, periods = trained
-    read = sum((~np.isnan(lattices[p].values) | (lattices[p].span >= 0)).astype(int) for p in places)
+    read = sum(
+        (~np.isnan(lattices[p].values) | (lattices[p].span >= 0)).astype(int) for p in places
+    )
     window = densest_run(np.asarray(read), LEARNED_CELLS // max(len(places), 2))
     rows, m = window.stop - window.start, len(places)
     # Unknown rows close the circle, so that the record's end need not meet its start.
@@ -177,7 +183,13 @@ def _train_cluster(
 
     unknown = np.isnan(stacked([lattices[p].values for p in places], np.nan))
     holes = Holes(unknown, stacked([lattices[p].span for p in places], -1))
-    every = sorted({period for p in places for period in periods[p] if period <= rows * step / 1.5})
+    shown = {
+        w.period
+        for p in places
+        for w in profiles[p].waves
+        if w.knots.std() > _FAINT * profiles[p].size
+    }
+    every = sorted(period for period in shown | set(given) if period <= rows * step / 1.5)
     cycles = [period / step for k, period in enumerate(every) if k == 0 or period in given]
     mixture = Mixture(blocks_for(rows, cycles), summed, circle)
     missing = float(unknown[:rows].mean())
@@ -190,7 +202,9 @@ def _train_cluster(
         offset = stacked([profiles[p].offset(lattices[p].clock) for p in places], 0)
         scale = stacked([profiles[p].scale(lattices[p].clock) for p in places], 1)
         guess = stacked([lattices[p].guess for p in places], 0)[:rows]
-        both[:, :rows] = (np.stack([guess, guess if drawn is None else drawn]) - offset[:rows]) / scale[:rows]
+        both[:, :rows] = (
+            np.stack([guess, guess if drawn is None else drawn]) - offset[:rows]
+        ) / scale[:rows]
         if drawn is None:
             both[:, rows:] = np.linspace(both[0, rows - 1], both[0, 0], circle - rows)
             if missing > 0.3:  # Straight lines would make the start far too smooth.

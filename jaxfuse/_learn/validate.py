@@ -46,7 +46,10 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
     work = len(mesh.times) * sum((cluster.states + 16) ** 2 for cluster in lesson.clusters)
     trials = int(np.clip(_WORK // work, _FEWEST_TRIALS, _MOST_TRIALS)) if work else 0
     found: list[list[Evidence]] = [[] for _ in habits]
-    generator, cells = np.random.default_rng(0), np.round((sheet.offsets - start) / step).astype(int)
+    generator, cells = (
+        np.random.default_rng(0),
+        np.round((sheet.offsets - start) / step).astype(int),
+    )
     outages = _outages(sheet, step)
     for trial in range(trials):
         report_stage(f"filling hidden stretches, trial {trial + 1} of {trials}")
@@ -94,14 +97,37 @@ def _hide(
     for lengths, shared in outages:
         count = HIDDEN_SHARE * np.ptp(offsets) / np.mean(lengths * shared.sum(1))
         picked = generator.integers(len(lengths), size=int(count + generator.random()))
-        starts = generator.uniform(offsets[0] - lengths[picked] / 2, offsets[-1] - lengths[picked] / 2)
+        starts = generator.uniform(
+            offsets[0] - lengths[picked] / 2, offsets[-1] - lengths[picked] / 2
+        )
         np.add.at(changes, np.searchsorted(offsets, starts), shared[picked].astype(int))
-        np.subtract.at(changes, np.searchsorted(offsets, starts + lengths[picked]), shared[picked].astype(int))
+        np.subtract.at(
+            changes, np.searchsorted(offsets, starts + lengths[picked]), shared[picked].astype(int)
+        )
     rank = read.cumsum(0)
-    return (changes.cumsum(0)[:-1] > 0) & read & (rank > 1) & (rank < rank[-1:]) & ~sheet.resets
+    hidden = (changes.cumsum(0)[:-1] > 0) & read & (rank > 1) & (rank < rank[-1:]) & ~sheet.resets
+    for place, (lengths, _) in enumerate(outages):
+        rows = np.flatnonzero(read[:, place])
+        hidden[rows, place] = _parted(
+            offsets[rows], hidden[rows, place], lengths.max() + 1.01 * step
+        )
+    return hidden
 
 
-def _forgetting(habit: Habit, trained: Trained, place: int, cells: np.ndarray, step: float) -> Habit:
+def _parted(times: np.ndarray, hidden: np.ndarray, longest: float) -> np.ndarray:
+    """Show a reading again wherever stretches have merged into a gap longer than `longest`."""
+    shown = np.flatnonzero(~hidden)
+    for k in np.flatnonzero((np.diff(times[shown]) > longest) & (np.diff(shown) > 1)):
+        row, end = shown[k : k + 2]
+        while row < end and times[end] - times[row] > longest:
+            row = max(np.searchsorted(times, times[row] + longest, "right") - 1, row + 1)
+            hidden[row] = False
+    return hidden
+
+
+def _forgetting(
+    habit: Habit, trained: Trained, place: int, cells: np.ndarray, step: float
+) -> Habit:
     """The habit with its profile fitted again without some cells, which would flatter it."""
     lattice, profile = trained.lattices[place], habit.profile
     if not profile.waves or len(lattice.guess) > 8 * _MOST_ROWS:
@@ -137,7 +163,7 @@ def _judged(habit: Habit, trials: list[Evidence]) -> Habit:
     )
     # Trials overlap, and a reading that was hidden twice is no new evidence.
     stretches = opens.sum() * len(np.unique(rows)) / len(rows)
-    weights = _blend(misses, stretches)
+    weights = _blend([trial.misses for trial in trials], stretches)
     warped = habit.profile.warped
     sizes = np.abs(warped(weights @ filled) - warped(truth)) / np.maximum(spread, 1e-300)
     calibration = habit.calibration._replace(shares=tuple(weights[1:].tolist()))
@@ -154,9 +180,13 @@ def _judged(habit: Habit, trials: list[Evidence]) -> Habit:
     return habit._replace(calibration=calibration, score=score)
 
 
-def _blend(misses: np.ndarray, stretches: float) -> np.ndarray:
-    """The weights of the three candidates with the least error, leaning towards the model."""
+def _blend(misses: list[np.ndarray], stretches: float) -> np.ndarray:
+    """The weights of the three candidates with the least error, leaning towards the model.
+
+    The error is the geometric mean over trials, so that one wild stretch cannot settle it.
+    """
     tenths = np.array([(10 - a - b, a, b) for a in range(11) for b in range(11 - a)]) / 10
-    scaled = misses / max(np.abs(misses).max(), 1e-300)
-    errors = np.einsum("ki,ij,kj->k", tenths, scaled @ scaled.T, tenths)
+    size = max(max(np.abs(x).max() for x in misses), 1e-300)
+    squares = [np.mean((tenths @ x / size) ** 2, 1) for x in misses]
+    errors = np.exp(np.log(np.array(squares) + 1e-12).mean(0))
     return tenths[np.argmin(errors * (1 + (1 - tenths[:, 0]) * (0.02 + 1 / (1 + stretches))))]

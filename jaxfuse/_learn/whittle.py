@@ -74,7 +74,9 @@ class Mixture:
         sizes = np.array([block.size for block in self.blocks])[:, None]
         while True:
             precision, alive = self._precision(), self.roots.any(1)
-            share = np.einsum("kwid,kid->kwd", (self.g * precision) @ self.roots[:, None], self.roots)
+            share = np.einsum(
+                "kwid,kid->kwd", (self.g * precision) @ self.roots[:, None], self.roots
+            )
             share = share.clip(0, 1 - 1e-9)
             gains = np.einsum("w,kwd->kd", self.counts, share / (1 - share) + np.log1p(-share))
             gains = np.where(alive, gains, np.inf)

@@ -11,8 +11,7 @@ import pandas as pd
 import pytest
 
 from jaxfuse._cli import main
-from jaxfuse._cli.report import doubts
-from jaxfuse._cli.timeline import in_units
+from jaxfuse._cli.given import in_units
 from jaxfuse._learn.rounding import resolution
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -44,7 +43,15 @@ def run(tmp_path, monkeypatch, capsys):
 def test_a_given_model_gives_the_brownian_bridge(run):
     out, err = run("smooth meter.csv --total meter --model bridge.json")
     ends = ["", "_std", "_observed", "_rate", "_rate_std"]
+    ends += ["_filled", "_low", "_high", "_suspect"]
     assert list(out) == ["time", *(f"meter{end}" for end in ends)]
+    np.testing.assert_allclose(out.meter_filled, out.meter)
+    np.testing.assert_allclose(
+        out.meter_low, [10, 13, 13, 17 - 3.919928, 19 - 3.394757, 21, 22], 1e-6
+    )
+    np.testing.assert_allclose(
+        out.meter_high, [10, 13, 15 + 3.394757, 17 + 3.919928, 21, 21, 22], 1e-6
+    )
     assert out.time.tolist() == [time.isoformat() for time in HOURS]
     np.testing.assert_allclose(out.meter, [10, 13, 15, 17, 19, 21, 22])
     np.testing.assert_allclose(out.meter_std**2, [0, 0, 3, 4, 3, 0, 0], atol=1e-9)
@@ -109,6 +116,11 @@ def test_a_wrong_model_gets_a_warning(run):
         ("meter.csv --total meter --every 0h", 2, "above zero"),
         ("meter.csv --total meter --plot out.txt", 2, ".png"),
         ("meter.csv --sample meter --resets", 2, "only to --total"),
+        ("meter.csv --total meter --bounds meter=1", 2, "not of the form"),
+        ("meter.csv --total meter --bounds metre=0:1", 1, "no column 'metre'"),
+        ("meter.csv --total meter --level 95", 2, "a probability"),
+        ("meter.csv --total meter --period 1d", 1, "cannot be learned"),
+        ("meter.csv --total meter --model bridge.json --drop-outliers", 1, "version 1"),
         ("absent.csv --total meter", 1, "absent.csv: No such file"),
         ("meter.csv --total metre", 1, "Did you mean 'meter'"),
         ("meter.csv --total meter --sample meter", 1, "two columns"),
@@ -191,12 +203,25 @@ def test_equal_steps_stay_equal_in_another_unit():
     assert len(set(np.diff(in_units(np.arange(10_000) * 600.0, 3600)))) == 1
 
 
-def test_doubts_about_innovations():
-    white = np.random.default_rng(0).normal(size=2000)
-    assert not doubts(white, np.array([0.1]))
-    assert "2 times" in doubts(2 * white, np.zeros(1))
-    assert "bursts" in doubts(white**3 / 15**0.5, np.zeros(1))
-    assert "correlated" in doubts(white, np.array([0.1, -0.5]))
+def test_a_new_column_gives_way_to_one_of_the_file(run):
+    Path("p.csv").write_text("t,price,price_low\n0,5,1\n1,,1\n2,5,1\n")
+    out = run("smooth p.csv --sample price --sample price_low")[0]
+    assert (out.price_low == 1).all() and (out.price_low_ == 5).all()
+
+
+@pytest.mark.slow
+def test_a_learned_model_with_bounds_outliers_and_a_plot(run):
+    heat = 20 + np.random.default_rng(0).normal(size=60)
+    heat[[20, 40, 41]] = 900, np.nan, np.nan
+    pd.DataFrame({"t": range(60), "heat": heat, "other": 1}).to_csv("h.csv", index=False)
+    out, err = run("smooth h.csv --sample heat --plot h.png")
+    assert np.flatnonzero(out.heat_suspect).tolist() == [20] and out.heat_filled[20] == 900
+    assert "1 suspect reading" in err and Path("h.png").stat().st_size
+    run("fit h.csv --sample heat --drop-outliers -o m.json")
+    out = run("smooth h.csv --sample HEAT --model m.json --drop-outliers --bounds :20.5")[0]
+    assert 19 < out.iloc[20, 4] <= out.iloc[20, 6] == 20.5
+    assert "'other'" in run("smooth h.csv --sample other --model m.json", status=1)[1]
+    assert "--sample" in run("smooth h.csv --increment heat --model m.json", status=1)[1]
 
 
 def daily_meter():
@@ -213,14 +238,15 @@ def test_the_chosen_model_follows_a_cycle_in_any_unit_and_round_trips(run):
     times = pd.date_range("2024-01-01", periods=480, freq="h")
     pd.DataFrame({"time": times, "a": read, "b": read * 3.785e-9}).to_csv("m.csv", index=False)
     out, err = run("smooth m.csv --total a --total b")
-    assert "daily cycle" in err.split("model:")[1].splitlines()[0] and "warning" not in err
+    assert "'a' (total): daily shape" in err and "for a straight line" in err
+    assert "warning" not in err and (out.a_filled.diff()[1:] >= 0).all()
     gap = np.isnan(read)
     line = np.interp(range(480), np.flatnonzero(~gap), read[~gap])
     assert np.abs(out.a - true).max() < np.abs(line - true).max() / 10
-    assert (np.abs(out.a - true) < 4 * out.a_std).all()
+    assert (np.abs(out.a - true) <= 4 * out.a_std).all()
     for end in ("", "_std", "_rate", "_rate_std"):
         np.testing.assert_allclose(out[f"b{end}"] / 3.785e-9, out[f"a{end}"], rtol=1e-3)
-    per_second = run("smooth m.csv --total a --time-unit s")[0]
+    per_second = run("smooth m.csv --total a --total b --time-unit s")[0]
     np.testing.assert_allclose(per_second.a_rate_std * 3600, out.a_rate_std, rtol=1e-6)
 
     run("fit m.csv --total a --total b -o model.json")

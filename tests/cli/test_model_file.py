@@ -1,4 +1,4 @@
-"""The model file round-trips, can be written by hand, and refuses what it cannot mean."""
+"""The model file can be written by hand, and refuses what it cannot mean."""
 
 import json
 from pathlib import Path
@@ -22,12 +22,11 @@ def load(tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_version_1_is_read_and_written_back_exactly(load, encoding):
+def test_version_1_is_read_exactly(load, encoding):
     text = VERSION_1.read_text("utf-8")
     file = load(text, encoding)
     assert file.entries[0].model.Q[1, 1] == 0.1 + 0.2
     assert file.entries[1].columns == ["air, °C", "rain"]
-    assert model_file.dumps(file) == text
 
 
 def test_a_code_page_is_not_guessed(load):
@@ -44,7 +43,7 @@ def test_a_model_by_hand(load):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "upgrade"),
+        ({"version": 3}, "upgrade"),
         ({"format": "other"}, "a model file starts"),
         ({"time_unit": "fortnight"}, "time_unit"),
         ({"priors": "diffuse"}, 'Did you mean "prior"'),
@@ -88,12 +87,12 @@ def test_bad_json_is_refused(load, text, message):
 
 
 def test_the_example_in_the_manual(load):
-    page = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "model-file.md").read_text("utf-8")
     (entry,), unit = load(page.split("```json")[1].split("```")[0])
     assert (entry.model.A.item(), entry.error, unit) == (-0.25, [0.3], "h")
 
 
 def test_a_file_past_the_size_limit(tmp_path):
-    (tmp_path / "huge.json").write_bytes(b" " * (limits.MODEL_BYTES + 1))
+    (tmp_path / "huge.json").write_text(json.dumps(BY_HAND) + " " * limits.MODEL_BYTES)
     with pytest.raises(ValueError, match="limit of 8 MB"):
         model_file.load(str(tmp_path / "huge.json"))

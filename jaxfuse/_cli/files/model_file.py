@@ -1,8 +1,6 @@
-"""Continuous models in a JSON file, with the columns that each is for."""
+"""Read a model file. Version 1 holds matrices, with the columns that each model is for."""
 
 import difflib
-import json
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,12 +9,13 @@ import numpy as np
 from jaxfuse._cli.files import limits
 from jaxfuse._cli.files.options import SECONDS
 from jaxfuse._cli.files.text import read_text
+from jaxfuse._learn import store
+from jaxfuse._learn.lesson import Lesson
 from jaxfuse._model.coefficients import AXES
 from jaxfuse._model.model import ContinuousModel
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.entries import KINDS
 
-FORMAT, VERSION = "jaxfuse-model", 1
 _FILE_KEYS = ("format", "version", "time_unit")
 _KEYWORDS = ("state_offset", "output_offset")
 _MODEL_KEYS = ("description", "columns", "kinds", "error", *"ABCDQRS", *_KEYWORDS, "prior")
@@ -37,73 +36,25 @@ class ModelFile(NamedTuple):
     time_unit: str | None  # A key of `SECONDS`. None is hours for dates, or a number's own unit.
 
 
-def dumps(file: ModelFile) -> str:
-    """JSON with one row of a matrix a line. Every number reads back exactly."""
-    models = [_entry_as_json(entry) for entry in file.entries]
-    whole = {"format": FORMAT, "version": VERSION, "time_unit": file.time_unit, "models": models}
-    text = json.dumps(whole, indent=2, ensure_ascii=False, allow_nan=False)
-    # No string holds a line break, so this meets only the innermost lists.
-    innermost = re.compile(r"\[\n((?: *[^\s\[{].*\n)+?) *\]")
-    return (
-        innermost.sub(lambda m: f"[{' '.join(map(str.strip, m[1].split(chr(10)))).strip()}]", text)
-        + "\n"
-    )
-
-
-def _entry_as_json(entry: Entry) -> dict[str, Any]:
-    given, prior = entry.model.coefficients, entry.model.prior
-    if isinstance(prior, Prior):
-        parts = {"mean": prior.mean, "cov": prior.cov, "diffuse": prior.diffuse}
-        prior = {key: np.asarray(part).tolist() for key, part in parts.items() if part is not None}
-    labels = {key: getattr(entry, key) for key in _MODEL_KEYS[:4] if getattr(entry, key)}
-    matrices = {key: np.asarray(given[key]).tolist() for key in _MODEL_KEYS if key in given}
-    return labels | matrices | {"prior": prior}
-
-
-def load(path: str) -> ModelFile:
+def load(path: str) -> ModelFile | Lesson:
     """Read a model file. It is data, and nothing in it is run."""
     try:
-        text, encoding = read_text(path, limits.MODEL_BYTES)
+        text, encoding = read_text(path, store.LARGEST_FILE)
         if not encoding.startswith("UTF"):
             raise ValueError("it is not Unicode, which JSON must be. Save it as UTF-8.")
-        return _parse(_json(text))
+        whole = store.from_json(text)
+        if whole["version"] == store.LEARNED_VERSION:
+            return store.lesson_from(whole)
+        if len(text) > limits.MODEL_BYTES:
+            raise ValueError(
+                f"it is over the limit of {limits.MODEL_BYTES // 2**20} MB for version 1."
+            )
+        return _parse(whole)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _json(text: str) -> Any:
-    try:
-        return json.loads(text, object_pairs_hook=_without_repeats)
-    except json.JSONDecodeError as error:
-        raise ValueError(
-            f"line {error.lineno}, column {error.colno} is not JSON ({error.msg}). JSON has double "
-            "quotes, no comments, and no comma before a closing bracket."
-        ) from None
-    except RecursionError:
-        raise ValueError("its brackets are nested too deeply for a model file.") from None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found = {}
-    for key, value in pairs:
-        if key in found:
-            raise ValueError(f'"{key}" is given twice. Keep one.')
-        found[key] = value
-    return found
-
-
-def _parse(whole: Any) -> ModelFile:
-    if (
-        not isinstance(whole, dict)
-        or whole.get("format", FORMAT) != FORMAT
-        or "version" not in whole
-    ):
-        raise ValueError(f'a model file starts {{"format": "{FORMAT}", "version": {VERSION}, ...')
-    if whole["version"] != VERSION or whole["version"] is True:
-        raise ValueError(
-            f'"version" is {whole["version"]!r}, and this jaxfuse reads version {VERSION}. Give '
-            "it as a number without quotes or, for a later version, upgrade jaxfuse."
-        )
+def _parse(whole: dict[str, Any]) -> ModelFile:
     unit = whole.get("time_unit")
     if unit not in (None, *SECONDS):
         raise ValueError(f'"time_unit" is {unit!r}. Give one of {", ".join(SECONDS)}, or null.')
@@ -121,7 +72,7 @@ def _parse(whole: Any) -> ModelFile:
     return ModelFile(entries, unit)
 
 
-def _check_keys(fields: Any, known: Sequence[str], what: str) -> None:
+def _check_keys(fields: object, known: Sequence[str], what: str) -> dict[str, Any]:
     if not isinstance(fields, dict):
         raise ValueError(f"{what} must be an object: {{...}}.")
     for key in fields:
@@ -129,10 +80,11 @@ def _check_keys(fields: Any, known: Sequence[str], what: str) -> None:
             close = difflib.get_close_matches(key, known, 1)
             hint = f'Did you mean "{close[0]}"?' if close else f"It takes {', '.join(known)}."
             raise ValueError(f"{what} has the unknown key {key!r}. {hint}")
+    return fields
 
 
-def _entry(fields: Any) -> Entry:
-    _check_keys(fields, _MODEL_KEYS, "a model")
+def _entry(given: object) -> Entry:
+    fields = _check_keys(given, _MODEL_KEYS, "a model")
     arrays = {
         key: _array(key, value, len(AXES[key])) for key, value in fields.items() if key in AXES
     }
@@ -163,10 +115,10 @@ def _per_channel(fields: dict[str, Any], key: str, channels: int) -> list[Any] |
     return items
 
 
-def _prior(prior: Any) -> Any:
-    if isinstance(prior, str):
-        return prior
-    _check_keys(prior, ("mean", "cov", "diffuse"), '"prior"')
+def _prior(given: object) -> Prior | str:
+    if isinstance(given, str):
+        return given
+    prior = _check_keys(given, ("mean", "cov", "diffuse"), '"prior"')
     flags = prior.get("diffuse", [])
     if not isinstance(flags, list) or not all(isinstance(flag, bool) for flag in flags):
         raise ValueError('"diffuse" must be a list with true or false for each state.')
@@ -175,9 +127,9 @@ def _prior(prior: Any) -> Any:
     return Prior(**moments, diffuse=flags or None)
 
 
-def _array(key: str, value: Any, rank: int) -> np.ndarray:
+def _array(key: str, value: object, rank: int) -> np.ndarray:
     """A number, or lists of numbers nested `rank` deep."""
-    items = [value]
+    items: list[Any] = [value]
     for _ in range(rank if isinstance(value, list) else 0):
         if not all(isinstance(item, list) and len(item) == len(items[0]) for item in items):
             raise ValueError(f'"{key}" must be a list of rows of equal length: [[1, 0], [0, 1]].')

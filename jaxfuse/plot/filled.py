@@ -1,0 +1,150 @@
+"""The figure of a filled table: each column across the record, and its longest gaps close up."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import StrMethodFormatter
+
+from jaxfuse._learn.bands import normal_quantile
+from jaxfuse._learn.infer import Answer
+from jaxfuse._learn.sheet import Sheet
+from jaxfuse._learn.study import Worked
+from jaxfuse._record.units import UNIT_NAMES
+from jaxfuse.plot.draw import band, draw_legend
+
+_CLOSE_UPS = 3
+
+
+class Panel(NamedTuple):
+    """What one axes shows. Each array has offsets in its first row."""
+
+    place: int
+    name: str
+    line: np.ndarray  # Then the estimate and the two edges of its band.
+    readings: np.ndarray
+    suspects: np.ndarray
+
+
+class Scene(NamedTuple):
+    """A sheet with each column's answer at the offsets `at`."""
+
+    sheet: Sheet
+    at: np.ndarray
+    lines: Sequence[Answer]
+    suspect: np.ndarray
+    level: float
+
+
+def draw_worked(worked: Worked, places: Sequence[int], level: float, close_ups: bool) -> Figure:
+    from matplotlib import pyplot
+
+    unit = worked.lesson.time_unit or ("h" if worked.lesson.timed else None)
+    scene = Scene(worked.sheet, *worked.everywhere(level), worked.suspect, level)
+    return draw_scene(pyplot.figure(), scene, places, unit, close_ups)
+
+
+def draw_scene(
+    figure: Figure, scene: Scene, places: Sequence[int], unit: str | None, close_ups: bool = True
+) -> Figure:
+    """Draw some columns on an empty figure. Rates are per `unit`."""
+    sheet, rows = scene.sheet, []
+    for place in places:
+        panels, gaps = _panels(scene, place, unit), _longest(sheet, place) if close_ups else []
+        rows += [(panel, []) for panel in panels] + [(panel, gaps) for panel in panels if gaps]
+    figure.set_size_inches(11, 0.8 + 2.3 * len(rows))
+    figure.set_layout_engine("constrained")
+    grid = figure.add_gridspec(len(rows), 6)
+    for row, (panel, gaps) in enumerate(rows):
+        if not gaps:
+            _draw_panel(figure.add_subplot(grid[row, :]), scene, panel, -np.inf, np.inf)
+        for k, (start, end) in enumerate(gaps):
+            width, margin = 6 // len(gaps), max(end - start, 10 * sheet.usual_step)
+            axes = figure.add_subplot(grid[row, k * width : (k + 1) * width])
+            named = panel._replace(name="" if k else panel.name)
+            _draw_panel(axes, scene, named, start - margin, end + margin)
+            axes.xaxis.offsetText.set_visible(not sheet.dated)  # It would date the last tick.
+            if rows[row - 1][1] is not gaps:
+                day = (
+                    f"\nfrom {sheet.index_of(np.array([start]))[0]:%Y-%m-%d %H:%M}"
+                    if sheet.dated
+                    else ""
+                )
+                axes.set_title(
+                    f"Gap of {sheet.say_gap(panel.place, start, end)}{day}", fontsize="medium"
+                )
+    draw_legend(figure.axes[0], figure.axes)
+    return figure
+
+
+def _longest(sheet: Sheet, place: int) -> list[tuple[float, float]]:
+    """The longest gaps, in order of time, if they are too short to be seen across the record."""
+    starts, ends = sheet.gaps(place)
+    lengths = ends - starts
+    longest = np.sort(np.argsort(-lengths, kind="stable")[:_CLOSE_UPS])
+    small = lengths.max(initial=0) / 10 < lengths[longest]
+    return [(starts[k], ends[k]) for k in longest[small] if lengths[k] < sheet.offsets[-1] / 10]
+
+
+def _panels(scene: Scene, place: int, unit: str | None) -> list[Panel]:
+    (sheet, at, lines, suspect, level), kind = scene, scene.sheet.kinds[place]
+    name, answer = textwrap.fill(str(sheet.names[place]), 26), lines[place]
+    line, read = np.array([at, *answer[:3]]), np.array([sheet.offsets, sheet.values[:, place]])
+    marked = sheet.offsets[suspect[:, place]]
+    itself = Panel(place, name, line, read, line[:2, np.isin(at, marked)])
+    if kind == "sample" or len(at) < 2:
+        return [itself]
+    per, middles = sheet.length(unit), (at[1:] + at[:-1]) / 2
+    if kind == "increment":
+        rates = line[1:, 1:] / np.diff(at)
+    else:
+        mean, half = (
+            np.diff(answer.filled) / np.diff(at),
+            normal_quantile(level) * answer.rate_std[1:],
+        )
+        half = half * ~(answer.observed[1:] & answer.observed[:-1])
+        restarts = np.isin(at[1:], sheet.offsets[sheet.resets[:, place]])
+        mean = np.where(restarts, answer.rate[1:], mean)
+        rates = np.array(
+            [mean, np.maximum(mean - half, 0 if mean.min() >= 0 else -np.inf), mean + half]
+        )
+    first, last, amount = sheet.spans(place)
+    start, end = sheet.offsets[first], sheet.offsets[last]
+    # No dot stands where only the rise across a gap was read.
+    dots = np.where(np.isin(start, sheet.gaps(place)[0]), np.nan, per * amount / (end - start))
+    line, label = (
+        np.array([middles, *(per * rates)]),
+        f"{name}\nper {UNIT_NAMES.get(str(unit), 'unit of time')}",
+    )
+    rate = Panel(
+        place, label, line, np.array([(start + end) / 2, dots]), line[:2, np.isin(at[1:], marked)]
+    )
+    return [itself, rate] if kind == "total" else [rate]
+
+
+def _draw_panel(axes: Axes, scene: Scene, panel: Panel, since: float, until: float) -> None:
+    sheet = scene.sheet
+
+    def placed(offsets: np.ndarray) -> pd.Index:
+        index = sheet.index_of(offsets)
+        return index.total_seconds() if isinstance(index, pd.TimedeltaIndex) else index
+
+    line, readings, suspects = (x[:, (since <= x[0]) & (x[0] <= until)] for x in panel[2:])
+    starts, ends = np.clip(sheet.gaps(panel.place), since, until)
+    gaps = placed(starts[starts < ends]), placed(ends[starts < ends])
+    x, dots = placed(line[0]), (placed(readings[0]), readings[1])
+    band(x, line[1], readings=dots, gaps=gaps, ax=axes, name=panel.name, color="C0", legend=False)
+    label = f"{100 * scene.level:g}% band"
+    axes.fill_between(x, line[2], line[3], facecolor="C0", alpha=0.28, linewidth=0, label=label)
+    if suspects.size:
+        axes.plot(
+            placed(suspects[0]), suspects[1], "o", color="C3", mfc="none", label="suspect", zorder=5
+        )
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", alpha=0.25)
+    axes.tick_params(labelsize="small")
