@@ -12,9 +12,8 @@ from jaxfuse._base.types import Kind
 from jaxfuse._learn.arguments import ColumnKinds
 from jaxfuse._learn.sheet import LONG_STEP, MICROSECOND, Sheet
 from jaxfuse._record import axes, units
-from jaxfuse._record.entries import check_kinds
+from jaxfuse._record.columns import split_table
 from jaxfuse._record.labels import make_labels
-from jaxfuse._record.tables import split_table
 
 GRID_ROWS = 2_000_000  # The most that `every` may make.
 
@@ -44,11 +43,12 @@ def read_table(
     for name, column in frame.items():
         if column.dtype.kind not in "biuf":
             _refuse_text(name, column)
-    index, names, arrays = split_table(frame, kind, None)
-    kinds = check_kinds(arrays["kind"], len(names))
-    if kinds is None:
+    if kind is None:
         raise ValueError("kind must be 'sample', 'increment' or 'total', or a dict of these.")
-    values = np.array(arrays["values"], float).reshape(len(index), -1)
+    if isinstance(frame.index, pd.MultiIndex):
+        raise ValueError("table must be indexed by time alone. Use unstack() to make columns.")
+    labels, kinds, values, *_ = split_table(frame.reset_index(drop=True), None, kind, None, None, None)
+    index, names, values = frame.index, labels.columns, np.array(values, float)
     for row, place in np.argwhere(np.isinf(values))[:1]:
         raise ValueError(f"column {names[place]!r} is infinite at {index[row]}. Make that NaN.")
     if index.has_duplicates:
