@@ -79,7 +79,7 @@ def _by_lesson(
     for k, place in enumerate(given.places_of(sheet.names, known)):
         if place is None:
             raise ValueError(
-                f"the model has not learned the column {sheet.names[k]!r}. It knows {known}. Fit again."
+                f"the model has not learned the column {sheet.names[k]!r}. It knows {known}."
             )
         given.require_kind(sheet, k, lesson.habits[place].kind)
         places.append(place)

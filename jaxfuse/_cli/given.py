@@ -153,10 +153,10 @@ def require_kind(sheet: Sheet, place: int, kind: str) -> None:
 
 def places_of(wanted: Sequence[Hashable], names: Sequence[Hashable]) -> list[int | None]:
     """Where each wanted name is. Case and spacing matter only if some name matches exactly."""
-    wanted, names = list(map(str, wanted)), list(map(str, names))
-    if len(set(map(loose, names))) == len(names) and not any(name in names for name in wanted):
-        wanted, names = list(map(loose, wanted)), list(map(loose, names))
-    return [names.index(name) if name in names else None for name in wanted]
+    sought, there = list(map(str, wanted)), list(map(str, names))
+    if len(set(map(loose, there))) == len(there) and not any(name in there for name in sought):
+        sought, there = list(map(loose, sought)), list(map(loose, there))
+    return [there.index(name) if name in there else None for name in sought]
 
 
 def _channels_of(entry: Entry, names: Sequence[Hashable]) -> list[int]:

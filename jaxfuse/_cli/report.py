@@ -52,7 +52,7 @@ def _on_column(sheet: Sheet, place: int) -> None:
     if len(starts) > 1:
         counts.append(f"{sheet.say((ends - starts).sum())} in all")
     say(f"{sheet.names[place]!r} ({sheet.kinds[place]}): {', '.join(counts)}")
-    for k in np.sort(np.argsort(starts - ends, kind="stable")[:_LISTED]):
+    for k in np.sort(np.argsort(starts - ends, kind="stable")[:_LISTED]).tolist():
         start, end = iso(sheet.index_of(np.array([starts[k], ends[k]])))
         detail(f"gap of {sheet.say_gap(place, starts[k], ends[k])}, from {start} to {end}")
     if len(starts) > _LISTED:

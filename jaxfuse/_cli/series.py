@@ -27,7 +27,7 @@ def read_logged(arguments: argparse.Namespace, time_unit: str | None = None) -> 
     """`time_unit` is what numeric times count, unless a flag says otherwise."""
     file = read_readings(arguments.file, arguments.columns, flags.read_options(arguments))
     names = tuple(column.name for column in file.columns)
-    kinds = tuple(cast(Kind, column.kind) for column in file.columns)
+    kinds = cast(tuple[Kind, ...], tuple(column.kind for column in file.columns))
     unit = arguments.time_unit or (time_unit if file.times.dtype.kind != "M" else "h")
     sheet = make_sheet(
         file.times,

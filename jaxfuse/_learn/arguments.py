@@ -28,9 +28,9 @@ def limits_of(bounds: object, names: Sequence[Hashable]) -> Limits:
         if isinstance(pair, str) and pair == "auto":
             continue
         pair = (None, None) if pair is None or pair is False else pair
-        is_pair = isinstance(pair, tuple | list) and len(pair) == 2
-        if is_pair and all(isinstance(end, Real | None) for end in pair):
-            ends = zip(pair, (-math.inf, math.inf), strict=True)
+        two = list(pair) if isinstance(pair, tuple | list) else []
+        if len(two) == 2 and all(isinstance(end, Real | None) for end in two):
+            ends = zip(two, (-math.inf, math.inf), strict=True)
             low, high = (lifted if end is None else float(end) for end, lifted in ends)
             if low < high:
                 limits[name] = low, high

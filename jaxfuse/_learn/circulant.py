@@ -48,7 +48,7 @@ def mean_and_draw(
     at = (..., holes.column, holes.row)
 
     def filtered(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return fft.irfft(np.einsum("ijw,bjw->biw", matrices, fft.rfft(x)), rows)
+        return np.fft.irfft(np.einsum("ijw,bjw->biw", matrices, np.fft.rfft(x)), rows)
 
     # Within one run, the precision is all but diagonal in the sine transform.
     own = np.einsum("wii->iw", precision)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfuse._base import checks
 from jaxfuse._base.atomic import replacing
+from jaxfuse._base.types import Kind
 from jaxfuse._identify.progress import showing
 from jaxfuse._identify.result import Table
 from jaxfuse._learn import store
@@ -44,8 +45,8 @@ class Filler:
 
     Attributes:
         kind: the kind of each column, by name.
-        model: the `ContinuousModel` of the residuals, with one channel for each column. `standardise`
-            gives the record that goes with it.
+        model: the `ContinuousModel` of the residuals, with one channel for each column.
+            `standardise` gives the record that goes with it.
         step: the model's unit of time: in seconds, or in the index's numbers if they have no unit.
         scores: a DataFrame with a row for each column, on stretches that were hidden from the table
             it learned from: their number, their `readings`, the root mean square `error`, that of a
@@ -164,7 +165,7 @@ class Filler:
                     f"the filler has not learned the column {name!r}. It knows {list(habits)}. "
                     "Drop or rename the column, or learn again."
                 )
-        kinds = [habits[name].kind for name in frame.columns]
+        kinds: list[Kind] = [habits[name].kind for name in frame.columns]
         return read_table(frame, kinds, self._lesson.time_unit, interval, resets, self.step)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -274,14 +275,14 @@ def fill(
     """Fill the gaps in a table with a model learned from it. This is `learn(table).fill(table)`.
 
     Args:
-        table: a Series or a DataFrame of numbers, indexed by time, with NaN or absent rows for gaps.
+        table: a Series or a DataFrame of numbers, by time, with NaN or absent rows for gaps.
         kind: `"sample"` for a value at an instant, `"increment"` for the amount since the row
             before, or `"total"` for a running total. Give one word, or a dict by column.
-        every: give the result at round times this far apart, such as `"1h"`. That fills absent rows.
+        every: give the result at round times this far apart, such as `"1h"`. It fills absent rows.
         level: the probability inside the band.
         periods: periods to learn besides the day, the week and the year.
         bounds: `"auto"` allows no negative fill in a column that is never negative, and no fall in
-            a total that never falls. None lifts that; `(low, high)` or a dict by column sets bounds.
+            a total that never falls. None lifts that; `(low, high)` or a dict sets bounds.
         outliers: `"drop"` treats suspect readings as gaps. `"flag"` only marks them.
         interval: the most that one increment covers, where rows are absent.
         resets: whether a total that falls has started a new baseline.

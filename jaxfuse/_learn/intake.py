@@ -13,9 +13,11 @@ from jaxfuse._learn.arguments import ColumnKinds
 from jaxfuse._learn.sheet import LONG_STEP, MICROSECOND, Sheet
 from jaxfuse._record import axes, units
 from jaxfuse._record.columns import split_table
+from jaxfuse._record.index import DatedIndex, readings_of
 from jaxfuse._record.labels import make_labels
 
 GRID_ROWS = 2_000_000  # The most that `every` may make.
+_TICK = np.timedelta64(1, "us")
 
 
 def frame_of(table: object) -> pd.DataFrame:
@@ -47,7 +49,9 @@ def read_table(
         raise ValueError("kind must be 'sample', 'increment' or 'total', or a dict of these.")
     if isinstance(frame.index, pd.MultiIndex):
         raise ValueError("table must be indexed by time alone. Use unstack() to make columns.")
-    labels, kinds, values, *_ = split_table(frame.reset_index(drop=True), None, kind, None, None, None)
+    labels, kinds, values, *_ = split_table(
+        frame.reset_index(drop=True), None, kind, None, None, None
+    )
     index, names, values = frame.index, labels.columns, np.array(values, float)
     for row, place in np.argwhere(np.isinf(values))[:1]:
         raise ValueError(f"column {names[place]!r} is infinite at {index[row]}. Make that NaN.")
@@ -82,11 +86,11 @@ def make_sheet(
     interval_name: str = "interval",
 ) -> Sheet:
     """The sheet of readings at distinct times. `time_unit` is what a numeric index counts."""
-    numeric = index.dtype.kind in "iuf"
+    numeric = not any(isinstance(reading, DatedIndex) for reading in readings_of(index))
     labels = make_labels(index, names, kinds, None if numeric else "us", None)
     if numeric:
-        origin = np.asarray(index)[0]
-        axis, own = axes.Numbers(float(origin), 1.0), np.asarray(np.asarray(index) - origin, float)
+        numbers = np.asarray(readings_of(index)[0])
+        axis, own = axes.Numbers(float(numbers[0]), 1.0), np.asarray(numbers - numbers[0], float)
         tick = None if time_unit is None else units.in_nanoseconds("time_unit", time_unit) / 1e9
     else:
         dates = labels.axis.dates if isinstance(labels.axis, axes.Periods) else labels.axis
@@ -159,7 +163,7 @@ def _round_times(sheet: Sheet, name: str, step: float) -> tuple[pd.Index, np.nda
             f"{name} would make {span / step + 1:,.0f} rows, and the limit is {GRID_ROWS:,}. Give "
             "a longer step."
         )
-    daily = sheet.dated and sheet.axis.origin.tz is not None and step % sheet.length("d") == 0
+    daily = getattr(sheet.axis.origin, "tz", None) is not None and step % sheet.length("d") == 0
     times = pd.Index([])
     if step <= span:
         times = _local_days(sheet, step) if daily else _whole_steps(sheet, step, span)
@@ -175,11 +179,11 @@ def _round_times(sheet: Sheet, name: str, step: float) -> tuple[pd.Index, np.nda
 
 def _whole_steps(sheet: Sheet, step: float, span: float) -> pd.Index:
     origin = sheet.axis.origin
-    if sheet.dated:
+    if isinstance(origin, pd.Timestamp):
         wall = origin.tz_localize(None)
-        zero = (wall.ceil("D") - wall) / pd.Timedelta(1, "us")
+        zero = float((wall.ceil("D").to_numpy() - wall.to_numpy()) / _TICK)
     else:
-        zero = -(origin / pd.Timedelta(1, "us") if isinstance(origin, pd.Timedelta) else origin)
+        zero = -float(origin.to_numpy() / _TICK if isinstance(origin, pd.Timedelta) else origin)
     first, last = math.ceil(-zero / step - 1e-9), math.floor((span - zero) / step + 1e-9)
     steps = step * np.arange(first - 1, last + 1, dtype=float)
     if isinstance(sheet.axis, axes.Elapsed):

@@ -57,7 +57,7 @@ def standardise(lesson: Lesson, sheet: Sheet) -> Standardised:
         for name in ("residuals", "resets", "offset", "scale")
     )
     values[:, ~scale.any(0)] = np.nan
-    unread = np.isnan(values).all(0)
+    unread = np.asarray(np.isnan(values).all(0))
     kinds = [
         "increment" if k == "total" and none else k
         for k, none in zip(sheet.kinds, unread, strict=True)

@@ -15,6 +15,10 @@ from jaxfuse._record.units import SECONDS
 DAY, WEEK, YEAR = SECONDS["d"], SECONDS["w"], 365.2425 * SECONDS["d"]
 FEWEST_REPEATS = 1.9  # Of a period, for its shape to be told from noise. Two short years pass.
 _MOST_KNOTS, _YEAR_KNOTS, _SCALE_KNOTS = 288, 52, 48
+# The scale is (variance of the changes + floor) ** power. The power is under one half, because slow
+# changes follow the clock less than fast ones do.
+_RHYTHM_FLOOR, _RHYTHM_POWER = 0.1, 0.35
+_HEIGHT_POWER = 0.5  # As for counts, whose variance grows with their mean.
 _LEADING = 5  # The harmonics that carry most of any real shape.
 _CAUTION = 1.3  # A harmonic is kept only as far as its power exceeds this many times its noise.
 # Orthonormal contrasts of the days from Monday: their mean, the weekend against the working days,
@@ -180,5 +184,15 @@ def fit_rhythm(strays: np.ndarray, clock: np.ndarray, step: float, period: float
     sums = np.bincount(knots, np.tile(squares[seen] / squares[seen].mean(), 2), count)
     rows = np.bincount(knots, minlength=count)
     sums, rows = (np.roll(x, 1) + 2 * x + np.roll(x, -1) for x in (sums, rows))
-    # A power under one half, and a floor, because slow changes follow the clock less than fast.
-    return Wave(period, origin, ((sums + 1) / (rows + 1) + 0.1) ** 0.35)
+    return Wave(period, origin, ((sums + 1) / (rows + 1) + _RHYTHM_FLOOR) ** _RHYTHM_POWER)
+
+
+def with_week(rhythm: Wave, profile: Profile) -> Wave:
+    """A daily rhythm made weekly: a positive column strays more on days when it is higher."""
+    if rhythm.period != DAY or WEEK not in [wave.period for wave in profile.waves]:
+        return rhythm
+    count = 7 * len(rhythm.knots)
+    clock = rhythm.origin + np.arange(count) * (WEEK / count)
+    heights = (np.maximum(profile.offset(clock), 0) + 0.2 * profile.level).reshape(7, -1)
+    ratios = (heights / heights.mean(0)) ** _HEIGHT_POWER
+    return Wave(WEEK, rhythm.origin, (rhythm.knots * ratios).ravel())

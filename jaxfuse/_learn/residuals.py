@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import Kind
 from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._learn.blocks import Cluster, model_of
@@ -37,7 +38,7 @@ class Mesh(NamedTuple):
 class Track(NamedTuple):
     """One column on a mesh."""
 
-    kind: str
+    kind: Kind
     values: np.ndarray
     resets: np.ndarray
     spans: Spans  # Empty for a sample.
@@ -124,7 +125,8 @@ def smooth_cluster(
     at = np.arange(len(mesh.times)) if at is None else at
     readings = np.stack([track.residuals for track in tracks], -1) if readings is None else readings
     values = _padded(readings[..., rows, :], np.nan)
-    kinds, times = [track.kind for track in tracks], _extended(mesh.times[rows])
+    kinds: list[Kind] = [track.kind for track in tracks]
+    times = _extended(mesh.times[rows])
     for channel, kind in enumerate(kinds):
         if kind == "total" and np.isnan(values[..., channel]).all():
             values[..., 0, channel] = 0  # One reading fixes its baseline, and says nothing else.
@@ -155,7 +157,7 @@ def draw_errors(
     This is Durbin and Koopman's simulation smoother: smooth a simulated record with the same gaps.
     """
     rows = len(mesh.times)
-    kinds = ["sample" if track.kind == "sample" else "total" for track in tracks]
+    kinds: list[Kind] = ["sample" if track.kind == "sample" else "total" for track in tracks]
     with jax.enable_x64(True):
         record = simulate(
             _padded_model(cluster), _extended(mesh.times), key, paths=paths, kind=kinds

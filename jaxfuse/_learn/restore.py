@@ -28,7 +28,7 @@ def course_of(track: Track, mesh: Mesh, profile: Profile, residuals: np.ndarray)
 
 
 def straight(track: Track, mesh: Mesh) -> np.ndarray:
-    """The course of straight lines between readings: of a total itself, or of an increment's rate."""
+    """Straight lines between readings: of a sample, a total itself, or an increment's rate."""
     if track.kind == "sample":
         return bridged(track.values, mesh.offsets)
     rates = track.spans.amount / _span_sums(track.spans, mesh.lengths)

@@ -49,8 +49,9 @@ def study(sheet: Sheet, periods: Sequence[float], limits: Limits, outliers: Outl
     for period in periods:
         if not 1.99 * step <= period <= (np.ptp(sheet.offsets) + step) / 1.9:
             raise ValueError(
-                f"a period of {sheet.say(period)} cannot be learned from steps of {sheet.say(step)} "
-                f"over {sheet.say(np.ptp(sheet.offsets))}. It must last two steps and come twice."
+                f"a period of {sheet.say(period)} cannot be learned from steps of "
+                f"{sheet.say(step)} over {sheet.say(np.ptp(sheet.offsets))}. It must last two "
+                "steps and come twice."
             )
     second, sweeps = sheet.length("s"), _SWEEPS if outliers == "drop" else 0
     while True:

@@ -20,7 +20,7 @@ from jaxfuse._learn.whittle import NOISE_FLOOR, Mixture
 MOST_COLUMNS = 8  # In one cluster. The smoother's work grows with the cube of this.
 LEARNED_CELLS = 2**17  # The weights are fitted to at most this many steps times columns.
 _STATES_A_COLUMN, _MORE_STATES, _MOST_STATES = 12, 24, 96
-_FAINT = 0.1  # A period gets damped cycles only if its shape is this large beside the residual.
+_LEAST_GAIN = 0.5  # In log-likelihood, that each number of a factor must earn.
 _LEVEL_VARIANCE = 0.25  # Of a block that all but stands still, and frees a later table's level.
 
 
@@ -133,6 +133,8 @@ def _refit(profile: Profile, lattice: Lattice, step: float, periods: Sequence[fl
     rhythm = None
     if periods:
         rhythm = shapes.fit_rhythm(lattice.values - offset, lattice.clock, step, periods[0])
+    if rhythm and lattice.guess.min() > -0.2 * level and profile.warp is None:
+        rhythm = shapes.with_week(rhythm, profile)
     size = max((lattice.guess - offset).std(), 1e-6 * lattice.guess.std())
     return profile._replace(size=float(size), rhythm=rhythm)
 
@@ -183,13 +185,7 @@ def _train_cluster(
 
     unknown = np.isnan(stacked([lattices[p].values for p in places], np.nan))
     holes = Holes(unknown, stacked([lattices[p].span for p in places], -1))
-    shown = {
-        w.period
-        for p in places
-        for w in profiles[p].waves
-        if w.knots.std() > _FAINT * profiles[p].size
-    }
-    every = sorted(period for period in shown | set(given) if period <= rows * step / 1.5)
+    every = sorted({period for p in places for period in periods[p] if period <= rows * step / 1.5})
     cycles = [period / step for k, period in enumerate(every) if k == 0 or period in given]
     mixture = Mixture(blocks_for(rows, cycles), summed, circle)
     missing = float(unknown[:rows].mean())
@@ -213,7 +209,7 @@ def _train_cluster(
         mixture.improve(15 if turn else 30)
         if turn == rounds - 2:
             most = min(_MORE_STATES + _STATES_A_COLUMN * m, _MOST_STATES) - m
-            mixture.prune(most, 0.5 * m + 0.5)
+            mixture.prune(most, _LEAST_GAIN * (m + 1))
         if turn < rounds - 1:
             both = mean_and_draw(holes, mixture.spectrum(), both, scale, turn)
             guess, drawn = (offset + scale * both)[:, :rows]

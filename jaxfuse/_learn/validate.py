@@ -152,7 +152,7 @@ def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) ->
     misses = filled - truth[None]
     misses = np.diff(misses)[:, gone[1:] | gone[:-1]] if track.kind == "total" else misses[:, gone]
     opens, clues = gone & ~np.roll(gone, 1), column.clues(candidates[0])[at].T
-    return Evidence(*(x[..., gone] for x in (read, opens, truth, filled, spread, clues)), misses)
+    return Evidence(*[*(x[..., gone] for x in (read, opens, truth, filled, spread, clues)), misses])
 
 
 def _judged(habit: Habit, trials: list[Evidence]) -> Habit:
@@ -163,7 +163,10 @@ def _judged(habit: Habit, trials: list[Evidence]) -> Habit:
     )
     # Trials overlap, and a reading that was hidden twice is no new evidence.
     stretches = opens.sum() * len(np.unique(rows)) / len(rows)
-    weights = _blend([trial.misses for trial in trials], stretches)
+    # Where a few floods make nearly all the error, they are all the evidence that there is.
+    shares = np.bincount(rows * 50 // (rows.max() + 1), (filled[0] - truth) ** 2) + 1e-300
+    events = min(stretches, 1 / np.sum((shares / shares.sum()) ** 2))
+    weights = _blend([trial.misses for trial in trials], events)
     warped = habit.profile.warped
     sizes = np.abs(warped(weights @ filled) - warped(truth)) / np.maximum(spread, 1e-300)
     calibration = habit.calibration._replace(shares=tuple(weights[1:].tolist()))
@@ -180,7 +183,7 @@ def _judged(habit: Habit, trials: list[Evidence]) -> Habit:
     return habit._replace(calibration=calibration, score=score)
 
 
-def _blend(misses: list[np.ndarray], stretches: float) -> np.ndarray:
+def _blend(misses: list[np.ndarray], events: float) -> np.ndarray:
     """The weights of the three candidates with the least error, leaning towards the model.
 
     The error is the geometric mean over trials, so that one wild stretch cannot settle it.
@@ -189,4 +192,4 @@ def _blend(misses: list[np.ndarray], stretches: float) -> np.ndarray:
     size = max(max(np.abs(x).max() for x in misses), 1e-300)
     squares = [np.mean((tenths @ x / size) ** 2, 1) for x in misses]
     errors = np.exp(np.log(np.array(squares) + 1e-12).mean(0))
-    return tenths[np.argmin(errors * (1 + (1 - tenths[:, 0]) * (0.02 + 1 / (1 + stretches))))]
+    return tenths[np.argmin(errors * (1 + (1 - tenths[:, 0]) * 1.5 / (1 + events)))]

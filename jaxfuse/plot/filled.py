@@ -87,7 +87,9 @@ def _longest(sheet: Sheet, place: int) -> list[tuple[float, float]]:
     lengths = ends - starts
     longest = np.sort(np.argsort(-lengths, kind="stable")[:_CLOSE_UPS])
     small = lengths.max(initial=0) / 10 < lengths[longest]
-    return [(starts[k], ends[k]) for k in longest[small] if lengths[k] < sheet.offsets[-1] / 10]
+    return [
+        (starts[k], ends[k]) for k in longest[small].tolist() if lengths[k] < sheet.offsets[-1] / 10
+    ]
 
 
 def _panels(scene: Scene, place: int, unit: str | None) -> list[Panel]:
