@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfuse._cli.files import limits
-from jaxfuse._cli.files.header import loose
-from jaxfuse._cli.files.model_file import Entry, ModelFile
+from jaxfuse._cli.files.model_file import GivenModel, ModelFile
+from jaxfuse._cli.files.names import loose
 from jaxfuse._cli.series import Logged
 from jaxfuse._estimate.impute import impute
 from jaxfuse._learn.bands import normal_quantile
@@ -22,7 +22,7 @@ from jaxfuse._record.record import Record
 class Job(NamedTuple):
     """A model with the columns that are its channels."""
 
-    entry: Entry
+    entry: GivenModel
     places: list[int]
     length: float  # Of the model's unit of time, as an offset.
 
@@ -159,7 +159,7 @@ def places_of(wanted: Sequence[Hashable], names: Sequence[Hashable]) -> list[int
     return [there.index(name) if name in there else None for name in sought]
 
 
-def _channels_of(entry: Entry, names: Sequence[Hashable]) -> list[int]:
+def _channels_of(entry: GivenModel, names: Sequence[Hashable]) -> list[int]:
     places = [place for place in places_of(entry.columns or (), names) if place is not None]
     if 0 < len(places) < len(entry.columns or ()):
         raise ValueError(f"one model covers {list(entry.columns or ())}. Name all those columns.")

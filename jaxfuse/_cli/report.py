@@ -10,11 +10,11 @@ from jaxfuse._cli.files.output import iso
 from jaxfuse._cli.given import Job
 from jaxfuse._cli.series import Logged
 from jaxfuse._identify.diagnostics import diagnose, doubts
-from jaxfuse._learn.describe import describe
+from jaxfuse._learn.describe import lesson_lines
 from jaxfuse._learn.lesson import Lesson
 from jaxfuse._learn.sheet import LONG_STEP, Sheet
 
-_LISTED = 3  # Gaps, or suspect readings, of one column.
+_MOST_NAMED = 3  # Gaps, or suspect readings, of one column.
 
 
 def say(text: str) -> None:
@@ -52,11 +52,11 @@ def _on_column(sheet: Sheet, place: int) -> None:
     if len(starts) > 1:
         counts.append(f"{sheet.say((ends - starts).sum())} in all")
     say(f"{sheet.names[place]!r} ({sheet.kinds[place]}): {', '.join(counts)}")
-    for k in np.sort(np.argsort(starts - ends, kind="stable")[:_LISTED]).tolist():
+    for k in np.sort(np.argsort(starts - ends, kind="stable")[:_MOST_NAMED]).tolist():
         start, end = iso(sheet.index_of(np.array([starts[k], ends[k]])))
         detail(f"gap of {sheet.say_gap(place, starts[k], ends[k])}, from {start} to {end}")
-    if len(starts) > _LISTED:
-        detail(f"and {len(starts) - _LISTED:,} more, none longer")
+    if len(starts) > _MOST_NAMED:
+        detail(f"and {len(starts) - _MOST_NAMED:,} more, none longer")
 
 
 def _counted(number: int | np.integer, noun: str) -> str:
@@ -84,7 +84,7 @@ def on_ends(sheet: Sheet, edges: np.ndarray) -> None:
 
 
 def on_lesson(lesson: Lesson) -> None:
-    heading, *lines = describe(lesson)
+    heading, *lines = lesson_lines(lesson)
     say(heading)
     detail(*lines)
 
@@ -92,9 +92,9 @@ def on_lesson(lesson: Lesson) -> None:
 def on_suspects(sheet: Sheet, suspect: np.ndarray, dropped: bool) -> None:
     for name, flags in zip(sheet.names, suspect.T, strict=True):
         if count := flags.sum():
-            times = ", ".join(map(str, iso(sheet.index_of(sheet.offsets[flags][:_LISTED]))))
+            times = ", ".join(map(str, iso(sheet.index_of(sheet.offsets[flags][:_MOST_NAMED]))))
             done = "treated as gaps" if dropped else "kept; --drop-outliers makes them gaps"
-            more = " and later" if count > _LISTED else ""
+            more = " and later" if count > _MOST_NAMED else ""
             detail(f"{name!r} has {_counted(count, 'suspect reading')} ({done}): at {times}{more}")
 
 

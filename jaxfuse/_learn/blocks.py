@@ -23,7 +23,7 @@ _LATER_HARMONICS = 3  # Of each longer period.
 
 
 @storable
-class Block(NamedTuple):
+class Process(NamedTuple):
     """An Ornstein-Uhlenbeck process ("decay"), a Matérn 3/2 one ("smooth"), or a damped cycle."""
 
     form: Form
@@ -69,7 +69,7 @@ class Block(NamedTuple):
 class Factor(NamedTuple):
     """One copy of a block, and how much of it each column of its group gets."""
 
-    block: Block
+    block: Process
     loadings: np.ndarray
 
 
@@ -90,17 +90,17 @@ class Cluster(NamedTuple):
         return self.noise + sum(factor.loadings**2 for factor in self.factors)
 
 
-def blocks_for(steps: int, periods: Sequence[float]) -> list[Block]:
+def blocks_for(steps: int, periods: Sequence[float]) -> list[Process]:
     """The blocks that a record of so many steps can support. `periods` rise, and count steps."""
-    blocks = [Block("decay", FASTEST)]
-    blocks += [Block("decay", float(scale)) for scale in LADDER if scale <= max(steps / 2, 2)]
-    blocks += [Block("smooth", float(scale)) for scale in LADDER[:4] if scale <= steps / 12]
+    blocks = [Process("decay", FASTEST)]
+    blocks += [Process("decay", float(scale)) for scale in LADDER if scale <= max(steps / 2, 2)]
+    blocks += [Process("smooth", float(scale)) for scale in LADDER[:4] if scale <= steps / 12]
     for rank, period in enumerate(periods):
         fades = _FADES if rank == 0 else [(5,)] * _LATER_HARMONICS
         for harmonic, scales in enumerate(fades, 1):
             if period / harmonic >= 2:
                 kept = [s for s in scales if s * period <= steps / 2 or s == scales[0]]
-                blocks += [Block("cycle", s * period, period / harmonic) for s in kept]
+                blocks += [Process("cycle", s * period, period / harmonic) for s in kept]
     return blocks
 
 

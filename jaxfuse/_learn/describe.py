@@ -9,7 +9,7 @@ from jaxfuse._learn.sheet import say_length
 _SHAPE_NAMES = {DAY: "daily", WEEK: "weekly", YEAR: "yearly"}
 
 
-def describe(lesson: Lesson) -> list[str]:
+def lesson_lines(lesson: Lesson) -> list[str]:
     """The lines of a summary: the model, and then how each column did in hidden stretches."""
     states = " + ".join(str(cluster.states) for cluster in lesson.clusters) or "no"
     lines = [

@@ -25,9 +25,9 @@ from jaxfuse._learn.arguments import (
     shows_progress,
 )
 from jaxfuse._learn.blocks import model_of
-from jaxfuse._learn.describe import describe
+from jaxfuse._learn.describe import lesson_lines
 from jaxfuse._learn.filled import Filled, Tabular
-from jaxfuse._learn.lesson import Lesson, Score
+from jaxfuse._learn.lesson import Lesson, Scorecard
 from jaxfuse._learn.parts import Standardised, standardise
 from jaxfuse._learn.sheet import Sheet
 from jaxfuse._learn.study import study, work
@@ -83,7 +83,7 @@ class Filler:
     def scores(self) -> pd.DataFrame:
         import pandas as pd
 
-        untested = Score(0, 0, np.nan, np.nan, np.nan)
+        untested = Scorecard(0, 0, np.nan, np.nan, np.nan)
         rows = [habit.score or untested for habit in self._lesson.habits]
         return pd.DataFrame(rows, pd.Index(list(self.kind)))
 
@@ -93,7 +93,7 @@ class Filler:
         Returns:
             A few lines of text.
         """
-        return Table("\n".join(describe(self._lesson)))
+        return Table("\n".join(lesson_lines(self._lesson)))
 
     def fill(
         self,

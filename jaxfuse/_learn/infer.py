@@ -11,8 +11,8 @@ from jaxfuse._learn import restore
 from jaxfuse._learn.bands import clues_for
 from jaxfuse._learn.lesson import Habit, Lesson
 from jaxfuse._learn.residuals import (
+    ChannelMoments,
     Mesh,
-    Smoothed,
     Track,
     draw_errors,
     make_mesh,
@@ -31,7 +31,7 @@ class Inferred(NamedTuple):
     habit: Habit
     mesh: Mesh
     track: Track
-    smoothed: Smoothed
+    smoothed: ChannelMoments
 
     @property
     def rising(self) -> bool:
@@ -93,7 +93,7 @@ def infer(lesson: Lesson, sheet: Sheet, at: np.ndarray) -> list[Inferred]:
     """Smooth every column, on a mesh that includes the offsets `at`."""
     mesh = make_mesh(sheet, step_in(lesson, sheet), lesson.zone, at)
     tracks = [make_track(sheet, p, mesh, habit.profile) for p, habit in enumerate(lesson.habits)]
-    smoothed = [Smoothed(*np.zeros((5, len(mesh.times))))] * len(tracks)
+    smoothed = [ChannelMoments(*np.zeros((5, len(mesh.times))))] * len(tracks)
     for cluster in lesson.clusters:
         found = smooth_cluster(cluster, mesh, [tracks[place] for place in cluster.places])
         for place, channel in zip(cluster.places, found, strict=True):

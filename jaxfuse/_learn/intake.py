@@ -203,10 +203,10 @@ def _local_days(sheet: Sheet, step: float) -> pd.Index:
 def zone_of(sheet: Sheet) -> str | None:
     """The name of the index's time zone, if it has one that can be read back."""
     zone = getattr(sheet.axis.origin, "tz", None)
-    return str(zone) if zone is not None and is_zone(str(zone)) else None
+    return str(zone) if zone is not None and names_a_zone(str(zone)) else None
 
 
-def is_zone(name: str) -> bool:
+def names_a_zone(name: str) -> bool:
     try:
         pd.Timestamp(0, tz=name)
     except (KeyError, ValueError, OSError):

@@ -11,7 +11,7 @@ from jaxfuse._learn.profile import Profile
 
 
 @storable
-class Score(NamedTuple):
+class Scorecard(NamedTuple):
     """How a column was filled in stretches that were hidden from its own record."""
 
     stretches: int
@@ -34,7 +34,7 @@ class Habit(NamedTuple):
     peak: float  # The largest value that was read.
     rounding: float  # The spacing of the readings, if they lie on a grid.
     calibration: Calibration = Calibration()
-    score: Score | None = None
+    score: Scorecard | None = None
 
 
 @storable

@@ -48,7 +48,7 @@ class Track(NamedTuple):
 
 
 @storable
-class Smoothed(NamedTuple):
+class ChannelMoments(NamedTuple):
     """What the smoother says of one channel. `mean` and `std` are in the channel's own kind."""
 
     mean: np.ndarray
@@ -119,7 +119,7 @@ def smooth_cluster(
     tracks: Sequence[Track],
     at: np.ndarray | None = None,
     readings: np.ndarray | None = None,
-) -> list[Smoothed]:
+) -> list[ChannelMoments]:
     """Each channel at the rows `at` of the mesh, by default all. `readings` replace the tracks'."""
     rows = record_rows(mesh, tracks)
     at = np.arange(len(mesh.times)) if at is None else at
@@ -146,7 +146,7 @@ def smooth_cluster(
         std, rate_std = (np.sqrt(np.maximum(x, 0)).reshape(-1, *x.shape[-2:])[0] for x in variances)
         parts = [np.asarray(x)[..., : len(at), :] for x in (found.mean, std, found.rate, rate_std)]
     noises = errors[at] ** 2 + np.where(np.array(kinds) == "sample", cluster.noise, 0)[None]
-    return [Smoothed(*(part[..., j] for part in (*parts, noises))) for j in range(len(kinds))]
+    return [ChannelMoments(*(part[..., j] for part in (*parts, noises))) for j in range(len(kinds))]
 
 
 def draw_errors(

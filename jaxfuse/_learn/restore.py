@@ -6,7 +6,7 @@ A *course* has one entry a row of the mesh: a sample's value, or else the amount
 import numpy as np
 
 from jaxfuse._learn.profile import Profile
-from jaxfuse._learn.residuals import Mesh, Smoothed, Track
+from jaxfuse._learn.residuals import ChannelMoments, Mesh, Track
 from jaxfuse._learn.sheet import Spans
 from jaxfuse._learn.train import bridged
 
@@ -123,7 +123,7 @@ def as_read(course: np.ndarray, track: Track, rising: bool) -> np.ndarray:
     return total.clip(*between_readings(track.values, track.resets)) if rising else total
 
 
-def model_spread(track: Track, mesh: Mesh, smoothed: Smoothed) -> np.ndarray:
+def model_spread(track: Track, mesh: Mesh, smoothed: ChannelMoments) -> np.ndarray:
     """The model's standard deviation of a reading at each row, in the column's warped units."""
     if track.kind == "sample":
         return np.sqrt(smoothed.std**2 + smoothed.noise) * track.scale

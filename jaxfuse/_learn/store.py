@@ -88,12 +88,13 @@ def lesson_from(whole: dict[str, Any]) -> Lesson:
     """The lesson in an object of version 2, checked so that it cannot give a silent NaN."""
     fields = {key: value for key, value in whole.items() if key not in ("format", "version")}
     lesson = typing.cast(Lesson, _decoded(Lesson, fields, "the file"))
-    from jaxfuse._learn.intake import is_zone
+    from jaxfuse._learn.intake import names_a_zone
 
     names = [habit.name for habit in lesson.habits]
     _require(lesson.step > 0, '"step" must be above zero')
     _require(
-        lesson.zone is None or is_zone(lesson.zone), f"the time zone {lesson.zone!r} is unknown"
+        lesson.zone is None or names_a_zone(lesson.zone),
+        f"the time zone {lesson.zone!r} is unknown",
     )
     _require(0 < len(names) == len(set(names)), "it needs columns, each with a name of its own")
     if lesson.time_unit is not None:

@@ -9,7 +9,7 @@ from jaxfuse._base.pickles import storable
 from jaxfuse._identify.progress import report_stage
 from jaxfuse._learn.arguments import Limits, Outliers
 from jaxfuse._learn.bands import Calibration
-from jaxfuse._learn.blocks import Block, Cluster, Factor
+from jaxfuse._learn.blocks import Cluster, Factor, Process
 from jaxfuse._learn.infer import Answer, Inferred, answers, infer
 from jaxfuse._learn.lesson import Habit, Lesson
 from jaxfuse._learn.rounding import resolution
@@ -20,7 +20,9 @@ from jaxfuse._learn.validate import validate
 
 _SWEEPS = 3  # Suspects are looked for this often, since a gross one hides those near it.
 # A column that was constant, and then varies in a later table, gets lines and this model's band.
-_ANY_MOTION = tuple(Factor(Block("decay", scale), np.array([0.6])) for scale in (1.5, 24.0, 384.0))
+_ANY_MOTION = tuple(
+    Factor(Process("decay", scale), np.array([0.6])) for scale in (1.5, 24.0, 384.0)
+)
 
 
 @storable

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfuse._identify.progress import report_stage
 from jaxfuse._learn import profile as shapes
-from jaxfuse._learn.blocks import Block, Cluster, Factor, blocks_for
+from jaxfuse._learn.blocks import Cluster, Factor, Process, blocks_for
 from jaxfuse._learn.circulant import Holes, mean_and_draw
 from jaxfuse._learn.profile import DAY, FEWEST_REPEATS, WEEK, YEAR, Profile
 from jaxfuse._learn.sheet import Sheet, Spans, densest_run
@@ -217,7 +217,7 @@ def _train_cluster(
                 lattices[p].guess[window] = guess[:, column]
 
     variances = Cluster(tuple(places), tuple(mixture.factors()), mixture.noise).variances
-    still = Block("decay", 16.0 * max(rows, 100))
+    still = Process("decay", 16.0 * max(rows, 100))
     levels = [Factor(still, row) for row in np.diag(np.sqrt(_LEVEL_VARIANCE * variances))]
     noise = np.maximum(mixture.noise, NOISE_FLOOR * (1 + _LEVEL_VARIANCE) * variances)
     return Cluster(tuple(places), (*mixture.factors(), *levels), noise)

@@ -8,7 +8,7 @@ from jaxfuse._identify.progress import report_stage
 from jaxfuse._learn import restore
 from jaxfuse._learn.bands import calibrate, usual_roughness
 from jaxfuse._learn.infer import Inferred, infer, step_in
-from jaxfuse._learn.lesson import Habit, Lesson, Score
+from jaxfuse._learn.lesson import Habit, Lesson, Scorecard
 from jaxfuse._learn.profile import fit_waves
 from jaxfuse._learn.residuals import make_mesh, make_track
 from jaxfuse._learn.sheet import Sheet, densest_run
@@ -19,10 +19,10 @@ _MOST_ROWS = 2**15
 _FEWEST_TRIALS, _MOST_TRIALS = 3, 20
 _WORK = 1.5e8  # Trials times rows times squared states. Within it, there are more trials.
 _USUAL_GAPS = np.array([1, 2, 3, 6, 12, 24, 48])  # In steps, for a record that has few of its own.
-_PARTS = 5  # The band of each fifth of the record is judged with the other four's calibration.
+_FOLDS = 5  # The band of each fifth of the record is judged with the other four's calibration.
 
 
-class Evidence(NamedTuple):
+class Hindsight(NamedTuple):
     """One column's hidden readings. A leading axis runs over `Inferred.candidates`."""
 
     rows: np.ndarray
@@ -45,7 +45,7 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
         habits.append(habit._replace(calibration=habit.calibration._replace(roughness=roughness)))
     work = len(mesh.times) * sum((cluster.states + 16) ** 2 for cluster in lesson.clusters)
     trials = int(np.clip(_WORK // work, _FEWEST_TRIALS, _MOST_TRIALS)) if work else 0
-    found: list[list[Evidence]] = [[] for _ in habits]
+    found: list[list[Hindsight]] = [[] for _ in habits]
     generator, cells = (
         np.random.default_rng(0),
         np.round((sheet.offsets - start) / step).astype(int),
@@ -140,7 +140,7 @@ def _forgetting(
     return habit._replace(profile=profile._replace(level=level, waves=waves))
 
 
-def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) -> Evidence:
+def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) -> Hindsight:
     _, mesh, track, smoothed = column
     read, candidates = np.flatnonzero(~np.isnan(sheet.values[:, place])), column.candidates()
     at, truth, gone = mesh.places[read], sheet.values[read, place], hidden[read]
@@ -152,10 +152,12 @@ def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) ->
     misses = filled - truth[None]
     misses = np.diff(misses)[:, gone[1:] | gone[:-1]] if track.kind == "total" else misses[:, gone]
     opens, clues = gone & ~np.roll(gone, 1), column.clues(candidates[0])[at].T
-    return Evidence(*[*(x[..., gone] for x in (read, opens, truth, filled, spread, clues)), misses])
+    return Hindsight(
+        *[*(x[..., gone] for x in (read, opens, truth, filled, spread, clues)), misses]
+    )
 
 
-def _judged(habit: Habit, trials: list[Evidence]) -> Habit:
+def _judged(habit: Habit, trials: list[Hindsight]) -> Habit:
     if not trials:
         return habit
     rows, opens, truth, filled, spread, clues, misses = (
@@ -172,14 +174,14 @@ def _judged(habit: Habit, trials: list[Evidence]) -> Habit:
     calibration = habit.calibration._replace(shares=tuple(weights[1:].tolist()))
     calibration = calibrate(calibration, sizes, clues.T, stretches)
     # The record is dealt out in twenty runs, so that each part has some of every season.
-    part, held = rows * 4 * _PARTS // (rows.max() + 1) % _PARTS, np.zeros(len(rows), bool)
+    part, held = rows * 4 * _FOLDS // (rows.max() + 1) % _FOLDS, np.zeros(len(rows), bool)
     for k in np.unique(part):
         own, others = part == k, habit.calibration
         if not own.all():
             others = calibrate(others, sizes[~own], clues.T[~own], stretches * np.mean(~own))
         held[own] = sizes[own] <= others.quantile(0.95) * others.widening(clues.T[own])
     error, line_error = (float(np.sqrt(np.mean(x**2))) for x in (weights @ misses, misses[1]))
-    score = Score(int(opens.sum()), len(rows), error, line_error, float(held.mean()))
+    score = Scorecard(int(opens.sum()), len(rows), error, line_error, float(held.mean()))
     return habit._replace(calibration=calibration, score=score)
 
 

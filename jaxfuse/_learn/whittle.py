@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfuse._learn.blocks import Block, Factor
+from jaxfuse._learn.blocks import Factor, Process
 
 # The least white noise, over a column's variance. With less, the smoother needs its slow passes.
 NOISE_FLOOR = 1e-4
@@ -18,7 +18,7 @@ _BIN = 0.2  # Frequencies are pooled until some block's log spectrum has changed
 class Mixture:
     """The weights of some blocks, for residuals of unit size on a circle of `steps` rows."""
 
-    def __init__(self, blocks: Sequence[Block], summed: Sequence[bool], steps: int) -> None:
+    def __init__(self, blocks: Sequence[Process], summed: Sequence[bool], steps: int) -> None:
         self.blocks, self.steps, m = list(blocks), steps, len(summed)
         w = 2 * np.pi * np.fft.rfftfreq(steps)
         by_kind = {kind: np.array([b.spectrum(w, kind) for b in blocks]) for kind in set(summed)}

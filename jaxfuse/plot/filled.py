@@ -20,7 +20,7 @@ from jaxfuse.plot.draw import band, draw_legend
 _CLOSE_UPS = 3
 
 
-class Panel(NamedTuple):
+class Strip(NamedTuple):
     """What one axes shows. Each array has offsets in its first row."""
 
     place: int
@@ -92,12 +92,12 @@ def _longest(sheet: Sheet, place: int) -> list[tuple[float, float]]:
     ]
 
 
-def _panels(scene: Scene, place: int, unit: str | None) -> list[Panel]:
+def _panels(scene: Scene, place: int, unit: str | None) -> list[Strip]:
     (sheet, at, lines, suspect, level), kind = scene, scene.sheet.kinds[place]
     name, answer = textwrap.fill(str(sheet.names[place]), 26), lines[place]
     line, read = np.array([at, *answer[:3]]), np.array([sheet.offsets, sheet.values[:, place]])
     marked = sheet.offsets[suspect[:, place]]
-    itself = Panel(place, name, line, read, line[:2, np.isin(at, marked)])
+    itself = Strip(place, name, line, read, line[:2, np.isin(at, marked)])
     if kind == "sample" or len(at) < 2:
         return [itself]
     per, middles = sheet.length(unit), (at[1:] + at[:-1]) / 2
@@ -122,13 +122,13 @@ def _panels(scene: Scene, place: int, unit: str | None) -> list[Panel]:
         np.array([middles, *(per * rates)]),
         f"{name}\nper {UNIT_NAMES.get(str(unit), 'unit of time')}",
     )
-    rate = Panel(
+    rate = Strip(
         place, label, line, np.array([(start + end) / 2, dots]), line[:2, np.isin(at[1:], marked)]
     )
     return [itself, rate] if kind == "total" else [rate]
 
 
-def _draw_panel(axes: Axes, scene: Scene, panel: Panel, since: float, until: float) -> None:
+def _draw_panel(axes: Axes, scene: Scene, panel: Strip, since: float, until: float) -> None:
     sheet = scene.sheet
 
     def placed(offsets: np.ndarray) -> pd.Index:

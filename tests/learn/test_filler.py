@@ -1,4 +1,4 @@
-"""`jf.learn`, `jf.Filler` and `jf.fill`. The quick tests share the compilation of one small shape."""
+"""`jf.learn`, `jf.Filler` and `jf.fill`. The quick tests share one small compilation."""
 
 import json
 import pickle
@@ -10,7 +10,7 @@ import pytest
 from scipy import linalg, signal
 
 import jaxfuse as jf
-from jaxfuse._learn.blocks import Block
+from jaxfuse._learn.blocks import Process
 from jaxfuse._learn.circulant import Holes, mean_and_draw
 from jaxfuse._learn.profile import DAY, WEEK, fit_waves
 from jaxfuse._learn.whittle import Mixture
@@ -249,7 +249,7 @@ def test_constant_columns():
 
 @pytest.mark.parametrize("summed", [False, True])
 @pytest.mark.parametrize(
-    "block", [Block("decay", 1.5), Block("smooth", 6.0), Block("cycle", 9.0, 5.0)]
+    "block", [Process("decay", 1.5), Process("smooth", 6.0), Process("cycle", 9.0, 5.0)]
 )
 def test_a_spectrum_is_the_sum_of_its_aliases(block, summed):
     w, A = np.linspace(0.01, np.pi, 7), block.A
@@ -261,7 +261,7 @@ def test_a_spectrum_is_the_sum_of_its_aliases(block, summed):
 
 
 def test_conditioning_on_a_circle_keeps_sums_and_agrees_with_the_dense_answer():
-    mixture = Mixture([Block("decay", 6.0), Block("cycle", 20.0, 8.0)], [False] * 2, 48)
+    mixture = Mixture([Process("decay", 6.0), Process("cycle", 20.0, 8.0)], [False] * 2, 48)
     mixture.roots[:, 1, 0] = 0.6, -0.4
     spectrum, start = mixture.spectrum(), 5 * np.random.default_rng(0).normal(size=(48, 2))
     unknown, span, weights = np.zeros((48, 2), bool), np.full((48, 2), -1), 1 + np.abs(start) / 9

@@ -21,7 +21,7 @@ _KEYWORDS = ("state_offset", "output_offset")
 _MODEL_KEYS = ("description", "columns", "kinds", "error", *"ABCDQRS", *_KEYWORDS, "prior")
 
 
-class Entry(NamedTuple):
+class GivenModel(NamedTuple):
     """One model. Each sequence has one item a channel."""
 
     model: ContinuousModel
@@ -32,7 +32,7 @@ class Entry(NamedTuple):
 
 
 class ModelFile(NamedTuple):
-    entries: Sequence[Entry]
+    entries: Sequence[GivenModel]
     time_unit: str | None  # A key of `SECONDS`. None is hours for dates, or a number's own unit.
 
 
@@ -59,14 +59,16 @@ def _parse(whole: dict[str, Any]) -> ModelFile:
     if unit not in (None, *SECONDS):
         raise ValueError(f'"time_unit" is {unit!r}. Give one of {", ".join(SECONDS)}, or null.')
     if "models" not in whole:
-        return ModelFile([_entry({k: v for k, v in whole.items() if k not in _FILE_KEYS})], unit)
+        return ModelFile(
+            [_given_model({k: v for k, v in whole.items() if k not in _FILE_KEYS})], unit
+        )
     _check_keys(whole, (*_FILE_KEYS, "models"), "the file")
     if not isinstance(whole["models"], list) or not whole["models"]:
         raise ValueError('"models" must be a list of one model or more.')
     entries = []
     for number, fields in enumerate(whole["models"], 1):
         try:
-            entries.append(_entry(fields))
+            entries.append(_given_model(fields))
         except ValueError as error:
             raise ValueError(f"model {number}: {error}") from None
     return ModelFile(entries, unit)
@@ -83,7 +85,7 @@ def _check_keys(fields: object, known: Sequence[str], what: str) -> dict[str, An
     return fields
 
 
-def _entry(given: object) -> Entry:
+def _given_model(given: object) -> GivenModel:
     fields = _check_keys(given, _MODEL_KEYS, "a model")
     arrays = {
         key: _array(key, value, len(AXES[key])) for key, value in fields.items() if key in AXES
@@ -103,7 +105,7 @@ def _entry(given: object) -> Entry:
         raise ValueError(f'"kinds" is {kinds}, but each must be one of {", ".join(KINDS)}.')
     if error and (_array("error", error, 1) < 0).any():
         raise ValueError('"error" is a standard deviation, so it must be zero or more.')
-    return Entry(model, columns, kinds, error, str(fields.get("description") or ""))
+    return GivenModel(model, columns, kinds, error, str(fields.get("description") or ""))
 
 
 def _per_channel(fields: dict[str, Any], key: str, channels: int) -> list[Any] | None:
