@@ -47,8 +47,8 @@ Kind: TypeAlias = Literal["total", "increment", "sample"]
 Kinds: TypeAlias = Kind | Sequence[Kind] | list[str] | tuple[str, ...]
 # The same for a table, whose columns may have names of any type.
 KindsByColumn: TypeAlias = Kinds | Mapping[Any, str]
-Entry = TypeVar("Entry")
+Given = TypeVar("Given")
 # An argument that goes with a table: an array or a column's name, or one of these for each channel.
-ByColumn: TypeAlias = Entry | str | Sequence[Entry | str] | Mapping[Any, Entry | str]
+ByColumn: TypeAlias = Given | str | Sequence[Given | str] | Mapping[Any, Given | str]
 Hold: TypeAlias = Literal["zero", "linear"]
 Method: TypeAlias = Literal["exact", "balanced"]

@@ -1,7 +1,5 @@
 """The all-pass extension U, which turns the forward noise w into the backward noise w̄."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,8 +12,10 @@ from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix
 from jaxfuse._base.loop import repeat
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import HostOrDevice, Numbers
+from jaxfuse._model.coefficients import Coefficient
 from jaxfuse._model.model import Model, frozen
-from jaxfuse._model.transfer import solve, transfer
+from jaxfuse._model.transfer import Points, solve, transfer
 from jaxfuse._paper.moments import Moment, Moments, check_times, moments_of, resolved_times
 from jaxfuse._paper.normalise import normalised_drift, symmetric_root, triangular_root
 
@@ -27,50 +27,79 @@ class AllPass(eqx.Module):
         discrete     x(k+1) = A x(k) + B w(k),    w̄(k) = C x(k) + D w(k),  C = B̄',  D = J
 
     Here x is the state less its mean.
+
+    Attributes:
+        A: as in the equation above, like `B`, `C` and `D`. Each is an array, or a function of t
+            where P varies in continuous time.
+
+    Examples:
+        >>> import jaxfuse as jf
+        >>> U = jf.allpass(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
+        >>> print(f"{U.C[0, 0]:.3f} {U.D[0, 0]:.3f}")
+        -0.667 1.000
     """
 
-    A: Any
-    B: Any
-    C: Any
-    D: Any
+    A: Coefficient
+    B: Coefficient
+    C: Coefficient
+    D: Coefficient
     moments: Moments
 
-    def transfer(self, z: Any) -> Complex[Array, "..."]:
-        """U(z) = C (zI - A)⁻¹ B + D where constant, shaped `(*z.shape, p, p)`."""
+    def transfer(self, z: Points) -> Complex[Array, "..."]:
+        """The transfer function U(z) = C (zI - A)⁻¹ B + D.
+
+        Args:
+            z: a complex number, or an array of them. The coefficients must be constant.
+
+        Returns:
+            `(*z.shape, p, p)`, for p noises.
+        """
         return transfer(self, z)
 
-    def to_backward(self, noise: Any, first: Any, times: Any = None) -> tuple[Array, Array]:
-        """w̄ and the states `(..., K + 1, n)`, from w `(..., K, p)` and the first state.
+    def to_backward(
+        self, noise: Numbers, first: Numbers, times: Numbers | None = None
+    ) -> tuple[Array, Array]:
+        """Turn the forward noise w into the backward noise w̄.
 
-        In continuous time the noises are increments between the K + 1 `times`. Each step is the
-        midpoint rule, which is orthogonal: w̄ is exactly white, and the states are right to second
-        order in the step.
+        In continuous time each step is the midpoint rule, which is orthogonal: w̄ is exactly white,
+        and the states are right to second order in the step.
+
+        Args:
+            noise: w, shaped `(..., K, p)`. In continuous time, its increments between `times`.
+            first: the first state, `(..., n)`.
+            times: the K + 1 times, in continuous time. The default is those given to `allpass`.
+
+        Returns:
+            w̄, shaped like w, and the states `(..., K + 1, n)`.
         """
-        return _run(self.moments, *self._checked(noise, first, times), False)
+        return _convert_noise(self.moments, *self._checked(noise, first, times), False)
 
-    def to_forward(self, noise: Any, last: Any, times: Any = None) -> tuple[Array, Array]:
-        """w and the states, from w̄ and the last state: the inverse of `to_backward`."""
-        return _run(self.moments, *self._checked(noise, last, times), True)
+    def to_forward(
+        self, noise: Numbers, last: Numbers, times: Numbers | None = None
+    ) -> tuple[Array, Array]:
+        """Turn the backward noise w̄ into the forward noise w: the inverse of `to_backward`.
 
-    def _checked(self, noise: Any, state: Any, times: Any) -> tuple[Any, Any, Any]:
-        moments = self.moments
-        noise, state = checks.numbers("noise", noise), checks.numbers("the state", state)
+        Args:
+            noise: w̄, shaped `(..., K, p)`.
+            last: the last state, `(..., n)`.
+            times: as for `to_backward`.
+
+        Returns:
+            w, shaped like w̄, and the states `(..., K + 1, n)`.
+        """
+        return _convert_noise(self.moments, *self._checked(noise, last, times), True)
+
+    def _checked(
+        self, given: object, end: object, times: object
+    ) -> tuple[HostOrDevice, HostOrDevice, Array | None]:
+        moments, grid = self.moments, None
+        noise, state = checks.numbers("noise", given), checks.numbers("the state", end)
         checks.require_finite("noise", noise)
         checks.require_finite("the state", state)
         steps = noise.shape[-2] if noise.ndim > 1 else 0
         if moments.model.continuous:
-            if times is None and moments.times is None:
-                raise ValueError(
-                    "times is needed: the noises are increments between them. Pass it here."
-                )
-            times = check_times(moments.times if times is None else times)
-            times, steps = resolved_times(times, moments.first.P.dtype), len(times) - 1
-            if checks.on_host(times):
-                checks.refuse("times", np.diff(times) == 0, "repeats. Give rising times.")
-            if moments.times is not None and checks.on_host(times, moments.times):
-                first, last = np.asarray(moments.times)[[0, -1]]
-                outside = (np.asarray(times) < first) | (np.asarray(times) > last)
-                checks.refuse("times", outside, "lies outside the times given to allpass.")
+            grid = _times_of_noise(moments, times)
+            steps = len(grid) - 1
         elif times is not None:
             raise ValueError("times would be ignored in discrete time. Leave it out.")
         elif moments.stack is not None:
@@ -85,23 +114,49 @@ class AllPass(eqx.Module):
                 f"noise has shape {noise.shape} and the state {state.shape}. Give them the shapes "
                 f"(..., {steps or 'steps'}, {p}) and (..., {n}), with the same leading axes."
             )
-        return noise, state, times
+        return noise, state, grid
 
 
-def allpass(model: Any, times: Any = None, *, max_steps: Any = None) -> AllPass:
-    """The all-pass extension of the model's state equation. The arguments are as for `balance`.
+def _times_of_noise(moments: Moments, given: object) -> Array:
+    if given is None and moments.times is None:
+        raise ValueError("times is needed: the noises are increments between them. Pass it here.")
+    times = check_times(moments.times if given is None else given)
+    times = resolved_times(times, moments.first.P.dtype)
+    if checks.on_host(times):
+        checks.refuse("times", np.diff(times) == 0, "repeats. Give rising times.")
+    if moments.times is not None and checks.on_host(times, moments.times):
+        first, last = np.asarray(moments.times)[[0, -1]]
+        outside = (np.asarray(times) < first) | (np.asarray(times) > last)
+        checks.refuse("times", outside, "lies outside the times given to allpass.")
+    return times
 
-    >>> import jaxfuse as jf
-    >>> U = jf.allpass(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
-    >>> round(float(abs(U.transfer(3j)[0, 0])), 4)
-    1.0
+
+def allpass(model: Model, times: Numbers | None = None, *, max_steps: int | None = None) -> AllPass:
+    """The all-pass extension of the model's state equation.
+
+    Args:
+        model: its state covariance P must be positive definite.
+        times: needed unless the model is stationary: the times of the rows, from the prior's on,
+            or their number for a discrete model. The coefficients are then functions of t on
+            that span, or stacks in discrete time.
+        max_steps: for the solver of the Lyapunov equation, over the whole span.
+
+    Returns:
+        The lossless system U that turns the forward noise into the backward one.
+
+    Examples:
+        >>> import jaxfuse as jf
+        >>> U = jf.allpass(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
+        >>> round(float(abs(U.transfer(3j)[0, 0])), 4)
+        1.0
     """
     moments = moments_of(model, times, max_steps)
     return AllPass(**moments.derive(extension), moments=moments)
 
 
 @storable
-def extension(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
+def extension(point: Model, now: Moment, after: Moment) -> dict[str, Array]:
+    """A, B, C and D of U, from the model's constant coefficients at one time."""
     A, B = point.A, point.B
     if point.continuous:
         C = -la.matmul(B.T, la.generalised_inverse(now.P))
@@ -113,11 +168,11 @@ def extension(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
 
 
 def _complement(top: Matrix) -> Matrix:
-    """The rows that complete orthonormal ones to an orthogonal matrix, by reflections."""
+    """The rows that complete orthonormal ones to an orthogonal matrix, by Householder reflections."""
     n, size = top.shape
     index = jnp.arange(size, dtype=jnp.int32)
 
-    def reflect(j: Any, both: Matrix) -> Matrix:
+    def reflect(j: Array, both: Matrix) -> Matrix:
         row = jnp.where(index >= j, both[j], 0)
         v = row + jnp.where(index == j, jnp.where(row[j] < 0, -1, 1), 0).astype(row.dtype)
         return both - la.outer(la.matvec(both, v), v) * (2 / la.dot(v, v))
@@ -125,7 +180,7 @@ def _complement(top: Matrix) -> Matrix:
     return repeat(n, reflect, jnp.concatenate([top, jnp.eye(size, dtype=top.dtype)]))[n:, n:].T
 
 
-def _orthogonal(moments: Moments, start: Any, end: Any) -> Matrix:
+def _orthogonal(moments: Moments, start: Array, end: Array) -> Matrix:
     """The matrix that takes (ξ, w) to (the next ξ, w̄), for noises of unit variance."""
     if not moments.model.continuous:
         now, after = moments.at(start), moments.at(end)
@@ -144,7 +199,10 @@ def _orthogonal(moments: Moments, start: Any, end: Any) -> Matrix:
 
 
 @eqx.filter_jit
-def _run(moments: Moments, noise: Any, state: Any, times: Any, back: bool) -> tuple[Array, Array]:
+def _convert_noise(
+    moments: Moments, noise: HostOrDevice, state: HostOrDevice, times: Array | None, back: bool
+) -> tuple[Array, Array]:
+    """Run U over the noise, or with `back` its inverse, which is its transpose, against time."""
     dtype, paths, n = moments.first.P.dtype, state.shape[:-1], state.shape[-1]
     times = jnp.arange(noise.shape[-2] + 1) if times is None else times.astype(dtype)
     deviations = jnp.sqrt(jnp.diff(times).astype(dtype))[:, None, None]
@@ -152,11 +210,11 @@ def _run(moments: Moments, noise: Any, state: Any, times: Any, back: bool) -> tu
     U = jax.vmap(lambda start, end: _orthogonal(moments, start, end))(times[:-1], times[1:])
     roots = jax.vmap(lambda t: symmetric_root(moments.at(t).P))(times)
 
-    def step(xi: Matrix, item: tuple[Matrix, Matrix]) -> tuple[Matrix, Any]:
+    def step(xi: Matrix, item: tuple[Matrix, Matrix]) -> tuple[Matrix, tuple[Matrix, Matrix]]:
         both = la.matmul(item[0].T if back else item[0], jnp.concatenate([xi, item[1]]))
         return both[:n], (both[n:], xi)
 
-    xi = la.matmul(roots.inverse[-1 if back else 0], state.astype(dtype).reshape(-1, n).T)
+    xi = la.matmul(roots.inverse[-1 if back else 0], jnp.asarray(state, dtype).reshape(-1, n).T)
     xi, (other, others) = lax.scan(step, xi, (U, noise), reverse=back)
     states = jnp.concatenate([xi[None], others] if back else [others, xi[None]])
     results = other * deviations, jax.vmap(la.matmul)(roots.T, states)

@@ -1,20 +1,22 @@
 """The model in coordinates where the state covariance is the identity."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import Numbers
 from jaxfuse._model.model import ContinuousModel, Covariances, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
-from jaxfuse._paper.moments import Moment, Moments, apply_at, moments_of
+from jaxfuse._paper.coordinates import apply_at
+from jaxfuse._paper.moments import Moment, Moments, moments_of
 from jaxfuse._paper.normalise import normalised_drift, symmetric_root
 
 
 class _Balanced(Model):
+    """A model in balanced coordinates, which can also convert states to and from them."""
+
     moments: Moments
 
     def __init__(self, moments: Moments) -> None:
@@ -24,7 +26,7 @@ class _Balanced(Model):
         if "B" not in noise:
             noise = {"B": Covariances(noise), "D": None}
         start, mean = moments.model.start, moments.first.mean
-        prior: Any = "stationary"
+        prior = "stationary"
         if not moments.stationary or start.mean is not None:
             cov = None if moments.stationary else jnp.eye(len(mean), dtype=mean.dtype)
             first = 0 if moments.times is None else moments.times[0]
@@ -32,11 +34,11 @@ class _Balanced(Model):
         jumps = None if moments.path is None else moments.stretch.jumps
         Model.__init__(self, **parts, **noise, prior=prior, jumps=jumps)
 
-    def to_balanced(self, x: Any, t: Any = None) -> Float[Array, "..."]:
+    def to_balanced(self, x: Numbers, t: Numbers | None = None) -> Float[Array, "..."]:
         """ξ = P^-½ x. Where P varies, x is `(..., N, n)` at the rows, or else at the times t."""
         return apply_at(self.moments, _inverse_root, x, t, 0)
 
-    def from_balanced(self, xi: Any, t: Any = None) -> Float[Array, "..."]:
+    def from_balanced(self, xi: Numbers, t: Numbers | None = None) -> Float[Array, "..."]:
         """x = P^½ ξ, the inverse of `to_balanced`."""
         return apply_at(self.moments, _root, xi, t, 0)
 
@@ -52,7 +54,7 @@ class BalancedDiscreteModel(_Balanced, DiscreteModel):
 
 
 def balance(
-    model: Any, times: Any = None, *, max_steps: Any = None
+    model: Model, times: Numbers | None = None, *, max_steps: int | None = None
 ) -> BalancedContinuousModel | BalancedDiscreteModel:
     """The same model for the state ξ = P^-½ x, whose covariance is I at all times.
 
@@ -63,24 +65,30 @@ def balance(
             that span, or stacks in discrete time.
         max_steps: for the solver of the Lyapunov equation, over the whole span.
 
-    >>> import jaxfuse as jf
-    >>> balanced = jf.balance(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
-    >>> round(float(balanced.B[0, 0]), 4), round(float(balanced.from_balanced([1.0])[0]), 4)
-    (2.0, 3.0)
+    Returns:
+        A model of the same kind, with A + A' + BB' = 0, or AA' + BB' = I in discrete time. Its
+        methods `to_balanced(x, t)` and `from_balanced(xi, t)` convert states.
+
+    Examples:
+        >>> import jaxfuse as jf
+        >>> balanced = jf.balance(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
+        >>> print(f"{balanced.B[0, 0]:.3f} {balanced.from_balanced([1.0])[0]:.3f}")
+        2.000 3.000
     """
     moments = moments_of(model, times, max_steps)
-    cls: Any = BalancedContinuousModel if model.continuous else BalancedDiscreteModel
+    cls = BalancedContinuousModel if model.continuous else BalancedDiscreteModel
     return cls(moments)
 
 
 @storable
-def balanced_coefficients(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
+def balanced_coefficients(point: Model, now: Moment, after: Moment) -> dict[str, Array]:
+    """F, G, H and the rest, from the model's constant coefficients at one time."""
     if point.continuous:
         F, (T, inverse) = normalised_drift(point.A, point.Q, now.P, symmetric_root)
     else:
         T, inverse = _root(now.P), _inverse_root(after.P)
         F = la.matmul(inverse, la.matmul(point.A, T))
-    parts = point.coefficients | {"A": F, "C": la.matmul(point.C, T)}
+    parts: dict[str, Array] = {**point.coefficients, "A": F, "C": la.matmul(point.C, T)}
     for name in parts.keys() & {"B", "S", "Bu"}:
         parts[name] = la.matmul(inverse, parts[name])
     if "Q" in parts:

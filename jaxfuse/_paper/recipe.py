@@ -1,10 +1,11 @@
 """The paper's recipe for one tile of paths that share their gaps: normalise, filter, fuse."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, first_cause, first_fault
@@ -19,9 +20,9 @@ from jaxfuse._engine.rows.system import generator_of
 from jaxfuse._engine.rows.transition import Transition
 from jaxfuse._model.model import has_functions, stacks_of
 from jaxfuse._paper import cascade
-from jaxfuse._paper.cascade import Course, Crossing, Visit
+from jaxfuse._paper.cascade import Cascade, DiscreteStep, FilterStep
 from jaxfuse._paper.normalise import Root, is_definite, triangular_root
-from jaxfuse._paper.riccati import Leg
+from jaxfuse._paper.riccati import ContinuousStep
 from jaxfuse._paper.stretches import continuous_cover, discrete_cover
 
 
@@ -32,56 +33,61 @@ class Frame(NamedTuple):
     root: Root
 
     def restored(self, belief: Belief) -> Belief:
+        """A belief about ξ as one about x."""
         n, T = len(self.mean), self.root.T
         cov = la.symmetrise(la.sandwich(T, belief.cov[:n, :n]))
         return Belief(self.mean + la.matmul(T, belief.mean[:n]), cov)
 
 
 class Run(NamedTuple):
-    """Frames and beliefs have an entry for each row, and visits for the step that leads to it.
+    """Both filters over a record, with an entry for each row.
 
-    In discrete time the visits and the cover are for the step from each row.
+    `course` and `visits` are about the step that leads to the row or, in discrete time, the step
+    that starts from it.
     """
 
     frame: Frame
-    course: Course
-    visits: Visit
+    course: Cascade
+    visits: FilterStep  # Of the forward filter.
     forward: Belief
-    backward: Any  # A belief, or None if it was not asked for.
-    coarseness: Any
-    fault: Any
+    backward: Belief  # Where only the forward filter was asked for, the belief with no readings.
+    coarseness: Array
+    fault: Array
 
     @property
-    def log_likelihood(self) -> Any:
+    def log_likelihood(self) -> Array:
         return self.visits.innovation.log_density.sum(0)
 
 
 def run(setting: Setting, data: Data, both: bool) -> Run:
     """The forward filter and, with `both`, the backward one."""
     frames, course, code = _normalised(setting, data)
-    model, going = setting.source.model, (code == NONE).any()
+    model, running = setting.source.model, (code == NONE).any()
     stationary = not (has_functions(model) or stacks_of(model) or model.start.cov is not None)
     courses = [course, course.mirrored()] if both else [course]
+    # One loop runs both directions, so that the filter is compiled once.
     visits = lax.map(
-        lambda item: cascade.run_filter(item[0], setting.source, item[1], stationary, going),
+        lambda item: cascade.run_filter(item[0], setting.source, item[1], stationary, running),
         (jax.tree.map(lambda *x: jnp.stack(x), *courses), jnp.arange(len(courses)) > 0),
     )
     ahead, behind = (jax.tree.map(f, visits) for f in (lambda x: x[0], lambda x: x[-1, ::-1]))
-    first = jax.tree.map(lambda x: x[None], cascade.first_belief(course))
+    first = jax.tree.map(lambda x: x[None], cascade.unit_belief(course))
     forward = jax.tree.map(lambda *x: jnp.concatenate(x), first, ahead.filtered)
     backward = jax.tree.map(lambda *x: jnp.concatenate(x), behind.filtered, first)
-    for side in (ahead, behind)[: len(courses)]:
+    if not both:
+        backward = jax.tree.map(jnp.broadcast_to, first, Belief(*(x.shape for x in forward)))
+    for side in (ahead.report, behind.report)[: len(courses)]:
         code = first_cause(code, first_fault(Cause.COARSE, (side.solved & ~side.tracked)[:, None]))
         code = first_cause(code, first_fault(Cause.SOLVER, ~jnp.roll(side.solved, -1)[:, None]))
     rows = slice(1, None) if setting.layout.continuous else slice(-1)
     frames, forward, backward = jax.tree.map(lambda x: x[rows], (frames, forward, backward))
     finite = jnp.isfinite(forward.mean + backward.mean)
     code = first_cause(code, first_fault(Cause.OVERFLOW, ~finite))
-    return Run(frames, course, ahead, forward, backward if both else None, ahead.coarseness, code)
+    return Run(frames, course, ahead, forward, backward, ahead.report.coarseness, code)
 
 
-def _normalised(setting: Setting, data: Data) -> tuple[Frame, Course, Any]:
-    """The frame before and after each step, and the steps in those frames."""
+def _normalised(setting: Setting, data: Data) -> tuple[Frame, Cascade, Array]:
+    """The frame before and after each step, the steps in those frames, and a fault code."""
     n, count, lanes = setting.layout.states, len(data.values), data.values.shape[-1]
     layout = setting.layout._replace(summed=tuple(range(len(setting.layout.kinds))))
     c = coefficients_by_row(setting, data)
@@ -106,7 +112,9 @@ def _normalised(setting: Setting, data: Data) -> tuple[Frame, Course, Any]:
         steps, cover = None, discrete_cover(data)
     moves = jax.tree.map(lambda x: jnp.broadcast_to(x[..., 0], (count, *x.shape[1:-1])), moves)
 
-    def move(prior: Belief, item: tuple[Transition, Matrix]) -> tuple[Belief, Any]:
+    def move(
+        prior: Belief, item: tuple[Transition, Matrix]
+    ) -> tuple[Belief, tuple[Belief, Matrix]]:
         (F, W, G, ramp), inputs = item
         mean = la.matmul(F[:, :n], prior.mean) + la.matmul(la.join([G, ramp], 1), inputs)
         P = la.symmetrise(la.sandwich(F[:n, :n], prior.cov)) + W[:n, :n]
@@ -120,15 +128,17 @@ def _normalised(setting: Setting, data: Data) -> tuple[Frame, Course, Any]:
     definite = jax.vmap(is_definite)(P)[int(layout.continuous) :, None]
     code = first_cause(code, first_fault(Cause.SINGULAR_STATE, ~definite))
     roots = jax.vmap(triangular_root)(P)
-    crossing = jax.vmap(_crossing)(moves, roots.T[:-1], roots.inverse[1:], drift)
-    leg = None if steps is None else Leg(steps, P[:-1], P[1:])
-    return Frame(mean, roots), Course(crossing, cover, leg), code
+    discrete = jax.vmap(_in_frames)(moves, roots.T[:-1], roots.inverse[1:], drift)
+    continuous = None if steps is None else ContinuousStep(steps, P[:-1], P[1:])
+    return Frame(mean, roots), Cascade(discrete, cover, continuous), code
 
 
-def _crossing(move: Transition, T: Matrix, inverse: Matrix, drift: Matrix) -> Crossing:
+def _in_frames(move: Transition, T: Matrix, inverse: Matrix, drift: Matrix) -> DiscreteStep:
     n = len(T)
     left = la.eye_like(move.W).at[:n, :n].set(inverse)
-    return Crossing(la.matmul(left, la.matmul(move.F[:, :n], T)), la.sandwich(left, move.W), drift)
+    return DiscreteStep(
+        la.matmul(left, la.matmul(move.F[:, :n], T)), la.sandwich(left, move.W), drift
+    )
 
 
 def smoothed(result: Run, continuous: bool) -> Belief:
@@ -136,11 +146,11 @@ def smoothed(result: Run, continuous: bool) -> Belief:
     cover, n = result.course.cover, result.frame.mean.shape[1]
 
     def one_row(
-        frame: Frame, forward: Belief, backward: Belief, inside: Any, rise: Matrix
+        frame: Frame, forward: Belief, backward: Belief, inside: Array, rise: Matrix
     ) -> Belief:
         fused = _two_filter(*(Belief(x.mean[:n], x.cov[:n, :n]) for x in (forward, backward)))
         if continuous:
-            fused = cascade.condition(_with_rise(fused, forward, backward), rise, inside)[0]
+            fused = cascade.condition_on_rise(_with_rise(fused, forward, backward), rise, inside)[0]
         return frame.restored(fused)
 
     inside = cover.active & ~cover.closes
@@ -168,18 +178,18 @@ def _with_rise(fused: Belief, *sides: Belief) -> Belief:
 
 
 def with_own_reading(
-    frame: Frame, predicted: Belief, crossing: Crossing, rise: Matrix, used: Any
+    frame: Frame, predicted: Belief, discrete: DiscreteStep, rise: Matrix, used: Array
 ) -> Belief:
     """In discrete time: x(k) given y(k) as well."""
     n = len(frame.mean)
-    F = jnp.concatenate([la.eye_like(crossing.F[:n]), crossing.F[n:]])
-    cov = la.sandwich(F, predicted.cov[:n, :n]) + jnp.pad(crossing.W[n:, n:], (n, 0))
+    F = jnp.concatenate([la.eye_like(discrete.F[:n]), discrete.F[n:]])
+    cov = la.sandwich(F, predicted.cov[:n, :n]) + jnp.pad(discrete.W[n:, n:], (n, 0))
     joint = Belief(la.matmul(F, predicted.mean[:n]), cov)
-    return frame.restored(cascade.condition(joint, rise - crossing.drift, used)[0])
+    return frame.restored(cascade.condition_on_rise(joint, rise - discrete.drift, used)[0])
 
 
 def information(frame: Frame, backward: Belief) -> tuple[Information, Matrix]:
-    """What the later readings say of x, as `fuse` takes it, and P⁻¹."""
+    """What the later readings say of x, in the information form that `fuse` takes, and P⁻¹."""
     n, inverse = len(frame.mean), frame.root.inverse
     precision = la.matmul(inverse.T, inverse)
     E, eye = 1 / la.diagonal(precision), la.eye_like(precision)

@@ -1,19 +1,23 @@
 """The backward realisation: the same output, from a system that runs against time."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import Numbers
+from jaxfuse._model.coefficients import Coefficient
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model, input_count
 from jaxfuse._model.prior import Prior
-from jaxfuse._model.transfer import transfer
+from jaxfuse._model.transfer import Points, transfer
 from jaxfuse._paper.allpass import extension
-from jaxfuse._paper.moments import Moment, Moments, apply_at, moments_of
+from jaxfuse._paper.coordinates import apply_at
+from jaxfuse._paper.moments import Moment, Moments, moments_of
 
 
 class BackwardModel(eqx.Module):
@@ -22,30 +26,60 @@ class BackwardModel(eqx.Module):
         continuous   dx̄ = A x̄ dt + B dw̄,          dy = C x̄ dt + D dw̄,      x̄ = P⁻¹x
         discrete     x̄(k-1) = A x̄(k) + B w̄(k),    y(k) = C x̄(k) + D w̄(k),  x̄(k) = P⁻¹x(k+1)
 
-    Offsets are added as in a forward model, and are None where the state's mean is zero.
+    Attributes:
+        A: as in the equation above, like `B`, `C` and `D`. Each is an array, or a function of t
+            where P varies in continuous time.
+        state_offset: added as in a forward model. None where the state's mean is zero.
+        output_offset: likewise.
+
+    Examples:
+        >>> import jaxfuse as jf
+        >>> backward = jf.reverse(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
+        >>> backward.mirrored().A.tolist()
+        [[-2.0]]
     """
 
-    A: Any
-    B: Any
-    C: Any
-    D: Any
+    A: Coefficient
+    B: Coefficient
+    C: Coefficient
+    D: Coefficient
     moments: Moments
-    state_offset: Any = None
-    output_offset: Any = None
+    state_offset: Coefficient | None = None
+    output_offset: Coefficient | None = None
 
-    def transfer(self, z: Any) -> Complex[Array, "..."]:
-        """W̄(z) where constant: C (zI - A)⁻¹ B + D, with 1 / z for z in discrete time."""
+    def transfer(self, z: Points) -> Complex[Array, "..."]:
+        """The transfer function W̄(z) = C (zI - A)⁻¹ B + D, with 1 / z for z in discrete time.
+
+        Args:
+            z: a complex number, or an array of them. The coefficients must be constant.
+
+        Returns:
+            `(*z.shape, m, p)`, for m channels and p noises.
+        """
         return transfer(self, z, inverted=not self.moments.model.continuous)
 
-    def to_forward_state(self, state: Any, t: Any = None) -> Float[Array, "..."]:
-        """P x̄: x(t), or x(k+1) in discrete time. The arguments are as for `to_balanced`."""
+    def to_forward_state(self, state: Numbers, t: Numbers | None = None) -> Float[Array, "..."]:
+        """Convert backward states to those of the forward model.
+
+        Args:
+            state: x̄, shaped `(..., n)`. Where P varies it is `(..., N, n)`, with one state a row.
+            t: the times of the states, if they are not the rows given to `reverse`.
+
+        Returns:
+            P x̄, which is x(t), or x(k+1) in discrete time.
+        """
         return apply_at(self.moments, _itself, state, t, int(not self.moments.model.continuous))
 
-    def mirrored(self, last: Any = None) -> ContinuousModel | DiscreteModel:
+    def mirrored(self, last: ArrayLike | None = None) -> ContinuousModel | DiscreteModel:
         """This system as an ordinary model for x̄, in the time -t or with its rows flipped.
 
-        Samples and increments keep their signs in that time, and totals change theirs. The prior
-        sits at the time `last`, by default the last of those given to `reverse`.
+        Samples and increments keep their signs in that time, and totals change theirs.
+
+        Args:
+            last: the time at which its prior sits, by default the last one given to `reverse`.
+
+        Returns:
+            A model that `smooth` and the other functions take.
         """
         moments, continuous = self.moments, self.moments.model.continuous
         parts = {name: getattr(self, name) for name in (*"ABCD", "state_offset", "output_offset")}
@@ -60,29 +94,44 @@ class BackwardModel(eqx.Module):
         if moments.path is None:
             last = -1
         else:
-            last = moments.times[-1] if last is None else jnp.asarray(last, moments.times.dtype)
+            last = moments.grid[-1] if last is None else jnp.asarray(last, moments.grid.dtype)
         prior = "stationary" if moments.stationary else Prior(*_final(moments, last))
         jumps = None if moments.path is None else moments.stretch.jumps
-        cls: Any = ContinuousModel if continuous else DiscreteModel
+        cls = ContinuousModel if continuous else DiscreteModel
         return cls(**parts, prior=prior, jumps=None if jumps is None else -jumps)
 
 
 @storable
 class _Mirrored(eqx.Module):
-    function: Any
+    """A coefficient as a function of -t."""
+
+    function: Callable[[Array], Array]
     sign: int = eqx.field(static=True)
 
-    def __call__(self, t: Any) -> Float[Array, "..."]:
+    def __call__(self, t: Array) -> Float[Array, "..."]:
         return self.sign * self.function(-t)
 
 
-def reverse(model: Any, times: Any = None, *, max_steps: Any = None) -> BackwardModel:
-    """The backward realisation of a model without inputs. The arguments are as for `balance`.
+def reverse(
+    model: Model, times: Numbers | None = None, *, max_steps: int | None = None
+) -> BackwardModel:
+    """The backward realisation of a model without inputs.
 
-    >>> import jaxfuse as jf
-    >>> backward = jf.reverse(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
-    >>> backward.A.tolist(), round(float(backward.C[0, 0]), 4)
-    ([[2.0]], 9.0)
+    Args:
+        model: its state covariance P must be positive definite.
+        times: needed unless the model is stationary: the times of the rows, from the prior's on,
+            or their number for a discrete model. The coefficients are then functions of t on
+            that span, or stacks in discrete time.
+        max_steps: for the solver of the Lyapunov equation, over the whole span.
+
+    Returns:
+        The system that gives the same output when it is run from the last row to the first.
+
+    Examples:
+        >>> import jaxfuse as jf
+        >>> backward = jf.reverse(jf.ContinuousModel(-2.0, 6.0, 1.0, 0.0))
+        >>> backward.A.tolist(), round(float(backward.C[0, 0]), 4)
+        ([[2.0]], 9.0)
     """
     moments = moments_of(model, times, max_steps)
     if input_count(model):
@@ -96,7 +145,8 @@ def reverse(model: Any, times: Any = None, *, max_steps: Any = None) -> Backward
 
 
 @storable
-def _backward(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
+def _backward(point: Model, now: Moment, after: Moment) -> dict[str, Array]:
+    """The backward coefficients, from the model's constant ones at one time."""
     A, B, C, D = point.A, point.B, point.C, point.D
     U, seen = extension(point, now, after), la.matmul(C, now.P)
     if point.continuous:
@@ -118,7 +168,8 @@ def _backward(point: Model, now: Moment, after: Moment) -> dict[str, Any]:
 
 
 @eqx.filter_jit
-def _final(moments: Moments, last: Any) -> tuple[Any, Any]:
+def _final(moments: Moments, last: ArrayLike) -> tuple[Array, Array]:
+    """The mean and covariance of x̄ at this time, where the mirrored model starts."""
     mean, P = moments.at(last)
     precision = la.symmetrise(la.generalised_inverse(P))
     return la.matvec(precision, mean), precision

@@ -1,10 +1,11 @@
 """The Kalman-Bucy filter of the normalised model, or of its reverse, over one observed step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Scalar
@@ -13,6 +14,9 @@ from jaxfuse._engine.rows.ode import Stretch, integrate
 from jaxfuse._engine.rows.transition import fastest_rate
 from jaxfuse._engine.rows.varying import Source, Steps, plain
 from jaxfuse._paper import normalise
+
+# How far the solver's P may end from the known one, in correlations and log standard deviations.
+_TRACKING = 0.05
 
 
 class Normalised(NamedTuple):
@@ -28,43 +32,65 @@ class Normalised(NamedTuple):
         return Normalised(self.F.T, self.H + self.S.T, -self.S, self.R)
 
 
-class Leg(NamedTuple):
-    """One step, as a filter meets it."""
+class ContinuousStep(NamedTuple):
+    """One step between rows, in the direction that a filter takes it."""
 
-    step: Steps
-    P: Matrix  # Where the filter enters the step,
-    next_P: Matrix  # and where it leaves.
+    interval: Steps
+    P: Matrix  # The state's covariance where the filter enters the step.
+    next_P: Matrix  # The same where it leaves.
 
 
-def riccati(system: Normalised, Q: Matrix, used: Any) -> tuple[Matrix, Matrix, Matrix]:
-    """dQ/dt, the gain K and F - KH. The noise GG' is -F - F'."""
+class SolverReport(NamedTuple):
+    """How the differential equations of one step went."""
+
+    solved: Array  # The solver reached the end.
+    tracked: Array  # P arrived at its known value.
+    coarseness: Array  # The length of the step, in time constants of the filter.
+
+
+class _RiccatiTerms(NamedTuple):
+    change: Matrix  # dQ/dt.
+    gain: Matrix  # K.
+    closed_loop: Matrix  # F - KH.
+
+
+class _FilterFlow(NamedTuple):
+    """What the solver carries across a step."""
+
+    Q: Matrix  # The covariance of the filter's error.
+    response: Matrix  # Takes the mean at the start and the rise of y to the mean now.
+    P: Matrix | None  # In packed form. None for a stationary model, where it is constant.
+
+
+def riccati(system: Normalised, Q: Matrix, used: Array) -> _RiccatiTerms:
+    """The Riccati equation with the channels `used`. Since P = I, the noise GG' is -F - F'."""
     F, H, S, R = system
     shared = jnp.where(used[None], la.matmul(Q, H.T) + S, 0)
     R = jnp.where(used[:, None] & used[None], R, la.eye_like(R))
     K = la.matmul(shared, la.generalised_inverse(R))
     change = la.symmetrise(2 * la.matmul(F, Q - la.eye_like(Q)) - la.matmul(K, shared.T))
-    return change, K, F - la.matmul(K, H)
+    return _RiccatiTerms(change, K, F - la.matmul(K, H))
 
 
 def kalman_bucy(
     source: Source,
     belief: Belief,
-    leg: Leg,
-    used: Any,
+    step: ContinuousStep,
+    used: Array,
     rise: Matrix,
-    backward: Any,
+    backward: Array,
     stationary: bool,
-) -> tuple[Belief, Any, Any, Scalar]:
+) -> tuple[Belief, SolverReport]:
     """The belief after the step, with y linear across it.
 
-    Also whether the solver got there, whether P did, and the step in the filter's time constants.
     The mean is linear in the readings, so one solve serves all paths.
     """
-    start, length, entry = leg.step
-    scales, n = jnp.sqrt(la.diagonal(leg.P)), len(leg.P)
+    start, length, entry = step.interval
+    scales, n = jnp.sqrt(la.diagonal(step.P)), len(step.P)
     sign = jnp.where(backward, -1, 1).astype(start.dtype)
 
-    def system_at(time: Scalar, P: Matrix) -> tuple[Normalised, Any]:
+    def system_at(time: Scalar, P: Matrix) -> tuple[Normalised, Matrix]:
+        """The normalised system in the filter's direction of time, and how packed P changes."""
         c = plain(source.at(sign * time, entry))
         F, root = normalise.normalised_drift(c.A, c.Q, P, normalise.triangular_root)
         S = jnp.zeros_like(c.C.T) if c.S is None else la.matmul(root.inverse, c.S)
@@ -75,34 +101,33 @@ def kalman_bucy(
     jumps = source.jumps(start.dtype)
     jumps = None if jumps is None else jnp.where(backward, -jumps[::-1], jumps)
     stretch = Stretch(jnp.where(backward, -start - length, start), length, jumps)
-    middle = system_at(stretch.start + length / 2, leg.P)[0]
+    middle = system_at(stretch.start + length / 2, step.P)[0]
+    # The rise is counted in standard deviations of its noise, to keep the response of order one.
     unit = lax.stop_gradient(jnp.sqrt(la.diagonal(middle.R) * stretch.span))
     slope = unit / jnp.where(length > 0, length, 1)
 
-    def field(time: Scalar, _: Scalar, state: Any) -> Any:
+    def field(time: Scalar, _: Scalar, state: _FilterFlow) -> _FilterFlow:
         Q, response, P = state
         system, moved = (
-            (middle, None) if stationary else system_at(time, normalise.unpacked(P, scales))
+            (middle, None) if P is None else system_at(time, normalise.unpacked(P, scales))
         )
         change, K, closed = riccati(system, Q, used)
-        return (
+        return _FilterFlow(
             change,
             la.matmul(closed, response) + jnp.pad(K * slope[None], [(0, 0), (n, 0)]),
             moved,
         )
 
     def rate(Q: Matrix) -> Scalar:
-        return fastest_rate(riccati(middle, Q, used)[2])
+        return fastest_rate(riccati(middle, Q, used).closed_loop)
 
     response = jnp.eye(n, n + len(unit), dtype=unit.dtype)
-    first = (belief.cov, response, None if stationary else normalise.packed(leg.P, scales))
+    first = _FilterFlow(
+        belief.cov, response, None if stationary else normalise.packed(step.P, scales)
+    )
     (Q, response, P), solved = integrate(field, first, stretch, rate(belief.cov), source.solver)
     mean = la.matmul(response, jnp.concatenate([belief.mean, rise / unit[:, None]]))
     # Against time the Lyapunov equation is unstable, which shows over a step that is too long.
-    error = 0 if stationary else jnp.abs(P - normalise.packed(leg.next_P, scales)).max()
-    return (
-        Belief(mean, Q),
-        solved,
-        (length == 0) | (error < 0.05),
-        lax.stop_gradient(length * rate(Q)),
-    )
+    error = 0 if P is None else jnp.abs(P - normalise.packed(step.next_P, scales)).max()
+    tracked = (length == 0) | (error < _TRACKING)
+    return Belief(mean, Q), SolverReport(solved, tracked, lax.stop_gradient(length * rate(Q)))

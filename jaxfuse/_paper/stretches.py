@@ -1,9 +1,10 @@
 """Sort the steps between rows into observed stretches and gaps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from jaxfuse._base.faults import Cause, earliest, first_fault
 from jaxfuse._engine.rows.data import Data
@@ -14,13 +15,14 @@ from jaxfuse._engine.rows.system import Layout
 class Cover(NamedTuple):
     """For each step and channel, `(steps, m)`: the reading that spans it, if any."""
 
-    active: Any
-    opens: Any  # The reading starts where this step does.
-    closes: Any  # The reading ends where this step does.
-    path: Any  # It spans this step alone, and counts as a piece of a continuous path.
-    rise: Any  # `(steps, m, lanes)`, over the whole reading.
+    active: Array  # There is such a reading.
+    opens: Array  # The reading starts where this step does.
+    closes: Array  # The reading ends where this step does.
+    path: Array  # It spans this step alone, and counts as a piece of a continuous path.
+    rise: Array  # `(steps, m, lanes)`, over the whole reading.
 
     def flipped(self) -> "Cover":
+        """As the backward filter meets the steps."""
         return Cover(*(x[::-1] for x in (self.active, self.closes, self.opens, *self[3:])))
 
 
@@ -30,17 +32,19 @@ def discrete_cover(data: Data) -> Cover:
     return Cover(read, read, read, jnp.zeros_like(read), jnp.where(data.observed, data.values, 0))
 
 
-def continuous_cover(data: Data, lengths: Any, layout: Layout) -> tuple[Cover, Any]:
-    """For the step that leads to each row, and the fault. The paths share their gaps."""
+def continuous_cover(data: Data, lengths: Array, layout: Layout) -> tuple[Cover, Array]:
+    """The cover of the step that leads to each row, and a fault code. Paths share their gaps."""
     read, count = data.observed[..., 0], len(data.values)
     is_total = jnp.asarray(layout.is_kind("total"))[None]
     rows = jnp.arange(count, dtype=jnp.int32)[:, None]
+    # The record's own rows, as against those inserted for `at`.
     own = rows >= 0 if data.inserted is None else ~data.inserted[..., 0]
     marks = jnp.where(is_total, read, own)  # The rows where readings start and end.
-    begin = _before(latest(marks[..., None])[..., 0])
+    begin = _one_row_later(latest(marks[..., None])[..., 0])
     end = lax.cummin(jnp.where(marks, rows, count), 0, reverse=True)
 
-    def at(array: Any, index: Any) -> Any:
+    def at(array: Array, index: Array) -> Array:
+        """For each step and channel, the entry of `array` at the row that `index` names."""
         index = jnp.clip(index, 0, count - 1)
         return jnp.broadcast_to(array, read.shape + array.shape[2:])[
             index, jnp.arange(len(layout.kinds))[None]
@@ -55,6 +59,7 @@ def continuous_cover(data: Data, lengths: Any, layout: Layout) -> tuple[Cover, A
         covered[..., None], at(jnp.where(is_total[..., None], rise, data.values), end), 0
     )
 
+    # A reading over one step is a piece of a continuous path. One over several bridges a gap.
     moves = lengths[:, None] > 0
     steps, intervals = (
         at(total, end) - at(total, begin)
@@ -69,6 +74,7 @@ def continuous_cover(data: Data, lengths: Any, layout: Layout) -> tuple[Cover, A
         path=single & ~gap.any(1, keepdims=True),
         rise=rise,
     )
+    # The recipe cannot take a row with only some of its totals, nor a rise in no time.
     partial = (read & is_total).any(1) & (~read & is_total).any(1)
     jumped = (covered & (steps == 0) & (rows == end))[..., None] & (rise != 0)
     return cover, earliest(
@@ -76,5 +82,6 @@ def continuous_cover(data: Data, lengths: Any, layout: Layout) -> tuple[Cover, A
     )
 
 
-def _before(rows: Any) -> Any:
+def _one_row_later(rows: Array) -> Array:
+    """Each row gets the entry of the row before it, and the first gets -1."""
     return jnp.concatenate([jnp.full_like(rows[:1], -1), rows[:-1]])

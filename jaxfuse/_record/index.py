@@ -17,10 +17,10 @@ from jaxfuse._base import checks, containers
 
 DatedIndex = pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH_WORD = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _LIKE_A_TIME = re.compile(
     rf"^\W*\d+[-/.:年]\s?\d|\d:\d\d|\d[-/.]\d+[-/.]\d|^\d{{8}}|\d{{4}}\W?[qwm]\d|^q[1-4]\W*\d\d"
-    rf"|\d\W*{_MONTH}|\b{_MONTH}\W*\d",
+    rf"|\d\W*{_MONTH_WORD}|\b{_MONTH_WORD}\W*\d",
     re.IGNORECASE,
 )
 _ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d.*)?)?|(?:19|20)\d{6}(?:T\d+Z?)?")

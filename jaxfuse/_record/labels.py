@@ -19,7 +19,7 @@ from jaxfuse._base.types import HostOrDevice
 from jaxfuse._record import axes, units
 from jaxfuse._record.index import DatedIndex, check_order, readings_of, unclear_times
 from jaxfuse._record.outline import Outline
-from jaxfuse._record.panel import Panel
+from jaxfuse._record.panel import PanelKeys
 from jaxfuse._record.spacing import is_by_the_clock, row_axis
 
 At = TypeVar("At")
@@ -38,7 +38,7 @@ class Labels:
     times: np.ndarray  # One for each entry of the index.
     discrete: bool
     floating: bool  # Whether the times count from this record's own first date.
-    panel: Panel | None = None
+    panel: PanelKeys | None = None
 
     def __hash__(self) -> int:
         return hash((len(self.index), self.columns, self.discrete))
@@ -109,7 +109,7 @@ def make_labels(
     kinds: tuple[str, ...] | None,
     unit: object,
     origin: object,
-    panel: Panel | None = None,
+    panel: PanelKeys | None = None,
 ) -> Labels:
     """Check the index. Without `kinds`, the record is discrete and its times are row numbers."""
     readings = readings_of(index)
@@ -124,7 +124,7 @@ def make_labels(
             raise ValueError(f"{name} is for a continuous record. Give its kind too, or drop it.")
         if given is not None and not dated:
             raise ValueError(f"{name} would be ignored: the index already holds numbers. Drop it.")
-    if len(readings) > 1 and (kinds is not None or not all(map(_is_even, readings))):
+    if len(readings) > 1 and (kinds is not None or not all(map(_makes_even_rows, readings))):
         raise unclear_times(index, "either the day or the month may come first")
     if isinstance(index, pd.IntervalIndex):
         check_order(index.left)
@@ -143,7 +143,7 @@ def make_labels(
     return Labels(index.copy(), columns, axis, times, False, floating, panel)
 
 
-def _is_even(index: pd.Index) -> bool:
+def _makes_even_rows(index: pd.Index) -> bool:
     try:
         check_order(index)
         row_axis(index)

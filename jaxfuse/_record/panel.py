@@ -13,26 +13,29 @@ from jaxtyping import Bool, Int
 from jaxfuse._base.pickles import storable
 from jaxfuse._record.index import looks_like_times, readings_of, refuse_missing, unclear_times
 
-_TIME_NAME = re.compile(
+_NAME_OF_A_TIME = re.compile(
     r"(?:^|[\W_])(?:t|time|timestamp|date|datetime|year|yr|quarter|month|week|day|hour|hr|minute"
     r"|second|period|step)s?$",
     re.IGNORECASE,
 )
 _MONTH_NAMES = {name.lower() for name in (*calendar.month_abbr, *calendar.month_name)}
 _YEARS = (1800, 2200)  # Whole numbers in this range may well be years.
-_PARTS = (0, 96)  # And these the months of a year, or the hours or quarter hours of a day.
+_PARTS_OF_A_TIME = (
+    0,
+    96,
+)  # And these the months of a year, or the hours or quarter hours of a day.
 
 
 @storable
 @dataclasses.dataclass(frozen=True, eq=False)
-class Panel:
+class PanelKeys:
     """What a table of results needs to be indexed like the panel that it came from."""
 
     keys: pd.MultiIndex  # The entries of the other levels, for each path.
     time_level: int
     lengths: tuple[int, ...] | None  # The rows of each path, where the shorter ones are padded.
 
-    def same_as(self, other: "Panel | None") -> bool:
+    def same_as(self, other: "PanelKeys | None") -> bool:
         return (
             other is not None
             and (self.time_level, self.lengths) == (other.time_level, other.lengths)
@@ -43,7 +46,7 @@ class Panel:
 class Arrangement(NamedTuple):
     """Where the rows of a panel go in a record."""
 
-    panel: Panel
+    panel: PanelKeys
     times: pd.Index  # The times that all paths share, or else those of each path in turn.
     source: Int[np.ndarray, "paths rows"]  # The row of the table, where `present`.
     present: Bool[np.ndarray, "paths rows"]
@@ -78,13 +81,13 @@ def arrange_panel(index: pd.MultiIndex, time: Hashable | None, discrete: bool) -
         source = np.full((len(keys), len(distinct)), -1)
         source[path, rank] = np.arange(len(index))
         shared = entries[source.max(0)]
-        return Arrangement(Panel(keys, level, None), shared, np.maximum(source, 0), source >= 0)
+        return Arrangement(PanelKeys(keys, level, None), shared, np.maximum(source, 0), source >= 0)
     row, firsts = np.arange(lengths.max()), np.cumsum(lengths) - lengths
     source = order[firsts[:, None] + np.minimum(row, lengths[:, None] - 1)]
     present = row < lengths[:, None]
     if present.all() and (rank[source] == rank[source[0]]).all():
-        return Arrangement(Panel(keys, level, None), entries[source[0]], source, present)
-    panel = Panel(keys, level, tuple(lengths.tolist()))
+        return Arrangement(PanelKeys(keys, level, None), entries[source[0]], source, present)
+    panel = PanelKeys(keys, level, tuple(lengths.tolist()))
     return Arrangement(panel, entries[source.ravel()], source, present)
 
 
@@ -103,7 +106,7 @@ def _guess_time_level(index: pd.MultiIndex) -> int:
     timed = [k for k, level in enumerate(levels) if _is_about_time(level)]
     if not timed and not any(_within(levels[k], *_YEARS) for k in numeric[:-1]):
         timed = numeric[-1:]
-    parts = any(_within(levels[k], *_PARTS) for k in numeric if timed and k > timed[0])
+    parts = any(_within(levels[k], *_PARTS_OF_A_TIME) for k in numeric if timed and k > timed[0])
     months = any(all(str(entry).lower() in _MONTH_NAMES for entry in x) for x in levels)
     if len(timed) == 1 and not (parts or months):
         return timed[0]
@@ -117,7 +120,7 @@ def _guess_time_level(index: pd.MultiIndex) -> int:
 
 
 def _is_about_time(level: pd.Index) -> bool:
-    return looks_like_times(level) or bool(_TIME_NAME.search(str(level.name)))
+    return looks_like_times(level) or bool(_NAME_OF_A_TIME.search(str(level.name)))
 
 
 def _within(level: pd.Index, low: int, high: int) -> bool:

@@ -51,12 +51,14 @@ def _table_index(times: np.ndarray, labels: Labels | None) -> pd.Index:
     index = index[np.tile(np.arange(rows), len(by_path))] if shared else index
     numbers = [level.ravel() for level in np.indices(times.shape)[:-1]]
     if labels and labels.panel and paths == [len(labels.panel.keys)]:
-        levels = _levels(labels.panel.keys.take(numbers[0]))
+        levels = _level_values(labels.panel.keys.take(numbers[0]))
         levels.insert(labels.panel.time_level, index)
         return pd.MultiIndex.from_arrays(levels)
     words = ["path"] if len(paths) == 1 else [f"path_{k}" for k in range(len(paths))]
-    return pd.MultiIndex.from_arrays([*numbers, *_levels(index)], names=[*words, *index.names])
+    return pd.MultiIndex.from_arrays(
+        [*numbers, *_level_values(index)], names=[*words, *index.names]
+    )
 
 
-def _levels(index: pd.Index) -> list[pd.Index]:
+def _level_values(index: pd.Index) -> list[pd.Index]:
     return [index.get_level_values(k) for k in range(index.nlevels)]

@@ -64,8 +64,8 @@ def band(
     if not len(places):
         raise ValueError("x is empty. Give at least one point.")
     order = np.argsort(places, kind="stable")
-    places, centre = places[order], _along("mean", mean, places)[order]
-    spread = None if std is None else _along("std", std, places)[order]
+    places, centre = places[order], _value_at_each("mean", mean, places)[order]
+    spread = None if std is None else _value_at_each("std", std, places)[order]
     if spread is not None:
         centre = np.where(np.isinf(spread), np.nan, centre)
     ax = new_axes(1)[0] if ax is None else ax
@@ -109,7 +109,7 @@ def draw_legend(ax: Axes, panels: list[Axes]) -> None:
     ax.legend(entries.values(), entries, ncols=6, frameon=False, fontsize="small", **place)
 
 
-def _along(name: str, values: Numbers, x: np.ndarray) -> np.ndarray:
+def _value_at_each(name: str, values: Numbers, x: np.ndarray) -> np.ndarray:
     column = np.asarray(checks.numbers(name, values), float)
     if column.shape != x.shape:
         raise ValueError(
@@ -157,7 +157,7 @@ def _draw_band(
 
 def _draw_readings(ax: Axes, at: TimesOrDates, readings: Numbers) -> None:
     x = as_positions("readings", at).values
-    values = _along("readings", readings, x)
+    values = _value_at_each("readings", readings, x)
     read = ~np.isnan(values)
     size = float(np.clip(120 / np.sqrt(1 + read.sum()), 2, 7))  # Many dots are drawn smaller.
     style = {"color": "0.15", "markersize": size, "markeredgewidth": 0, "zorder": 4}
