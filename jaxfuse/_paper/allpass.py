@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex
 from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix
-from jaxfuse._base.loop import repeat
+from jaxfuse._base.loop import Index, repeat
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice, Numbers
 from jaxfuse._model.coefficients import Coefficient
@@ -168,11 +168,11 @@ def extension(point: Model, now: Moment, after: Moment) -> dict[str, Array]:
 
 
 def _complement(top: Matrix) -> Matrix:
-    """The rows that complete orthonormal ones to an orthogonal matrix, by Householder reflections."""
+    """The rows that complete orthonormal ones to an orthogonal matrix (Householder)."""
     n, size = top.shape
     index = jnp.arange(size, dtype=jnp.int32)
 
-    def reflect(j: Array, both: Matrix) -> Matrix:
+    def reflect(j: Index, both: Matrix) -> Matrix:
         row = jnp.where(index >= j, both[j], 0)
         v = row + jnp.where(index == j, jnp.where(row[j] < 0, -1, 1), 0).astype(row.dtype)
         return both - la.outer(la.matvec(both, v), v) * (2 / la.dot(v, v))

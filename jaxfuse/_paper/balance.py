@@ -24,7 +24,7 @@ class _Balanced(Model):
         parts = dict(moments.derive(balanced_coefficients))
         noise = {name: parts.pop(name) for name in moments.model.noise}
         if "B" not in noise:
-            noise = {"B": Covariances(noise), "D": None}
+            noise = {"B": Covariances({**noise}), "D": None}
         start, mean = moments.model.start, moments.first.mean
         prior = "stationary"
         if not moments.stationary or start.mean is not None:
@@ -47,10 +47,16 @@ class _Balanced(Model):
 class BalancedContinuousModel(_Balanced, ContinuousModel):
     """A `ContinuousModel` with A + A' + BB' = 0."""
 
+    def __init__(self, moments: Moments) -> None:
+        _Balanced.__init__(self, moments)
+
 
 @storable
 class BalancedDiscreteModel(_Balanced, DiscreteModel):
     """A `DiscreteModel` with AA' + BB' = I."""
+
+    def __init__(self, moments: Moments) -> None:
+        _Balanced.__init__(self, moments)
 
 
 def balance(
@@ -76,8 +82,7 @@ def balance(
         2.000 3.000
     """
     moments = moments_of(model, times, max_steps)
-    cls = BalancedContinuousModel if model.continuous else BalancedDiscreteModel
-    return cls(moments)
+    return (BalancedContinuousModel if model.continuous else BalancedDiscreteModel)(moments)
 
 
 @storable

@@ -251,7 +251,7 @@ def _dense(moments: Moments, times: Array, max_steps: int | None) -> tuple[Momen
     jumps = 0 if stretch.jumps is None else len(stretch.jumps)
     solver = Solver(max_steps=max_steps or MAX_STEPS + 2 * jumps)
     path, solved = integrate(field, start, stretch, rate, solver, dense=True)
-    moments = Moments(model, first, None, times, path)
+    moments = Moments(model, first, None, times, cast("DenseInterpolation", path))
     code = first_cause(
         fault(Cause.TIMES, ~(jnp.diff(times) >= 0).all()), fault(Cause.SOLVER, ~solved)
     )

@@ -1,7 +1,5 @@
 """The backward realisation: the same output, from a system that runs against time."""
 
-from collections.abc import Callable
-
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -82,8 +80,9 @@ class BackwardModel(eqx.Module):
             A model that `smooth` and the other functions take.
         """
         moments, continuous = self.moments, self.moments.model.continuous
-        parts = {name: getattr(self, name) for name in (*"ABCD", "state_offset", "output_offset")}
-        for name, part in parts.items():
+        parts = {}
+        for name in (*"ABCD", "state_offset", "output_offset"):
+            part: Coefficient | None = getattr(self, name)
             sign = -1 if continuous and name in ("A", "B", "state_offset") else 1
             if callable(part):
                 parts[name] = _Mirrored(part, sign)
@@ -97,15 +96,15 @@ class BackwardModel(eqx.Module):
             last = moments.grid[-1] if last is None else jnp.asarray(last, moments.grid.dtype)
         prior = "stationary" if moments.stationary else Prior(*_final(moments, last))
         jumps = None if moments.path is None else moments.stretch.jumps
-        cls = ContinuousModel if continuous else DiscreteModel
-        return cls(**parts, prior=prior, jumps=None if jumps is None else -jumps)
+        parts.update(prior=prior, jumps=None if jumps is None else -jumps)
+        return (ContinuousModel if continuous else DiscreteModel)(**parts)
 
 
 @storable
 class _Mirrored(eqx.Module):
     """A coefficient as a function of -t."""
 
-    function: Callable[[Array], Array]
+    function: Coefficient
     sign: int = eqx.field(static=True)
 
     def __call__(self, t: Array) -> Float[Array, "..."]:

@@ -121,6 +121,7 @@ def test_gradients_match_finite_differences(mode):
     np.testing.assert_allclose(mode(loss)(theta), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_coarse_readings_warn_and_a_solver_that_gives_up_is_reported():
     controller = diffrax.PIDController(rtol=1e-6, atol=1e-6)
     options = {"solver": diffrax.Dopri5(), "stepsize_controller": controller, "max_steps": 16}

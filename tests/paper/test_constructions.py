@@ -132,6 +132,7 @@ def test_backward_noise_follows_its_differential_equation():
     close(noise.sum(0), -model.B.T @ np.linalg.solve(model.A @ P, last - first), 1e-4)
 
 
+@pytest.mark.slow
 @cases
 def test_both_directions_simulate_one_process(case):
     model, times = CASES[case]()
@@ -150,7 +151,8 @@ def test_both_directions_simulate_one_process(case):
     assert (np.abs(means[0] - means[1]) <= 4.5 * np.sqrt(sum(variances) / paths)).all()
 
 
-@pytest.mark.parametrize("varying", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("varying", [False, True])
 def test_a_reversed_record_under_the_reversed_model_gives_the_same_estimate(varying):
     model = waves() if varying else system(True, state_offset=[1, 0, 2], output_offset=[3])[0]
     backward = jf.reverse(model, TIMES)
@@ -172,6 +174,7 @@ def test_the_balanced_model_gives_the_same_estimate():
     close(estimate.log_likelihood, expected.log_likelihood, 1e-7)
 
 
+@pytest.mark.slow
 def test_the_root_has_a_gradient_at_the_identity():
     def root(change):
         model = jf.ContinuousModel.from_covariances(

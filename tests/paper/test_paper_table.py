@@ -14,6 +14,7 @@ import jaxfuse as jf
 TIMES = np.arange(901) / 20
 GAPS = [(1, 3), (6, 10), (15, 21), (28, 36)]
 IN_GAP = np.any([(start < TIMES) & (end > TIMES) for start, end in GAPS], 0)
+SLOW = pytest.mark.slow  # Each kind of record compiles both filters anew.
 MIDDLES = np.searchsorted(TIMES, [2, 8, 18, 32])
 EXAMPLE = jf.ContinuousModel([[0, 1], [-0.3, -0.7]], [[0, 0], [1, 0]], [[1, 0]], [[0, 1]])
 TOTAL = np.where(IN_GAP, np.nan, np.random.default_rng(0).normal(0, 0.3, 901).cumsum())
@@ -40,8 +41,8 @@ def results(name):
 @pytest.mark.parametrize(
     ("name", "estimator", "variances"),
     [
-        ("increments", "fuse", [0.7790, 1.4238, 1.9986, 2.2759]),
-        ("increments", "smooth", [0.7790, 1.4238, 1.9986, 2.2759]),
+        pytest.param("increments", "fuse", [0.7790, 1.4238, 1.9986, 2.2759], marks=SLOW),
+        pytest.param("increments", "smooth", [0.7790, 1.4238, 1.9986, 2.2759], marks=SLOW),
         ("totals", "fuse", [0.7739, 1.4177, 1.9986, 2.2759]),
         ("totals", "smooth", [0.3474, 0.3717, 0.4558, 0.6045]),
     ],
@@ -52,7 +53,10 @@ def test_variance_of_the_position_in_the_middle_of_each_gap(name, estimator, var
     assert_allclose(cov[MIDDLES, 0, 0], variances, rtol=0, atol=5e-5)
 
 
-@pytest.mark.parametrize("name", ["totals", "correlated", "increments", "discrete"])
+@pytest.mark.parametrize(
+    "name",
+    ["totals", "correlated", *(pytest.param(x, marks=SLOW) for x in ("increments", "discrete"))],
+)
 def test_fuse_equals_smooth_where_no_reading_straddles_the_row(name):
     *_, fused, smoothed = results(name)
     rows = ~IN_GAP if name in ("totals", "correlated") else slice(None)

@@ -113,6 +113,7 @@ def test_a_discrete_record_runs_on_at_its_frequency(longer):
         assert table.index.tolist() == longer[[6, 2]].tolist()
 
 
+@pytest.mark.slow
 def test_every_result_has_a_table():
     index = pd.Index(list("abcd"))
     record = record_of(index)
