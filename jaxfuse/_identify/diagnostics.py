@@ -1,6 +1,6 @@
 """Tell whether a model fits, from its standardised innovations."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,8 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import checks
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.filters import forward_filter
+from jaxfuse._identify.resolution import rounded_away
 from jaxfuse._identify.result import Table
+from jaxfuse._model.model import Model
+from jaxfuse._record.record import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # A fault of the innovations counts only if it is both large and beyond chance.
 SIZE_RATIO = 1.25  # Large, for their root mean square over the predicted one, or its inverse.
@@ -62,14 +69,22 @@ class Diagnostics(eqx.Module):
         times: of the rows.
         innovations: `(..., N, m)`, standardised: independent and standard normal if the model is
             right. NaN at gaps, and at readings that only set a baseline or a diffuse state.
-        count, mean, std: `(..., m)`, of those innovations.
+        count: `(..., m)`, the number of those innovations.
+        mean: `(..., m)`, their mean.
+        std: `(..., m)`, their standard deviation.
         autocorrelation: `(..., lags, m)`, from lag 1. Lags count innovations, and skip the gaps.
         ljung_box: the test that these are all zero.
         normality: the Jarque-Bera test.
         ok: `(...)`, as in `Estimate`.
+
+    >>> import jaxfuse as jf
+    >>> noise = jf.DiscreteModel.from_covariances(0.0, 0.5, 1.0, 0.5)
+    >>> checks = jf.diagnose(noise, jf.Record([1.0, -3.0, float("nan")]), lags=1)
+    >>> checks.count.tolist(), checks.mean.round(4).tolist()
+    ([2], [-1.0])
     """
 
-    times: Any
+    times: HostOrDevice
     innovations: Float[Array, "..."]
     count: Int[Array, "..."]
     mean: Float[Array, "..."]
@@ -80,7 +95,12 @@ class Diagnostics(eqx.Module):
     ok: Bool[Array, "..."]
 
     def summary(self) -> str:
-        """A table with a line for each channel of each path."""
+        """The checks, for reading.
+
+        Returns:
+            A table with a line for each channel of each path. A note names each fault of the
+            innovations that is both large and beyond chance.
+        """
         lines = [f"{'channel':10}{'count':>8}{'mean':>9}{'std':>9}  Ljung-Box p  normality p"]
         columns = (self.count, self.mean, self.std, self.ljung_box.p_value, self.normality.p_value)
         columns = [np.asarray(column) for column in columns]
@@ -96,37 +116,36 @@ class Diagnostics(eqx.Module):
             lines.append(f"{','.join(map(str, at)):10}{numbers}  {note}".rstrip())
         return Table("\n".join(lines))
 
-    def plot(self, *, channel: Any = 0, path: Any = None) -> Any:
-        """A matplotlib figure: the innovations, their autocorrelation, histogram and quantiles.
+    def plot(self, *, channel: int = 0, path: int | tuple[int, ...] | None = None) -> "Figure":
+        """Draw one channel's innovations, their autocorrelation, histogram and quantiles.
 
-        `path` is needed when there are many: an index, or a tuple of them.
+        Args:
+            channel: its number.
+            path: needed when there are many: an index, or a tuple of them.
+
+        Returns:
+            A matplotlib figure.
         """
         from jaxfuse.plot.diagnostics import draw
 
-        at = _place("path", () if path is None else path, self.count.shape[:-1])
-        at = (*at, ..., *_place("channel", channel, self.count.shape[-1:]))
+        at = checks.one_path(path, self.count.shape[:-1])
+        at = (*at, ..., *checks.one_path(channel, self.count.shape[-1:], "channel"))
         times = np.broadcast_to(np.asarray(self.times)[..., None], self.innovations.shape)
         parts = (self.innovations, self.autocorrelation, self.ljung_box.p_value)
         return draw(times[at], *(np.asarray(x)[at] for x in (*parts, self.normality.p_value)))
 
 
-def _place(name: str, index: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
-    at = index if isinstance(index, tuple) else (index,)
-    pairs = zip(at, shape, strict=False)
-    if len(at) != len(shape) or not all(
-        isinstance(i, int | np.integer) and -size <= i < size for i, size in pairs
-    ):
-        raise ValueError(f"{name} must pick one entry of the shape {shape}, but is {index!r}.")
-    return tuple(map(int, at))
-
-
-def diagnose(model: Any, record: Any, *, lags: Any = 10, fitted: Any = 0) -> Diagnostics:
+def diagnose(model: Model, record: Record, *, lags: int = 10, fitted: int = 0) -> Diagnostics:
     """Test whether the record's one-step prediction errors are white and normal.
 
     Args:
-        model, record: as for `smooth`.
+        model: a `ContinuousModel` or a `DiscreteModel`.
+        record: a `Record`, of one path or many.
         lags: how many autocorrelations the Ljung-Box test takes.
         fitted: degrees of freedom to take from that test, such as p + q for a fitted ARMA model.
+
+    Returns:
+        The `Diagnostics` of each channel of each path.
 
     >>> import jax, jaxfuse as jf
     >>> model = jf.DiscreteModel.from_covariances(0.9, 1.0, 1.0, 0.1)
@@ -139,13 +158,25 @@ def diagnose(model: Any, record: Any, *, lags: Any = 10, fitted: Any = 0) -> Dia
     if checks.require_count("fitted", fitted, 0) >= lags:
         raise ValueError(f"fitted must be a whole number below lags ({lags}), but is {fitted!r}.")
     forward = forward_filter(model, record)
+    coarse = rounded_away(record, forward.mean.dtype)
     innovations = forward.standardised_innovations
     statistics = _statistics(innovations, lags, int(fitted))
-    return Diagnostics(forward.times, innovations, *statistics, ok=forward.ok)
+    return Diagnostics(forward.times, innovations, *statistics, ok=forward.ok & ~coarse)
+
+
+class _Statistics(NamedTuple):
+    """The fields of `Diagnostics` that are computed from the innovations, in its order."""
+
+    readings: Int[Array, "..."]
+    mean: Float[Array, "..."]
+    std: Float[Array, "..."]
+    autocorrelation: Float[Array, "..."]
+    ljung_box: Test
+    normality: Test
 
 
 @eqx.filter_jit
-def _statistics(innovations: Float[Array, "..."], lags: int, fitted: int) -> tuple[Any, ...]:
+def _statistics(innovations: Float[Array, "..."], lags: int, fitted: int) -> _Statistics:
     # Innovations are independent whatever lies between them, so closing the gaps is exact.
     gaps = jnp.isnan(innovations)
     order = jnp.argsort(gaps, axis=-2, stable=True)
@@ -157,7 +188,7 @@ def _statistics(innovations: Float[Array, "..."], lags: int, fitted: int) -> tup
     second, third, fourth = ((centred**power).sum(-2) / n for power in (2, 3, 4))
     padded = jnp.pad(centred, [(0, 0)] * (centred.ndim - 2) + [(0, lags), (0, 0)])
 
-    def at_lag(lag: Any) -> tuple[Any, Any]:
+    def at_lag(lag: Array) -> tuple[Array, Array]:
         later = jax.lax.dynamic_slice_in_dim(padded, lag, centred.shape[-2], -2)
         pairs = n - lag.astype(n.dtype)
         correlation = jnp.where(pairs > 0, (centred * later).sum(-2) / (n * second), jnp.nan)
@@ -167,7 +198,8 @@ def _statistics(innovations: Float[Array, "..."], lags: int, fitted: int) -> tup
     ljung_box = _chi_squared(n * (n + 2) * terms.sum(0), lags - fitted)
     shape = third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4
     normality = _chi_squared(jnp.where(count > 3, n / 6 * shape, jnp.nan), 2)
-    return count, mean, jnp.sqrt(second), jnp.moveaxis(correlations, 0, -2), ljung_box, normality
+    correlations = jnp.moveaxis(correlations, 0, -2)
+    return _Statistics(count, mean, jnp.sqrt(second), correlations, ljung_box, normality)
 
 
 def _chi_squared(statistic: Float[Array, "..."], freedom: int) -> Test:

@@ -1,7 +1,6 @@
 """A loss that trains through the smoother."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,8 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.linalg import epsilon, over_paths
+from jaxfuse._base.types import Flags
 from jaxfuse._estimate.call import layout_of
 from jaxfuse._estimate.impute import estimate_channels
+from jaxfuse._identify.resolution import rounded_away
 from jaxfuse._model.coefficients import value_at, widest_float
 from jaxfuse._model.model import Model
 from jaxfuse._record.entries import fits
@@ -38,22 +39,30 @@ class HeldOut(eqx.Module):
 
     hidden: Bool[Array, "..."]
 
-    def __init__(self, hidden: Any) -> None:
-        hidden = checks.flags("hidden", hidden)
-        if hidden.ndim == 0 or (isinstance(hidden, np.ndarray) and hidden.all() == hidden.any()):
+    def __init__(self, hidden: Flags) -> None:
+        flags = checks.flags("hidden", hidden)
+        if flags.ndim == 0 or (isinstance(flags, np.ndarray) and flags.all() == flags.any()):
             raise ValueError("hidden must be True for some readings and False for others.")
-        self.hidden = checks.to_jax(hidden[:, None] if hidden.ndim == 1 else hidden)
+        self.hidden = checks.to_jax(flags[:, None] if flags.ndim == 1 else flags)
 
-    def __call__(self, model: Any, record: Any) -> Float[Array, "..."]:
-        """The loss of each path."""
+    def __call__(self, model: Model, record: Record) -> Float[Array, "..."]:
+        """Score a model.
+
+        Args:
+            model: a `ContinuousModel` or a `DiscreteModel`.
+            record: all the readings, the hidden ones included.
+
+        Returns:
+            The loss of each path.
+        """
         layout = layout_of(model, record)
         hidden, mask = self._split(record, layout.is_kind("total"))
         if checks.on_host(hidden) and not np.asarray(hidden).any():
             raise ValueError("hidden marks only entries that are missing. Hide some readings.")
         imputed = estimate_channels(model, eqx.tree_at(lambda r: r.mask, record, mask))
-        dtype, ok = imputed.mean.dtype, imputed.ok
+        dtype, ok = imputed.mean.dtype, imputed.ok & ~rounded_away(record, imputed.mean.dtype)
 
-        def full(array: Any) -> Any:
+        def full(array: Array) -> Array:
             return over_paths(array, record.values.ndim - 2, 2)
 
         hidden, values = full(hidden), record.values.astype(dtype)
@@ -63,7 +72,7 @@ class HeldOut(eqx.Module):
         ok &= (sound | ~hidden).all((-2, -1)) & hidden.any()
         ok &= ~_shares_noise(model, R, samples, full(mask))
 
-        def scored(array: Any) -> Any:
+        def scored(array: Array) -> Array:
             """A NaN that stayed in would reach the gradient of the model that all paths share."""
             return jnp.where(hidden & ok[..., None, None], full(array), 0)
 
@@ -75,7 +84,7 @@ class HeldOut(eqx.Module):
         terms = _minus_log_density(miss, variance, scored(values))
         return jnp.where(ok, terms.sum((-2, -1)), jnp.nan)
 
-    def _split(self, record: Record, is_total: np.ndarray) -> tuple[Any, Any]:
+    def _split(self, record: Record, is_total: np.ndarray) -> tuple[Array, Array]:
         """The readings to score and those to keep, without axes for paths where they agree."""
         shape, given = record.values.shape, self.hidden.shape
         if len(given) not in (2, len(shape)) or given[-2] != shape[-2] or not fits(given, shape):
@@ -93,7 +102,7 @@ class HeldOut(eqx.Module):
         return hidden, mask & ~hidden
 
 
-def _anchors(mask: Any, kept: Any, reset: Any) -> Any:
+def _anchors(mask: Array, kept: Array, reset: Array) -> Array:
     """The first reading after each reset, and the very first if no other of its meter is kept."""
     count = jnp.cumsum(mask, -2)
     before = jax.lax.cummax(jnp.where(reset, count - mask.astype(count.dtype), 0), mask.ndim - 2)
@@ -101,16 +110,18 @@ def _anchors(mask: Any, kept: Any, reset: Any) -> Any:
     return mask & (count - before == 1) & ((before > 0) | stranded)
 
 
-def _minus_log_density(miss: Any, variance: Any, size: Any) -> Any:
+def _minus_log_density(miss: Array, variance: Array, size: Array) -> Array:
     """With no variance, a reading costs nothing if it was foreseen, and is otherwise impossible."""
     spread = jnp.where(variance > 0, variance, 1)
     foreseen = jnp.abs(miss) <= epsilon(miss) ** (2 / 3) * jnp.abs(size)
-    terms = (jnp.log(2 * math.pi * spread) + miss**2 / spread) / 2
+    # The derivative of a quotient squares the divisor, so the units are taken out of it first.
+    unit = jax.lax.stop_gradient(jax.lax.rsqrt(spread))
+    terms = (jnp.log(2 * math.pi * spread) + (miss * unit) ** 2 / (spread * unit**2)) / 2
     return jnp.where(variance > 0, terms, jnp.where(foreseen, 0, jnp.inf))
 
 
 def _noise_by_row(model: Model, record: Record) -> Float[Array, "..."]:
-    R: Any = model.R
+    R = model.R
     if not callable(R):
         return R.reshape(-1, *R.shape[-2:])
     times = jnp.asarray(record.times, widest_float(model))
@@ -118,10 +129,10 @@ def _noise_by_row(model: Model, record: Record) -> Float[Array, "..."]:
     return values.reshape(times.shape + values.shape[1:])
 
 
-def _shares_noise(model: Model, R: Any, samples: Any, kept: Any) -> Any:
+def _shares_noise(model: Model, R: Array, samples: Array, kept: Array) -> Array:
     """Whether the kept readings tell of a hidden sample's noise, which `impute` leaves out."""
 
-    def flags(matrix: Any) -> Any:
+    def flags(matrix: Array) -> Array:
         return over_paths(matrix != 0, samples.ndim - 2, 3)
 
     shared = (samples[..., :, None] & kept[..., None, :] & flags(R)).any((-3, -2, -1))

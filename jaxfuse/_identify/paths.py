@@ -3,62 +3,56 @@
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jaxtyping import Array, Int
 
 from jaxfuse._base.linalg import over_paths
+from jaxfuse._base.types import HostOrDevice, Tree
 from jaxfuse._engine.passes.paths import on_devices
-from jaxfuse._identify import progress
+from jaxfuse._identify.search.backend import TRACED
 from jaxfuse._record.clock import Clock
 from jaxfuse._record.record import Record
 
-
-def each(function: Callable[[Any], Any], items: Any) -> Any:
-    """Map over the first axis: in turn on a CPU, so that no search waits for a slower one."""
-    if jax.default_backend() == "cpu":
-        return lax.map(function, items)
-    return jax.vmap(function)(items)
+Given = TypeVar("Given")
 
 
-def _map_arrays(function: Callable[[Any, int], Any], record: Record) -> Any:
+def _map_arrays(function: Callable[[HostOrDevice, int], object], record: Record) -> Record:
     """Apply `function(array, rank)`, where the last `rank` axes of the array are not paths."""
 
-    def visit(part: Any) -> Any:
+    def visit(part: Clock | HostOrDevice) -> object:
         rank = 1 if isinstance(part, Clock) else 2
         return jax.tree.map(lambda array: function(array, rank), part)
 
     return jax.tree.map(visit, record, is_leaf=lambda part: isinstance(part, Clock))
 
 
-def one_path(record: Record, index: Any) -> Record:
-    """The record of the path at this flat index."""
-    paths = record.values.shape[:-2]
-    place = jnp.unravel_index(index, paths)
+def record_of_path(record: Record, index: int | Int[Array, ""]) -> Record:
+    """The record of the path at this flat index, which may be traced."""
+    paths, xp = record.values.shape[:-2], np if isinstance(index, int) else jnp
+    place = xp.unravel_index(index, paths)
 
-    def pick(array: Any, rank: int) -> Any:
-        array = over_paths(jnp.asarray(array), len(paths), rank)
+    def pick(array: HostOrDevice, rank: int) -> HostOrDevice:
+        array = over_paths(xp.asarray(array), len(paths), rank)
         return array[tuple(i if n > 1 else 0 for i, n in zip(place, array.shape, strict=False))]
 
     return _map_arrays(pick, record)
 
 
-def each_path(function: Callable[[Record, Any], Any], record: Record, own: Any, show: bool) -> Any:
+def each_path(function: Callable[[Record, Given], Tree], record: Record, own: Given) -> Tree:
     """`function(path, own)` for each path. `own` and the results have the axes of paths first."""
 
-    def locally(record: Record, own: Any) -> Any:
+    def locally(record: Record, own: Given) -> Tree:
         paths = record.values.shape[:-2]
         count = math.prod(paths)
-
-        def one(pair: Any) -> Any:
-            if show:
-                progress.report_path(pair[0], count)
-            return function(one_path(record, pair[0]), pair[1])
-
         own = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(paths) :]), own)
-        results = each(one, (jnp.arange(count, dtype=jnp.int32), own))
+        results = TRACED.map(
+            lambda pair: function(record_of_path(record, pair[0]), pair[1]),
+            (jnp.arange(count, dtype=jnp.int32), own),
+        )
         return jax.tree.map(lambda leaf: leaf.reshape(paths + leaf.shape[1:]), results)
 
     sharding = record.sharding

@@ -5,30 +5,19 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
-
-import jax
+from typing import SupportsFloat, SupportsInt
 
 DELAY, PERIOD = 2.0, 0.25  # Seconds before the line first shows, and between updates.
 
-# Compiled code is cached, so it has to write to something that outlives each call.
-_latest = {"text": ""}
+_latest = {"text": ""}  # The search writes here, and the thread that draws the line reads it.
 
 
-def _note(template: str, *numbers: Any) -> None:
-    _latest["text"] = template.format(*numbers)
-
-
-def report_step(steps: Any, loss: Any) -> None:
-    jax.debug.callback(lambda *numbers: _note("step {}, loss {:.8g}", *numbers), steps, loss)
-
-
-def report_path(path: Any, paths: int) -> None:
-    jax.debug.callback(lambda path: _note("path {} of {}", path + 1, paths), path)
+def report_step(steps: SupportsInt, loss: SupportsFloat) -> None:
+    report_stage(f"step {int(steps)}, loss {float(loss):.8g}")
 
 
 def report_stage(stage: str) -> None:
-    _note(stage)
+    _latest["text"] = stage
 
 
 @contextlib.contextmanager

@@ -1,16 +1,20 @@
 """What a fit returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfuse._base.pickles import storable
-from jaxfuse._identify.compiled import MAX_CURVATURE
 from jaxfuse._identify.search.state import Status
+from jaxfuse._identify.solve import MAX_CURVATURE
+from jaxfuse._model.model import Model
 
-MESSAGES = {
+if TYPE_CHECKING:
+    import pandas as pd
+
+STATUS_TEXTS = {
     Status.CONVERGED: "converged: no step nearby lowers the loss",
     Status.STEPS: "not converged: it reached max_steps. Raise that, or start again from params",
     Status.STALLED: "not converged: the loss should still fall, but no step lowered it. It may "
@@ -20,8 +24,13 @@ MESSAGES = {
     Status.INVALID: "not converged: the loss or its gradient is not finite at the start",
     Status.UNCHECKED: f"not known to have converged: that is checked for at most {MAX_CURVATURE} "
     "parameters",
+    Status.EMPTY: "not fitted: this path has no readings or too few to pin down its diffuse states",
+    Status.EXACT: "not converged: the readings are all equal, or otherwise follow the model "
+    "exactly, so the likelihood has no maximum. The noise was left a little above rounding",
+    Status.COARSE: "not converged: the readings lie too far from zero for float32 to resolve their "
+    "changes. Subtract a constant level from them, or use float64",
 }
-SHOWN_PATHS = 5
+SHOWN_PATHS = 5  # `summary` prints the tables of this many.
 
 
 class Fit(eqx.Module):
@@ -38,18 +47,27 @@ class Fit(eqx.Module):
         steps: how many steps the optimiser took.
         names: one for each fitted number, in the order of `cov`.
         cov: the covariance of the estimates, or None if it was not computed.
+
+    >>> import jaxfuse as jf
+    >>> def noise(p):
+    ...     return jf.DiscreteModel.from_covariances(0.0, 0.0, 1.0, p["R"])
+    >>> result = jf.fit(noise, {"R": jf.Positive(1.0)}, jf.Record([1.0, -3.0, float("nan")]))
+    >>> result.names, result.message
+    (('R',), 'converged: no step nearby lowers the loss')
+    >>> result.to_pandas()["estimate"].round(2).to_dict()
+    {'R': 5.0}
     """
 
-    params: Any
-    stderr: Any
-    model: Any
+    params: PyTree
+    stderr: PyTree
+    model: Model
     log_likelihood: Float[Array, "..."]
     loss: Float[Array, "..."]
     converged: Bool[Array, "..."]
     steps: Int[Array, "..."]
     cov: Float[Array, "..."] | None
     stored_status: Int[Array, "..."]
-    stored_columns: tuple[Any, Any, Any, Any]  # Value, error, unidentified, on a bound.
+    stored_columns: tuple[Array, Array, Array, Array]  # Value, error, unidentified, on a bound.
     names: tuple[str, ...] = eqx.field(static=True)
     by_likelihood: bool = eqx.field(static=True)
 
@@ -59,9 +77,9 @@ class Fit(eqx.Module):
         return 2 * len(self.names) - 2 * self.log_likelihood
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | list:
         """Why the fit stopped. A nested list for many fits."""
-        return np.array([MESSAGES[s] for s in Status], object)[
+        return np.array([STATUS_TEXTS[s] for s in Status], object)[
             np.asarray(self.stored_status), ...
         ].tolist()
 
@@ -75,12 +93,40 @@ class Fit(eqx.Module):
         """The names of the parameters whose optimum lies on a bound, in any of the fits."""
         return self._named(self.stored_columns[3])
 
-    def _named(self, flags: Any) -> tuple[str, ...]:
+    def _named(self, flags: Array) -> tuple[str, ...]:
         hit = np.asarray(flags).reshape(-1, len(self.names)).any(0)
         return tuple(name for name, flag in zip(self.names, np.ravel(hit), strict=True) if flag)
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """The estimates as a table.
+
+        Returns:
+            A row for each of `names`, with the columns `estimate`, `stderr`, `unidentified`,
+            `on_bound` and `converged`. With `per_path=True`, the index has a level for each axis of
+            paths before that of the names.
+        """
+        import pandas as pd
+
+        paths = self.converged.shape
+        index = pd.Index(self.names, name="parameter")
+        if paths:
+            levels = ["path"] if len(paths) == 1 else [f"path{k}" for k in range(len(paths))]
+            index = pd.MultiIndex.from_product(
+                [*map(range, paths), index], names=[*levels, "parameter"]
+            )
+        titles = ("estimate", "stderr", "unidentified", "on_bound")
+        columns = {
+            k: np.asarray(x).ravel() for k, x in zip(titles, self.stored_columns, strict=True)
+        }
+        converged = np.repeat(np.asarray(self.converged).ravel(), len(self.names))
+        return pd.DataFrame(columns | {"converged": converged}, index)
+
     def summary(self) -> str:
-        """A table of the estimates, as text that also shows as a table at a prompt."""
+        """The estimates, for reading.
+
+        Returns:
+            A table with a line for each parameter, and why the fit stopped.
+        """
         shape = self.converged.shape
         if not shape:
             return Table(self._table(()))
@@ -91,7 +137,7 @@ class Fit(eqx.Module):
         return Table("\n\n".join([*parts, count + more]))
 
     def _table(self, at: tuple[int, ...]) -> str:
-        def read(array: Any) -> Any:
+        def read(array: Array) -> np.ndarray:
             return np.asarray(array)[at]
 
         width = max(map(len, (*self.names, "parameter")))
@@ -105,7 +151,7 @@ class Fit(eqx.Module):
         totals = f"log-likelihood {read(self.log_likelihood):.4f}, AIC {read(self.aic):.4f}"
         loss = "" if self.by_likelihood else f", loss {read(self.loss):.8g}"
         lines += ["", f"{totals}{loss}, {read(self.steps)} steps"]
-        lines.append(MESSAGES[Status(int(read(self.stored_status)))])
+        lines.append(STATUS_TEXTS[Status(int(read(self.stored_status)))])
         if self.cov is None:
             lines.append("standard errors were not computed")
         return "\n".join(lines)

@@ -1,236 +1,299 @@
-"""Minimise a loss in one compiled loop that holds one copy of it.
+"""Minimise a loss by a quasi-Newton search that does not depend on the units of the parameters.
 
-Each turn of the loop evaluates the loss and its gradient at `trial`, and hands them to a phase:
+The search is one loop, so that under a trace it holds one copy of the loss. Each turn evaluates the
+loss and its gradient at `trial`, and hands them to the phase that asked:
 
-- PROBE measures the curvature, by a small step in each parameter. That gives a metric in which
-  units do not matter, and the gain that a Newton step expects, which is the test of convergence.
-- DESCEND runs optax's L-BFGS in that metric, and backs off where the model is invalid.
-- LADDER takes long strides wherever the loss is flat or curves down. Towards a bound every
-  gradient vanishes, so only this tells an optimum on the bound from a stranded search.
+- PROBE measures the Hessian, by a small step in each parameter. That gives a metric in which units
+  do not matter, and the gain that a Newton step expects, which is the test of convergence.
+- DESCEND runs BFGS in that metric, and shortens a step that makes the model invalid.
+- LADDER tries ever longer steps wherever the loss is flat or curves down, and the search goes on if
+  one is better. Every gradient vanishes towards a bound, so only this tells an optimum on the bound
+  from a search that has strayed there.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import lax
+from jax.typing import DTypeLike
 
-from jaxfuse._identify.search.curvature import precision_of, product, spectrum
-from jaxfuse._identify.search.state import Outcome, Point, State, Status, changed, choose
+from jaxfuse._base.types import HostOrDevice
+from jaxfuse._identify.search.backend import Backend
+from jaxfuse._identify.search.curvature import eigensystem, precision_of, symmetrised
+from jaxfuse._identify.search.state import Evaluate, Minimum, Point, SearchState, Status
 
 START, PROBE, DESCEND, LADDER, DONE = range(5)
 STRIDE = 3.0  # The longest step in a bounded parameter, whose free number is a logarithm.
-RUNGS = 14
-RETREATS = 25
+RUNGS = 14  # Of a ladder: 14 strides cover 18 powers of ten.
+RETREATS = 25  # How often a step is shortened before it is given up.
+ARMIJO, WOLFE = 1e-4, 0.9  # The usual constants of a line search's two conditions.
+DAMPING = 1e-2  # The most that is added to the eigenvalues of a Hessian with a unit diagonal.
 
 
 class Search:
-    """The phases. `in_nats` says that the loss is a log-likelihood, and so has a natural unit."""
+    """The phases.
 
-    def __init__(self, bounded: np.ndarray, dtype: Any, max_steps: Any, in_nats: bool) -> None:
-        self.bounded, self.size, self.dtype = bounded, len(bounded), dtype
-        self.max_steps, self.in_nats = max_steps, in_nats
-        self.precision, self.eps = precision_of(dtype), float(jnp.finfo(dtype).eps)
-        self.lbfgs = optax.scale_by_lbfgs(20, scale_init_precond=False)
+    `in_nats` says that the loss is minus a log-likelihood, and so has a natural unit. `grain` is
+    the rounding in a standardised innovation, which sets how finely the loss can be measured.
+    """
 
-    def run(self, loss: Callable[[Any], Any], free: Any, report: Any = None) -> Outcome:
-        def turn(state: State) -> State:
-            seen = Point(state.trial, *jax.value_and_grad(loss)(state.trial))
+    def __init__(
+        self, on: Backend, bounded: np.ndarray, dtype: DTypeLike, in_nats: bool, grain: HostOrDevice
+    ) -> None:
+        self.on, self.xp, self.dtype = on, on.xp, dtype
+        self.bounded, self.size, self.in_nats, self.grain = bounded, len(bounded), in_nats, grain
+        self.precision, self.eps = precision_of(dtype), float(np.finfo(dtype).eps)
+        self.places = np.arange(self.size, dtype=np.int32)
+        self.ladders = np.arange(2 * self.size + 2, dtype=np.int32)
+
+    def run(
+        self,
+        evaluate: Evaluate,
+        free: HostOrDevice,
+        max_steps: HostOrDevice | int,
+        report: Callable[[HostOrDevice, HostOrDevice], None] | None = None,
+    ) -> Minimum:
+        """The minimum that lies downhill of `free`. `report` hears the steps and the loss."""
+
+        def turn(state: SearchState) -> SearchState:
+            # A step's first try may overshoot, and a shorter one will do as well.
+            seen = evaluate(state.trial, (state.phase != DESCEND) | (state.tries > 0))
             if report is not None:
                 report(state.steps, state.best.value)
-            return lax.switch(
-                state.phase, [self.start, self.probe, self.descend, self.ladder], state, seen
-            )
+            phases = (self.start, self.probe, self.descend, self.ladder)
+            return self.on.switch(state.phase, [partial(phase, state, seen) for phase in phases])
 
-        end = lax.while_loop(lambda state: state.phase != DONE, turn, self.blank(free))
+        self.max_steps, xp = max_steps, self.xp
+        end = self.on.while_loop(lambda state: state.phase != DONE, turn, self.blank(free))
         climbed, rose = end.climb[:-2:2], end.rose[:-2].reshape(-1, 2)
         on_bound = (climbed & (rose[:, 0] != rose[:, 1])) | end.blocked
-        flat = jnp.where(climbed, ~rose.any(1), end.idle) & ~on_bound
-        return Outcome(end.best, end.status, end.steps, on_bound, flat)
+        flat = xp.where(climbed, ~rose.any(1), end.idle) & ~on_bound
+        # A start with no slope at all is there by symmetry, and may be an inflection.
+        unmoved = abs(end.first.gradient) * end.scale <= 100 * self.eps * self.unit(end)
+        unmoved &= abs(end.best.free - free) <= self.precision.forward * self.magnitude(free)
+        weak = climbed | end.idle | unmoved
+        return Minimum(end.best, end.status, end.steps, on_bound, flat, weak, end.scale)
 
-    def blank(self, free: Any) -> State:
-        zero, vector, flags = jnp.int32(0), jnp.zeros_like(free), jnp.zeros(self.size, bool)
-        point = Point(free, jnp.full((), jnp.nan, self.dtype), vector)
-        square, ladders = jnp.outer(vector, vector), jnp.zeros(2 * self.size + 2, bool)
-        counters = dict.fromkeys(("phase", "status", "steps", "count", "tries", "stalls"), zero)
-        return State(
-            **counters,
-            **dict.fromkeys(("position", "move", "downward"), vector),
-            trial=free,
-            best=point,
-            first=point,
-            before=point.value,
-            scale=self.magnitude(free),
-            hessian=square,
-            metric=square,
-            blocked=flags,
-            idle=flags,
-            memory=self.forgotten(),
-            climb=ladders,
-            rose=ladders,
-        )
+    def blank(self, free: HostOrDevice) -> SearchState:
+        zero, flags = np.int32(0), np.zeros(self.size, bool)
+        vector, ladders = np.zeros(self.size, self.dtype), np.zeros(len(self.ladders), bool)
+        point = Point(free, np.full((), np.nan, self.dtype), vector)
+        fields = {
+            **dict.fromkeys(("phase", "status", "steps", "count", "tries", "stalls"), zero),
+            **dict.fromkeys(("hessian", "metric", "inverse"), self.xp.outer(vector, vector)),
+            **{"move": vector, "downward": vector, "blocked": flags, "idle": flags},
+            **{"climb": ladders, "rose": ladders, "best": point, "first": point},
+        }
+        return SearchState(**fields, trial=free, before=point.value, scale=self.magnitude(free))
 
-    def forgotten(self) -> Any:
-        memory: Any = self.lbfgs.init(jnp.zeros(self.size, self.dtype))
-        return memory._replace(weights_memory=memory.weights_memory.astype(self.dtype))
+    def changed(self, state: SearchState, **changes: HostOrDevice | float) -> SearchState:
+        """`state` with new values, in the shapes and dtypes of the old."""
+        cast = {}
+        for name, new in changes.items():
+            old = getattr(state, name)
+            new = self.xp.asarray(new, old.dtype)
+            cast[name] = new if new.shape == old.shape else self.xp.full(old.shape, new)
+        return state._replace(**cast)
 
-    def magnitude(self, free: Any) -> Any:
-        return jnp.where(self.bounded | (free == 0), 1, jnp.abs(free))
+    def magnitude(self, free: HostOrDevice) -> HostOrDevice:
+        return self.xp.where(self.bounded | (free == 0), 1, abs(free))
 
-    def unit(self, state: State) -> Any:
-        """What stands for one nat. Any other loss has only its own size to go by."""
+    def unit(self, state: SearchState) -> HostOrDevice:
+        """What stands for one nat. For any other loss, that is a hundredth of its size."""
         if self.in_nats:
-            return jnp.ones((), self.dtype)
-        size = jnp.maximum(jnp.abs(state.best.value), self.eps * jnp.abs(state.first.value))
-        return jnp.where(size > 0, size / 100, 1)
+            return np.ones((), self.dtype)
+        size = self.xp.maximum(abs(state.best.value), self.eps * abs(state.first.value))
+        return self.xp.where(size > 0, size / 100, 1)
 
-    def rounding(self, state: State) -> Any:
-        return 16 * self.eps * jnp.abs(state.best.value)
+    def rounding(self, state: SearchState) -> HostOrDevice:
+        """A change of the loss that rounding could cause: in its sum, or in each innovation."""
+        size, unit = abs(state.best.value), self.unit(state)
+        return 16 * self.eps * size + self.grain * unit * self.xp.sqrt(size / unit)
 
-    def start(self, state: State, seen: Point) -> State:
-        state = changed(state, best=seen, first=seen)
-        return choose(seen.valid, self.begin_probe(state), self.stop(state, int(Status.INVALID)))
+    def start(self, state: SearchState, seen: Point) -> SearchState:
+        state = state._replace(best=seen, first=seen)
+        failed = partial(self.stop, state, int(Status.INVALID))
+        return self.on.select(seen.valid, partial(self.begin_probe, state), failed)
 
-    def stop(self, state: State, status: Any) -> State:
-        return changed(state, phase=DONE, status=status)
+    def stop(self, state: SearchState, status: HostOrDevice | int) -> SearchState:
+        return self.changed(state, phase=DONE, status=status)
 
-    def nudges(self, state: State) -> Any:
+    def nudges(self, state: SearchState) -> HostOrDevice:
         """The step of the probe in each parameter: downhill, unless that is blocked."""
-        free, _, gradient = state.best
-        size = self.precision.step * jnp.minimum(state.scale, jnp.where(self.bounded, 1, jnp.inf))
-        size = jnp.maximum(size, 64 * self.eps * jnp.abs(free))
-        return (free + jnp.where((gradient > 0) != state.blocked, -size, size)) - free
+        xp, (free, _, gradient) = self.xp, state.best
+        size = xp.where(self.bounded, xp.minimum(state.scale, 1), state.scale)
+        size = size * xp.maximum(self.precision.forward, 4 * xp.sqrt(self.grain))
+        size = xp.maximum(size, 64 * self.eps * abs(free))
+        return (free + xp.where((gradient > 0) != state.blocked, -size, size)) - free
 
-    def aim_probe(self, state: State) -> State:
-        this = jnp.arange(self.size, dtype=jnp.int32) == state.count
-        return changed(state, trial=state.best.free + jnp.where(this, self.nudges(state), 0))
+    def aim_probe(self, state: SearchState) -> SearchState:
+        step = self.xp.where(self.places == state.count, self.nudges(state), 0)
+        return self.changed(state, trial=state.best.free + step)
 
-    def begin_probe(self, state: State) -> State:
-        return self.aim_probe(changed(state, phase=PROBE, count=0, blocked=False, climb=False))
+    def begin_probe(self, state: SearchState) -> SearchState:
+        return self.aim_probe(self.changed(state, phase=PROBE, count=0, blocked=False, climb=False))
 
-    def probe(self, state: State, seen: Point) -> State:
-        i = state.count
-        row = (seen.gradient - state.best.gradient) / self.nudges(state)[i]
-        state = changed(
+    def probe(self, state: SearchState, seen: Point) -> SearchState:
+        xp, i, valid = self.xp, state.count, seen.valid
+        step = (seen.free - state.best.free)[i] / state.scale[i]
+        row = xp.where(valid, (seen.gradient - state.best.gradient) * state.scale / step, 0)
+        state = self.changed(
             state,
-            hessian=state.hessian.at[i].set(jnp.where(seen.valid, row, 0)),
-            blocked=state.blocked.at[i].set(state.blocked[i] | ~seen.valid),
-            count=jnp.where(seen.valid | state.blocked[i], i + 1, i),
+            hessian=xp.where((self.places == i)[:, None], row[None], state.hessian),
+            blocked=state.blocked | ((self.places == i) & ~valid),
+            count=xp.where(valid | state.blocked[i], i + 1, i),
         )
-        return lax.cond(state.count < self.size, self.aim_probe, self.judge, state)
+        more = partial(self.aim_probe, state)
+        return self.on.cond(state.count < self.size, more, partial(self.judge, state))
 
-    def measure(self, state: State) -> tuple[State, Any]:
-        """Turn the probes into a metric. Also say whether their steps suited the curvature."""
-        unit, gradient, nudges = self.unit(state), state.best.gradient, jnp.abs(self.nudges(state))
-        diagonal = jnp.abs(jnp.diagonal(state.hessian))
-        size = jnp.maximum(self.magnitude(state.best.free), self.magnitude(state.first.free))
-        idle = (jnp.abs(gradient) + diagonal * nudges) * size <= self.precision.idle * unit
-        idle &= diagonal * size**2 <= self.precision.loose * unit
-        ridge = jnp.where(self.bounded, self.precision.tight * unit + jnp.abs(gradient) / 10, 0)
-        wanted = jnp.where(idle, state.scale, jnp.sqrt(unit / (diagonal + ridge)))
-        scale = jnp.where(self.bounded, wanted, jnp.minimum(wanted, 1e4 * state.scale))
-        # Of the two measures of each cross term, trust the one from the more telling step.
-        weight = (nudges / scale)[:, None] ** 2 + jnp.finfo(self.dtype).tiny
-        hessian = (weight * state.hessian + (weight * state.hessian).T) / (weight + weight.T)
-        active = ~idle & ~state.blocked
-        values, vectors = spectrum((hessian + jnp.diag(ridge)) / unit, scale, active)
-        axes = jnp.where(active, scale, 0)[:, None] * vectors
-        metric = axes / jnp.sqrt(unit * jnp.maximum(abs(values), self.precision.singular[0]))[None]
-        downward = jnp.where(values[0] < -self.precision.singular[1], axes[:, 0], 0)
-        suited = self.bounded | (jnp.abs(jnp.log10(scale / state.scale)) < 2)
-        flat = jnp.append(self.bounded & (diagonal < unit / 4), (downward != 0).any())
-        changes = {"scale": scale, "idle": idle, "metric": metric, "downward": downward}
-        return changed(state, **changes, climb=jnp.repeat(flat, 2)), suited.all()
+    def measure(self, state: SearchState) -> tuple[SearchState, HostOrDevice, HostOrDevice]:
+        """Turn the probes into a metric.
 
-    def judge(self, state: State) -> State:
-        state, suited = self.measure(state)
-        gain = jnp.sum(product(state.best.gradient, state.metric) ** 2) / 2 / self.unit(state)
+        Also gives the gain that a Newton step expects, and whether the probes' steps suited the
+        curvature that they found.
+        """
+        xp, precision, unit, old = self.xp, self.precision, self.unit(state), state.scale
+        # All in steps of the old scale, and in units of the loss.
+        gradient, rows = state.best.gradient * old / unit, state.hessian / unit
+        nudges, diagonal = abs(self.nudges(state)) / old, abs(xp.diagonal(rows))
+        size = xp.maximum(self.magnitude(state.best.free), self.magnitude(state.first.free)) / old
+        idle = (abs(gradient) + diagonal * nudges) * size <= precision.idle
+        idle &= diagonal * size * size <= precision.loose
+        # Far from its optimum the loss is linear in a logarithm. This keeps its Newton step finite.
+        ridge = xp.where(self.bounded, (precision.tight * old + abs(gradient) / 10) * old, 0)
+        growth = xp.where(idle, 1, 1 / xp.sqrt(diagonal + ridge))
+        growth = xp.where(self.bounded, growth, xp.minimum(growth, 1e4))
+        active, hessian = ~idle & ~state.blocked, symmetrised(rows, nudges / growth)
+        values, vectors = eigensystem(self.on, hessian + xp.diag(ridge), growth, active)
+        scale = old * growth
+        axes = xp.where(active, scale, 0)[:, None] * vectors
+        slopes = self.on.matmul(state.best.gradient, axes) / unit
+        curvature = xp.maximum(abs(values), precision.singular[0])
+        # Levenberg's damping keeps steps short along directions that only seem to be free, such
+        # as a change of the state's coordinates. It fades as the gradient does.
+        damped = curvature + DAMPING * xp.minimum(xp.linalg.norm(slopes), 1)
+        downward = xp.where(values[0] < -precision.singular[1], axes[:, 0], 0)
+        flat = xp.append(self.bounded & (diagonal < old**2 / 4), (downward != 0).any())
+        state = self.changed(
+            state,
+            scale=scale,
+            idle=idle,
+            metric=axes / xp.sqrt(unit * damped)[None],
+            downward=downward,
+            climb=xp.repeat(flat, 2),
+        )
+        suited = self.bounded | (abs(xp.log10(growth)) < 2)
+        return state, (slopes**2 / curvature).sum() / 2, suited.all()
+
+    def judge(self, state: SearchState) -> SearchState:
+        """After a probe: check a minimum with the ladders, descend, probe again, or give up."""
+        xp, select, (state, gain, suited) = self.xp, self.on.select, self.measure(state)
         spent = state.steps >= self.max_steps
         last = (state.stalls >= 3) | (spent & (suited | (state.stalls >= 2)))
-        limit = jnp.where(last | (state.stalls > 0), self.precision.loose, self.precision.tight)
-        failed = self.stop(
-            changed(state, climb=False), jnp.where(spent, int(Status.STEPS), int(Status.STALLED))
-        )
-        fresh = changed(
-            state, memory=self.forgotten(), position=0, count=0, before=state.best.value
-        )
-        again = self.begin_probe(changed(state, stalls=state.stalls + 1))
-        onward = choose(last, failed, choose(spent, again, self.aim_step(fresh)))
-        arrived = self.aim_ladder(changed(state, phase=LADDER, count=0, tries=0, rose=False))
-        return choose((gain <= limit) & (suited | last), arrived, onward)
+        limit = xp.where(last | (state.stalls > 0), self.precision.loose, self.precision.tight)
 
-    def aim_move(self, state: State, move: Any) -> State:
-        longest = jnp.max(jnp.where(self.bounded, jnp.abs(product(state.metric, move)), 0))
-        move = move * jnp.minimum(1, STRIDE / longest)
-        trial = state.best.free + product(state.metric, move)
-        return changed(state, phase=DESCEND, move=move, trial=trial)
+        def arrived() -> SearchState:
+            return self.aim_ladder(self.changed(state, phase=LADDER, count=0, tries=0, rose=False))
 
-    def aim_step(self, state: State) -> State:
-        gradient = product(state.best.gradient, state.metric)
-        with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer types.
-            step, memory = self.lbfgs.update(gradient, state.memory, state.position)
-        return self.aim_move(changed(state, memory=memory, tries=0), -jnp.asarray(step))
+        def failed() -> SearchState:
+            status = xp.where(spent, int(Status.STEPS), int(Status.STALLED))
+            return self.stop(self.changed(state, climb=False), status)
 
-    def slope(self, state: State, point: Point) -> Any:
-        return product(product(point.gradient, state.metric), state.move)
+        def again() -> SearchState:
+            return self.begin_probe(self.changed(state, stalls=state.stalls + 1))
 
-    def descend(self, state: State, seen: Point) -> State:
-        before, after = self.slope(state, state.best), self.slope(state, seen)
+        def descent() -> SearchState:
+            fresh = {"inverse": xp.eye(self.size), "count": 0, "before": state.best.value}
+            return self.aim_step(self.changed(state, **fresh))
+
+        onward = partial(select, last, failed, partial(select, spent, again, descent))
+        return select((gain <= limit + 4 * self.grain**2) & (suited | last), arrived, onward)
+
+    def aim_move(self, state: SearchState, move: HostOrDevice) -> SearchState:
+        step = self.on.matmul(state.metric, move)
+        shrink = self.xp.minimum(1, STRIDE / self.xp.where(self.bounded, abs(step), 0).max())
+        trial = state.best.free + shrink * step
+        return self.changed(state, phase=DESCEND, move=shrink * move, trial=trial)
+
+    def aim_step(self, state: SearchState) -> SearchState:
+        move = -self.on.matmul(state.inverse, self.slopes(state, state.best))
+        return self.aim_move(self.changed(state, tries=0), move)
+
+    def slopes(self, state: SearchState, point: Point) -> HostOrDevice:
+        return self.on.matmul(point.gradient, state.metric)
+
+    def updated(self, state: SearchState, change: HostOrDevice) -> HostOrDevice:
+        """BFGS's update of the inverse Hessian, for this `change` of the slopes over the move."""
+        xp, bend = self.xp, self.on.matmul(change, state.move)
+        image, step = self.on.matmul(state.inverse, change), state.move / bend
+        half = xp.outer(step, step * (bend + self.on.matmul(change, image)) / 2 - image)
+        return xp.where(bend > 0, state.inverse + half + half.T, state.inverse)
+
+    def descend(self, state: SearchState, seen: Point) -> SearchState:
+        xp, select, valid, unit = self.xp, self.on.select, seen.valid, self.unit(state)
+        old, new = self.slopes(state, state.best), self.slopes(state, seen)
+        before, after = self.on.matmul(old, state.move), self.on.matmul(new, state.move)
         change = seen.value - state.best.value
         # Where rounding hides the change in the loss, the slopes still show it.
-        noise = self.rounding(state) + self.precision.loose * self.unit(state) / 100
-        by_slope = (change <= noise) & (jnp.abs(after) <= -0.9 * before)
-        good = seen.valid & (((change <= 1e-4 * before) & (change < 0)) | by_slope)
+        noise = self.rounding(state) + self.precision.loose * unit / 100
+        by_slope = (change <= noise) & (abs(after) <= -WOLFE * before)
+        good = valid & (((change <= ARMIJO * before) & (change < 0)) | by_slope)
 
-        def retreat() -> State:
-            parabola = jnp.clip(-before / (2 * (change - before)), 0.1, 0.5)
-            shorter = state.move * jnp.where(seen.valid & (parabola > 0), parabola, 0.3)
-            onward = self.aim_move(changed(state, tries=state.tries + 1), shorter)
-            lost = (state.tries >= RETREATS) | (seen.valid & (-before <= noise / 100))
-            return choose(lost, self.end_descent(state), onward)
+        def retreat() -> SearchState:
+            parabola = xp.clip(-before / (2 * (change - before)), 0.1, 0.5)
+            shorter = state.move * xp.where(valid & (parabola > 0), parabola, 0.3)
+            onward = partial(self.aim_move, self.changed(state, tries=state.tries + 1), shorter)
+            lost = (state.tries >= RETREATS) | (valid & (-before <= noise / 100))
+            return select(lost, partial(self.end_descent, state), onward)
 
-        def advance() -> State:
+        def advance() -> SearchState:
             counts = {"steps": state.steps + 1, "count": state.count + 1}
-            moved = changed(state, best=seen, position=state.position + state.move, **counts)
-            steep = (after < 0.9 * before) & (state.tries == 0)
-            onward = choose(steep, self.aim_move(moved, 4 * state.move), self.aim_step(moved))
-            gain = -self.slope(onward, seen) / 2 / self.unit(moved)
-            sound = (steep | (after > before)) & (gain > self.precision.tight / 10)
+            inverse = self.updated(state, new - old)
+            moved = self.changed(state._replace(best=seen), inverse=inverse, **counts)
+            steep = (after < WOLFE * before) & (state.tries == 0)
+            longer = partial(self.aim_move, moved, 4 * state.move)
+            onward = select(steep, longer, partial(self.aim_step, moved))
+            gain = -self.on.matmul(new, onward.move) / 2 / self.unit(moved)
+            sound = (steep | (after > before)) & (gain > self.precision.tight / 10 + self.grain**2)
+            # The metric is measured again when it serves badly, or once it is old.
             sound &= (state.tries < 5) & (moved.count < 10 + 2 * self.size)
-            return choose(sound & (moved.steps < self.max_steps), onward, self.end_descent(moved))
+            sound &= moved.steps < self.max_steps
+            return select(sound, lambda: onward, partial(self.end_descent, moved))
 
-        return lax.cond(good, advance, retreat)
+        return self.on.cond(good, advance, retreat)
 
-    def end_descent(self, state: State) -> State:
+    def end_descent(self, state: SearchState) -> SearchState:
         least = self.rounding(state) + self.precision.loose * self.unit(state) / 1000
-        gained = state.before - state.best.value > least
-        return self.begin_probe(changed(state, stalls=jnp.where(gained, 0, state.stalls + 1)))
+        stalls = self.xp.where(state.before - state.best.value > least, 0, state.stalls + 1)
+        return self.begin_probe(self.changed(state, stalls=stalls))
 
-    def aim_ladder(self, state: State) -> State:
-        left = state.climb & (jnp.arange(len(state.climb), dtype=jnp.int32) >= state.count)
-        ladder, rung = jnp.argmax(left).astype(jnp.int32), state.tries.astype(self.dtype)
-        along = jnp.arange(self.size, dtype=jnp.int32) == ladder // 2
-        stride = jnp.where(along, STRIDE * (rung + 1), 0)
-        stride = jnp.where(along.any(), stride, state.downward * 0.01 * 2**rung)
-        trial = state.best.free + jnp.where(ladder % 2 == 0, stride, -stride)
-        end = self.stop(state, jnp.where(state.blocked.any(), int(Status.EDGE), 0))
-        return choose(left.any(), changed(state, count=ladder, trial=trial), end)
+    def aim_ladder(self, state: SearchState) -> SearchState:
+        xp, left = self.xp, state.climb & (self.ladders >= state.count)
+        ladder, rung = xp.argmax(left).astype(np.int32), state.tries.astype(self.dtype)
+        along = self.places == ladder // 2
+        stride = xp.where(along, STRIDE * (rung + 1), 0)
+        stride = xp.where(along.any(), stride, state.downward * 0.01 * 2**rung)
+        trial = state.best.free + xp.where(ladder % 2 == 0, stride, -stride)
+        status = xp.where(state.blocked.any(), int(Status.EDGE), int(Status.CONVERGED))
+        onward = partial(self.changed, state, count=ladder, trial=trial)
+        return self.on.select(left.any(), onward, partial(self.stop, state, status))
 
-    def ladder(self, state: State, seen: Point) -> State:
+    def ladder(self, state: SearchState, seen: Point) -> SearchState:
+        xp, select, valid = self.xp, self.on.select, seen.valid
         margin = self.precision.loose * self.unit(state) + self.rounding(state)
         change = seen.value - state.best.value
-        rose = seen.valid & (change > 10 * margin)
-        over = rose | ~seen.valid | (state.tries + 1 >= RUNGS)
-        onward = changed(
+        rose = valid & (change > 10 * margin)
+        over = rose | ~valid | (state.tries + 1 >= RUNGS)
+        onward = self.changed(
             state,
-            rose=state.rose.at[state.count].set(rose),
-            count=jnp.where(over, state.count + 1, state.count),
-            tries=jnp.where(over, 0, state.tries + 1),
+            rose=xp.where(self.ladders == state.count, rose, state.rose),
+            count=xp.where(over, state.count + 1, state.count),
+            tries=xp.where(over, 0, state.tries + 1),
         )
-        escaped = self.begin_probe(changed(state, best=seen, stalls=0, steps=state.steps + 1))
-        spent = self.stop(changed(state, climb=False), int(Status.STEPS))
-        escaped = choose(state.steps < self.max_steps, escaped, spent)
-        return choose(seen.valid & (change < -margin), escaped, self.aim_ladder(onward))
+
+        def escaped() -> SearchState:
+            moved = self.changed(state._replace(best=seen), stalls=0, steps=state.steps + 1)
+            spent = partial(self.stop, self.changed(state, climb=False), int(Status.STEPS))
+            return select(state.steps < self.max_steps, partial(self.begin_probe, moved), spent)
+
+        return select(valid & (change < -margin), escaped, partial(self.aim_ladder, onward))

@@ -1,70 +1,77 @@
 """What a search carries from one turn to the next, and how it ends."""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
+from jaxfuse._base.types import HostOrDevice
 
 
 class Status(IntEnum):
+    """Why a fit stopped. Fits store these numbers, so new ones go at the end."""
+
     CONVERGED = 0
     STEPS = 1
     STALLED = 2
     EDGE = 3
     INVALID = 4
     UNCHECKED = 5
+    EMPTY = 6
+    EXACT = 7
+    COARSE = 8
 
 
 class Point(NamedTuple):
-    free: Any
-    value: Any
-    gradient: Any
+    """A free vector, with the loss and its gradient there."""
+
+    free: HostOrDevice
+    value: HostOrDevice
+    gradient: HostOrDevice
 
     @property
-    def valid(self) -> Any:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+    def valid(self) -> HostOrDevice:
+        return (abs(self.value) < float("inf")) & (abs(self.gradient) < float("inf")).all()
 
 
-class Outcome(NamedTuple):
+class Evaluate(Protocol):
+    """The loss and its gradient.
+
+    Unless the point `matters`, the search can do without it, so it may be called invalid when its
+    value would be costly to be sure of.
+    """
+
+    def __call__(self, free: HostOrDevice, matters: HostOrDevice | bool = True) -> Point: ...
+
+
+class Minimum(NamedTuple):
+    """Where a search ended. The last four have an entry for each parameter."""
+
     point: Point
-    status: Any
-    steps: Any
-    on_bound: Any  # The loss is flat on one side of these,
-    flat: Any  # and on both sides of these.
+    status: HostOrDevice
+    steps: HostOrDevice
+    on_bound: HostOrDevice  # The loss is flat on one side of these,
+    flat: HostOrDevice  # and on both sides of these.
+    weak: HostOrDevice  # The curvature is too slight in these to show that this is a minimum.
+    scale: HostOrDevice  # The step that would raise the loss by half a unit.
 
 
-class State(NamedTuple):
-    phase: Any
-    trial: Any
+class SearchState(NamedTuple):
+    phase: HostOrDevice
+    trial: HostOrDevice  # The free vector to evaluate next.
     best: Point
     first: Point
-    status: Any
-    steps: Any
-    count: Any  # Parameters probed, steps of this descent, or ladders climbed.
-    tries: Any  # Retreats in this step, or rungs of this ladder.
-    stalls: Any  # Descents in a row that gained nothing.
-    before: Any  # The loss when this descent began.
-    scale: Any
-    hessian: Any
-    blocked: Any  # A small step downhill in these makes the model invalid.
-    idle: Any
-    metric: Any
-    position: Any  # In the metric, as is `move`.
-    move: Any
-    memory: Any
-    downward: Any  # The direction of negative curvature, or zeros.
-    climb: Any  # Which ladders to climb, two for each parameter and two for `downward`.
-    rose: Any
-
-
-def choose(condition: Any, yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def changed(state: State, **changes: Any) -> State:
-    """`state` with new values, in the shapes and dtypes of the old."""
-    cast = lambda old, new: jnp.broadcast_to(jnp.asarray(new, old.dtype), old.shape)  # noqa: E731
-    return state._replace(
-        **{name: jax.tree.map(cast, getattr(state, name), new) for name, new in changes.items()}
-    )
+    status: HostOrDevice
+    steps: HostOrDevice
+    count: HostOrDevice  # Parameters probed, steps of this descent, or ladders climbed.
+    tries: HostOrDevice  # Retreats in this step, or rungs of this ladder.
+    stalls: HostOrDevice  # Descents in a row that gained nothing.
+    before: HostOrDevice  # The loss when this descent began.
+    scale: HostOrDevice
+    hessian: HostOrDevice  # In steps of `scale`, so that it has no units to overflow with.
+    blocked: HostOrDevice  # A small step downhill in these makes the model invalid.
+    idle: HostOrDevice  # These have no effect on the loss.
+    metric: HostOrDevice  # Its columns are steps along which the measured Hessian is the identity.
+    move: HostOrDevice  # The step being tried, in those columns.
+    inverse: HostOrDevice  # BFGS's estimate of the inverse Hessian, in those columns.
+    downward: HostOrDevice  # The direction of negative curvature, or zeros.
+    climb: HostOrDevice  # Which ladders to climb: two for each parameter, and two for `downward`.
+    rose: HostOrDevice  # Whether each ladder ended because the loss rose.

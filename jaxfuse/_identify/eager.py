@@ -1,0 +1,188 @@
+"""A fit outside any trace: the search runs in NumPy, around one compiled gradient."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxfuse._base.faults import NONE, fault_in
+from jaxfuse._base.types import HostOrDevice
+from jaxfuse._base.xla.compiling import compiled
+from jaxfuse._engine.passes.fallback import gave_up
+from jaxfuse._engine.passes.routes import only
+from jaxfuse._identify import progress
+from jaxfuse._identify.held_out import HeldOut
+from jaxfuse._identify.objective import Objective
+from jaxfuse._identify.parameters import Space
+from jaxfuse._identify.paths import record_of_path
+from jaxfuse._identify.resolution import short_of_exact
+from jaxfuse._identify.search.backend import HOST, TRACED, stacked
+from jaxfuse._identify.search.follow import Descent, Optimiser
+from jaxfuse._identify.search.state import Point, Status
+from jaxfuse._identify.solve import Evaluator, Request, Solved, solve_record
+from jaxfuse._record.record import Record
+
+BATCH = 32  # From this many paths on, the search is compiled too, and takes this many at a time.
+LEG = 50  # Steps of the user's optimiser between two reports of progress.
+
+
+@dataclasses.dataclass(frozen=True)
+class _Skeleton:
+    """A pytree without its arrays, as one static leaf. Each other leaf is kept with its type."""
+
+    structure: jax.tree_util.PyTreeDef
+    rest: tuple[tuple[type, object] | None, ...]
+
+
+def _packed_point(skeleton: _Skeleton, arrays: list[Array], free: Array) -> Array:
+    given = iter(arrays)
+    leaves = [next(given) if leaf is None else leaf[1] for leaf in skeleton.rest]
+    objective, record = skeleton.structure.unflatten(leaves)
+    _, value, gradient = objective.point(record, free)
+    return jnp.append(gradient, value)
+
+
+def _jacobian(space: Space, free: Array) -> Array:
+    return jax.jacfwd(space.values)(free)
+
+
+def _first_leg(objective: Objective, record: Record, optimiser: Optimiser, free: Array) -> Descent:
+    return objective.follower(record, optimiser).begin(free)
+
+
+def _leg(
+    objective: Objective, record: Record, optimiser: Optimiser, run: Descent, limit: Array
+) -> Descent:
+    return objective.follower(record, optimiser).advance(run, limit)
+
+
+class HostEvaluator(Evaluator):
+    """Takes and gives NumPy arrays. The careful passes are compiled only if they are needed."""
+
+    on = HOST
+
+    def __init__(self, objective: Objective, record: Record) -> None:
+        super().__init__(objective, record)
+        # Flattening modules costs more than a short record's gradient, so it is done once.
+        leaves, structure = jax.tree.flatten((objective, record))
+        rest = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+        arrays = jax.device_put([leaf for leaf in leaves if eqx.is_array(leaf)])
+        self._packed = partial(compiled(_packed_point, True), _Skeleton(structure, rest), arrays)
+        # The lean passes mark their doubt with NaN, which a loss of the user's might hide.
+        shows_doubt = objective.loss is None or type(objective.loss) is HeldOut
+        self._lean_first = shows_doubt and jax.default_backend() == "cpu"
+        self.report = None if objective.per_path else progress.report_step
+
+    def _point(self, free: HostOrDevice) -> Point:
+        packed = np.asarray(self._packed(free))
+        return Point(free, packed[-1], packed[:-1])
+
+    def __call__(self, free: HostOrDevice, matters: HostOrDevice | bool = True) -> Point:
+        if not self._lean_first:
+            return self._point(free)
+        with only("lean"):
+            point = self._point(free)
+        if point.valid or not matters:
+            return point
+        code = np.asarray(compiled(fault_in, True)(np.asarray(point.value)))
+        if code != NONE and not gave_up(code):  # The model is at fault, and not the route.
+            return point
+        with only("careful"):
+            return self._point(free)
+
+    def values(self, free: HostOrDevice) -> HostOrDevice:
+        return np.asarray(compiled(Space.values, True)(self.objective.space, free))
+
+    def jacobian(self, free: HostOrDevice) -> HostOrDevice:
+        if not self.objective.per_path:
+            progress.report_stage("standard errors")
+        return np.asarray(compiled(_jacobian, True)(self.objective.space, jnp.asarray(free)))
+
+    def log_likelihood(self, values: HostOrDevice) -> HostOrDevice:
+        try:
+            return np.asarray(super().log_likelihood(jnp.asarray(values)))
+        except ValueError:  # A model may have a loss and no likelihood.
+            return np.full((), np.nan, values.dtype)
+
+    def follow(self, optimiser: Optimiser, free: HostOrDevice, max_steps: HostOrDevice) -> Descent:
+        given = (self.objective, self.record, optimiser)
+        run = seen = compiled(_first_leg, True)(*given, jnp.asarray(free))
+        for steps in range(0, int(max_steps), LEG):
+            limit = np.int32(min(steps + LEG, int(max_steps)))
+            run = compiled(_leg, True)(*given, run, jnp.asarray(limit))
+            seen = jax.device_get(run._replace(memory=None))
+            if self.report is not None:
+                self.report(seen.steps, seen.point.value)
+            if seen.steps < limit:
+                break
+        return seen
+
+
+def solve_eagerly(objective: Objective, record: Record, request: Request) -> Solved:
+    """The fit, or that of each path, as NumPy arrays."""
+    with np.errstate(all="ignore"):
+        if objective.per_path:
+            return _solve_paths(objective, record, request)
+        solved = solve_record(HostEvaluator(objective, record), request)
+        return _usable(objective, lambda: record, request, solved)
+
+
+def _solve_batch(objective: Objective, record: Record, request: Request, indices: Array) -> Solved:
+    def of_one(index: Array) -> Solved:
+        return solve_record(Evaluator(objective, record_of_path(record, index)), request)
+
+    return TRACED.map(of_one, indices)
+
+
+def _solve_paths(objective: Objective, record: Record, request: Request) -> Solved:
+    paths, each = record.values.shape[:-2], []
+    count, on_host = math.prod(paths), jax.device_get(record)
+    size = 1 if count < BATCH else BATCH if jax.default_backend() == "cpu" else count
+    for first in range(0, count, size):
+        progress.report_stage(f"path {first + 1} of {count}")
+        if size == 1:
+            evaluate = HostEvaluator(objective, record_of_path(on_host, first))
+            each.append(solve_record(evaluate, request))
+            continue
+        indices = np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)
+        batch = compiled(_solve_batch, True)(objective, record, request, jnp.asarray(indices))
+        leaves, structure = jax.tree.flatten(jax.device_get(batch))
+        each += map(structure.unflatten, zip(*leaves, strict=True))
+    each = [
+        _usable(objective, partial(record_of_path, on_host, index), request, each[index])
+        for index in range(count)
+    ]
+    return jax.tree.map(lambda leaf: leaf.reshape(paths + leaf.shape[1:]), stacked(each))
+
+
+def _usable(
+    objective: Objective, record_of: Callable[[], Record], request: Request, solved: Solved
+) -> Solved:
+    """The same fit, unless its noise fell to rounding: then with a little more, and a status."""
+    end = solved.end
+    if end.status not in (Status.STEPS, Status.STALLED, Status.EDGE):
+        return solved
+    evaluate = HostEvaluator(objective, record_of())
+    free = short_of_exact(
+        lambda free: objective.model(jnp.asarray(evaluate.values(free))),
+        evaluate.record,
+        np.asarray(request.starts[0]),
+        np.asarray(end.point.free),
+        objective.space.bounded,
+    )
+    if free is None:
+        return solved
+    point, values, none = evaluate(free), evaluate.values(free), np.zeros(len(free), bool)
+    status = np.full((), Status.EXACT, np.int32)
+    end = end._replace(point=point, status=status, on_bound=free != end.point.free, flat=none)
+    unknown = jax.tree.map(
+        lambda leaf: none if leaf.dtype == bool else np.full_like(leaf, np.nan), solved.uncertainty
+    )
+    likelihood = -point.value if objective.loss is None else evaluate.log_likelihood(values)
+    return Solved(end, values, likelihood, solved.began, unknown)
