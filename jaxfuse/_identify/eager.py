@@ -36,11 +36,11 @@ LEG = 50  # Steps of the user's optimiser between two reports of progress.
 class _Skeleton:
     """A pytree without its arrays, as one static leaf. Each other leaf is kept with its type."""
 
-    structure: jax.tree_util.PyTreeDef
+    structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
     rest: tuple[tuple[type, object] | None, ...]
 
 
-def _packed_point(skeleton: _Skeleton, arrays: list[Array], free: Array) -> Array:
+def _packed_point(skeleton: _Skeleton, arrays: list[Array], free: HostOrDevice) -> Array:
     given = iter(arrays)
     leaves = [next(given) if leaf is None else leaf[1] for leaf in skeleton.rest]
     objective, record = skeleton.structure.unflatten(leaves)
@@ -90,7 +90,7 @@ class HostEvaluator(Evaluator):
             point = self._point(free)
         if point.valid or not matters:
             return point
-        code = np.asarray(compiled(fault_in, True)(np.asarray(point.value)))
+        code = np.asarray(compiled(fault_in, True)(jax.device_put(point.value)))
         if code != NONE and not gave_up(code):  # The model is at fault, and not the route.
             return point
         with only("careful"):

@@ -188,7 +188,7 @@ def _explain_start(
     if began.ndim and checks.on_host(began):
         path, index = np.argwhere(~np.asarray(began))[0].tolist(), int(np.argmin(began))
         try:
-            _explain_start(objective, free, record_of_path(record, index), began.all())
+            _explain_start(objective, free, record_of_path(record, index), np.asarray(False))
         except ValueError as error:
             raise ValueError(f"path {path}: {error}") from None
     value = objective(record, jnp.asarray(free))

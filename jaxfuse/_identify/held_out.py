@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.linalg import epsilon, over_paths
-from jaxfuse._base.types import Flags
+from jaxfuse._base.types import Flags, HostOrDevice
 from jaxfuse._estimate.call import layout_of
 from jaxfuse._estimate.impute import estimate_channels
 from jaxfuse._identify.resolution import rounded_away
@@ -62,7 +62,7 @@ class HeldOut(eqx.Module):
         imputed = estimate_channels(model, eqx.tree_at(lambda r: r.mask, record, mask))
         dtype, ok = imputed.mean.dtype, imputed.ok & ~rounded_away(record, imputed.mean.dtype)
 
-        def full(array: Array) -> Array:
+        def full(array: HostOrDevice) -> Array:
             return over_paths(array, record.values.ndim - 2, 2)
 
         hidden, values = full(hidden), record.values.astype(dtype)
@@ -72,14 +72,14 @@ class HeldOut(eqx.Module):
         ok &= (sound | ~hidden).all((-2, -1)) & hidden.any()
         ok &= ~_shares_noise(model, R, samples, full(mask))
 
-        def scored(array: Array) -> Array:
+        def scored(array: HostOrDevice) -> Array:
             """A NaN that stayed in would reach the gradient of the model that all paths share."""
             return jnp.where(hidden & ok[..., None, None], full(array), 0)
 
         noise = jnp.where(samples, full(jnp.diagonal(R, 0, -2, -1)).astype(dtype), 0)
         variance = scored(imputed.stored_variances[0]) + scored(noise) + scored(error) ** 2
         miss = scored(values) - scored(imputed.mean)
-        if record.low is not None:
+        if record.low is not None and imputed.remainder is not None:
             miss += scored(record.low.astype(dtype)) - scored(imputed.remainder)
         terms = _minus_log_density(miss, variance, scored(values))
         return jnp.where(ok, terms.sum((-2, -1)), jnp.nan)

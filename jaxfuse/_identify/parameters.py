@@ -180,7 +180,7 @@ class Space(eqx.Module):
     """The map from one free vector to pytrees shaped like `init`."""
 
     leaves: tuple[PyTree, ...]  # None in the place of a plain float.
-    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)
+    structure: jax.tree_util.PyTreeDef = eqx.field(static=True)  # pyright: ignore[reportInvalidTypeForm]
     shapes: tuple[tuple[int, ...] | None, ...] = eqx.field(static=True)  # None if not fitted.
     names: tuple[str, ...] = eqx.field(static=True)  # One for each entry of the vector.
 

@@ -1,4 +1,4 @@
-"""Ready-made models of one channel. They add with `+`, and fit in a line.
+"""Ready-made models. They add with `+`, and fit in a line.
 
 A parameter given as a number is held there. One given as `Positive(x)` or `Between(x, low, high)`
 starts there, and the others start from the data.
@@ -11,7 +11,7 @@ starts there, and the others start from the data.
 
 from jaxfuse._base import pickles as _pickles
 from jaxfuse.models._arma import ARMA, CARMA
-from jaxfuse.models._component import Signal, Structure
+from jaxfuse.models._multivariate import VAR, DynamicFactor
 from jaxfuse.models._stationary import (
     Matern32,
     Matern52,
@@ -19,12 +19,15 @@ from jaxfuse.models._stationary import (
     Oscillator,
     PaperExample,
 )
-from jaxfuse.models._structural import Constant, Level, Noise, Seasonal, Trend
+from jaxfuse.models._structural import Constant, Level, Noise, Regression, Seasonal, Trend
+from jaxfuse.models._structure import Signal, Structure
 
 __all__ = [
     "ARMA",
     "CARMA",
+    "VAR",
     "Constant",
+    "DynamicFactor",
     "Level",
     "Matern32",
     "Matern52",
@@ -32,6 +35,7 @@ __all__ = [
     "OrnsteinUhlenbeck",
     "Oscillator",
     "PaperExample",
+    "Regression",
     "Seasonal",
     "Signal",
     "Structure",

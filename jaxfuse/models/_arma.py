@@ -1,14 +1,16 @@
 """Autoregressive moving averages, in continuous and in discrete time."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxfuse._base import checks
 from jaxfuse._identify.parameters import Positive, Stable
-from jaxfuse.models._component import Block, Component
+from jaxfuse.models._blocks import Block
+from jaxfuse.models._component import Component, Guess, Parameter
 from jaxfuse.models._scales import Scales
 
 
@@ -20,31 +22,47 @@ class _Rational(Component):
 
     def __init__(
         self,
-        p: Any,
-        q: Any = 0,
+        p: int,
+        q: int = 0,
         *,
-        ar: Any = None,
-        ma: Any = None,
-        sigma: Any = None,
-        name: Any = None,
+        ar: Parameter = None,
+        ma: Parameter = None,
+        sigma: Parameter = None,
+        name: str | None = None,
     ) -> None:
         self.orders = p, q = checks.require_count("p", p, 0), checks.require_count("q", q, 0)
         if self.continuous and q >= checks.require_count("p", p):
             raise ValueError(f"q must be less than p, but is {q}. For white noise, add Noise().")
         name = self.default_name if name is None else name
-        self.declare(name, {"ar": p, "ma": q}, ar=ar, ma=ma, sigma=sigma)
+        self.declare(name, {"ar": (p,), "ma": (q,)}, ar=ar, ma=ma, sigma=sigma)
 
 
 class CARMA(_Rational):
     """a(d/dt) x = `sigma` b(d/dt) (white noise), with q < p.
 
     a(s) = sᵖ + ar₁ sᵖ⁻¹ + ... + arₚ and b(s) = 1 + ma₁ s + ... + ma_q s^q.
+
+    Args:
+        p: the degree of a.
+        q: the degree of b.
+        ar: `(p,)`, the coefficients of a.
+        ma: `(q,)`, the coefficients of b.
+        sigma: the strength of the noise.
+        name: its key in `params`.
+
+    >>> from jaxfuse import models
+    >>> models.CARMA(2, ar=[3.0, 2.0], sigma=1.0)().A.tolist()
+    [[0.0, 1.0], [-2.0, -3.0]]
     """
 
     signed: ClassVar[tuple[str, ...]] = ("ma",)
     default_name: ClassVar[str] = "carma"
+    cure: ClassVar[str] = (
+        "Give an ar with every root of sᵖ + ar₁ sᵖ⁻¹ + ... in the left half plane, or leave it "
+        "out to have it fitted. For what wanders without limit, add Level or Trend."
+    )
 
-    def guess(self, scales: Scales) -> dict[str, Any]:
+    def guess(self, scales: Scales) -> Guess:
         p, q = self.orders
         rates = np.geomspace(1 / scales.memory, max(1 / scales.step, p / scales.memory), p)
         ar = np.poly(-rates)[1:]
@@ -53,31 +71,48 @@ class CARMA(_Rational):
         starts = {"ar": ar, "ma": ma[1:] / ma[0], "sigma": sigma}
         return {key: Positive(starts[key]) for key, _ in self.shapes}
 
-    def block(self, ar: Any, sigma: Any, ma: Any = None) -> Block:
+    def block(self, ar: Array, sigma: Array, ma: Array | None = None) -> Block:
         p, q = self.orders
         A = jnp.eye(p, k=1, dtype=ar.dtype).at[-1].set(-ar[::-1])
-        C = [1.0, *(ma if q else ()), *[0.0] * (p - q - 1)]
+        C = [1.0, *(() if ma is None else ma), *[0.0] * (p - q - 1)]
         return Block(A, [0.0] * (p - 1) + [sigma], C)
 
 
 class ARMA(_Rational):
     """y(k) = ar₁ y(k-1) + ... + e(k) + ma₁ e(k-1) + ..., in discrete time, about zero.
 
-    e has standard deviation `sigma`. A fit keeps it stationary and invertible.
+    A fit keeps it stationary and invertible.
+
+    Args:
+        p: the number of lags of y.
+        q: the number of lags of e.
+        ar: `(p,)`, their coefficients for y.
+        ma: `(q,)`, their coefficients for e.
+        sigma: the standard deviation of e.
+        name: its key in `params`.
+
+    >>> from jaxfuse import models
+    >>> models.ARMA(1, ar=[0.5], sigma=1.0)().A.tolist()
+    [[0.5]]
     """
 
-    time: ClassVar[str] = "discrete"
+    time: ClassVar[Literal["continuous", "discrete", "either"]] = "discrete"
     signed: ClassVar[tuple[str, ...]] = ("ar", "ma")
     default_name: ClassVar[str] = "arma"
+    cure: ClassVar[str] = (
+        "Give an ar with every root of 1 - ar₁ z - ar₂ z² - ... outside the unit circle, or leave "
+        "it out to have it fitted. For readings that wander without limit, model their "
+        "differences, or use Level or Trend with CARMA."
+    )
 
-    def guess(self, scales: Scales) -> dict[str, Any]:
+    def guess(self, scales: Scales) -> Guess:
         p, q = self.orders
         starts = {"ar": Stable(np.zeros(p), -1), "ma": Stable(np.zeros(q), 1)}
         return {key: starts.get(key) or Positive(scales.std) for key, _ in self.shapes}
 
-    def block(self, sigma: Any, ar: Any = None, ma: Any = None) -> Block:
+    def block(self, sigma: Array, ar: Array | None = None, ma: Array | None = None) -> Block:
         p, q = self.orders
         n = max(p, q + 1)
         A = jnp.eye(n, k=1, dtype=sigma.dtype)
-        B = jnp.asarray([1.0, *(ma if q else ()), *[0.0] * (n - q - 1)], sigma.dtype)
-        return Block(A.at[:p, 0].set(ar) if p else A, sigma * B, np.eye(n)[0])
+        B = jnp.asarray([1.0, *(() if ma is None else ma), *[0.0] * (n - q - 1)], sigma.dtype)
+        return Block(A if ar is None else A.at[:p, 0].set(ar), sigma * B, np.eye(n)[0])

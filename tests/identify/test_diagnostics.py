@@ -133,6 +133,7 @@ def test_a_wrong_mean_is_noted():
     )
 
 
+@pytest.mark.slow
 def test_held_out_totals_are_never_scored_across_a_reset():
     model, rows = jf.ContinuousModel.from_covariances(-1.0, 1.0, 1.0, 0.1), np.arange(6)
 

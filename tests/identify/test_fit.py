@@ -34,6 +34,10 @@ def white(p):
     return jf.DiscreteModel.from_covariances(0.0, 0.0, 1.0, p["R"], output_offset=p["mean"])
 
 
+def cubed(x):
+    return white({"mean": x**3, "R": 1.0})
+
+
 def dense_level(Q, R, y):
     """The local level's log-likelihood, from the covariance of its differences."""
     d = np.diff(y)
@@ -102,10 +106,21 @@ def test_too_few_steps_is_not_convergence(steps):
     assert "max_steps" in result.message and "not converged" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_likelihood_without_a_maximum_is_not_convergence():
-    assert not jf.fit(level, positive(1, 1), jf.Record(np.ones(100))).converged
+    result = jf.fit(level, positive(1, 1), jf.Record(np.ones(100)))
+    assert not result.converged and "all equal" in result.message
 
 
+def test_a_start_on_an_inflection_is_left():
+    for sign in (1, -1):
+        y = NOISE + 0.5 * sign
+        result = jf.fit(cubed, 0.0, jf.Record(y))
+        assert result.converged
+        np.testing.assert_allclose(result.params**3, y.mean(), 1e-5)
+
+
+@pytest.mark.slow
 def test_plain_variances_back_off_from_invalid_models():
     result = jf.fit(level, {"Q": 1.0, "R": 1.0}, jf.Record(NILE), stderr=False)
     assert result.converged and abs(result.log_likelihood - -633.4645636) < 1e-5
@@ -187,6 +202,20 @@ def test_a_model_for_each_path():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("count", [3, 35])  # The second is enough to have the search compiled.
+def test_an_empty_path_does_not_stop_the_others(count):
+    y = np.random.default_rng(1).normal(size=(count, 40, 1))
+    y[1] = np.nan
+    result, others = jf.fit(white, WHITE, jf.Record(y), per_path=True), np.arange(count) != 1
+    assert result.converged.tolist() == others.tolist() and "no readings" in result.message[1]
+    table = result.to_pandas()
+    assert table.index.names == ["path", "parameter"] and table.loc[1, "estimate"].isna().all()
+    variances = table.xs("R", level="parameter")[others]
+    np.testing.assert_allclose(variances["estimate"], y[others].var((1, 2)), 1e-5)
+    np.testing.assert_allclose(variances["stderr"], y[others].var((1, 2)) / 20**0.5, 1e-5)
+
+
+@pytest.mark.slow
 def test_one_model_for_all_paths():
     y = many_paths()
     result = jf.fit(white, WHITE, jf.Record(y))
@@ -220,6 +249,44 @@ def test_another_optimiser():
     assert abs(result.params["mean"] - 5 * 0.05) < 0.01  # Adam moves by its rate at first.
     result = jf.fit(white, {"mean": 0.0, "R": 0.01}, jf.Record(NOISE / 1000), **options)
     assert result.params["R"] > 0 and np.isfinite(result.log_likelihood)
+
+
+ADAM = optax.adam(0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.multi_transform({"a": ADAM, "b": optax.sgd(1e-2)}, {"mean": "a", "R": "b"}),
+        optax.MultiSteps(ADAM, 25),
+        optax.lookahead(ADAM, 5, 0.5),
+        optax.chain(optax.apply_every(25), ADAM),
+        optax.chain(optax.sgd(4e-4), optax.apply_every(25)),
+    ],
+)
+def test_optimisers_that_wrap_others(optimiser):
+    y, options = 1 + 2 * NOISE[:40], {"max_steps": 20_000, "stderr": False}
+    result = jf.fit(white, WHITE, jf.Record(y), optimiser=optimiser, **options)
+    assert result.converged
+    np.testing.assert_allclose(
+        [result.params["mean"], result.params["R"]], [y.mean(), y.var()], 1e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_long_record_that_the_lean_passes_doubt():
+    """A constant read exactly beside a noisy state, at the length where the layout changes."""
+    second, prior = np.diag([0.0, 1.0]), jf.Prior(np.zeros(2), np.eye(2))
+
+    def build(q):
+        Q = q * jnp.asarray(second)
+        return jf.DiscreteModel.from_covariances(np.diag([1, 0]), Q, np.eye(2), second, prior=prior)
+
+    y = np.c_[np.ones(16_384), 2 * np.random.default_rng(0).normal(size=16_384)]
+    result = jf.fit(build, jf.Positive(1.0), jf.Record(y), stderr=False)
+    assert result.converged
+    np.testing.assert_allclose(result.params, np.mean(y[1:, 1] ** 2) - 1, 1e-6)
 
 
 @pytest.mark.slow
@@ -326,6 +393,7 @@ def test_bad_options(options, words):
         jf.fit(level, positive(1, 1), jf.Record(NILE), **options)
 
 
+@pytest.mark.slow
 def test_an_invalid_start_gets_the_engines_message():
     with pytest.raises(ValueError, match="contradicts"):
         jf.fit(level, {"Q": 0.0, "R": 0.0}, jf.Record(NILE), stderr=False)

@@ -79,7 +79,7 @@ class Search:
         vector, ladders = np.zeros(self.size, self.dtype), np.zeros(len(self.ladders), bool)
         point = Point(free, np.full((), np.nan, self.dtype), vector)
         fields = {
-            **dict.fromkeys(("phase", "status", "steps", "count", "tries", "stalls"), zero),
+            **dict.fromkeys(("phase", "status", "steps", "tally", "tries", "stalls"), zero),
             **dict.fromkeys(("hessian", "metric", "inverse"), self.xp.outer(vector, vector)),
             **{"move": vector, "downward": vector, "blocked": flags, "idle": flags},
             **{"climb": ladders, "rose": ladders, "best": point, "first": point},
@@ -127,24 +127,24 @@ class Search:
         return (free + xp.where((gradient > 0) != state.blocked, -size, size)) - free
 
     def aim_probe(self, state: SearchState) -> SearchState:
-        step = self.xp.where(self.places == state.count, self.nudges(state), 0)
+        step = self.xp.where(self.places == state.tally, self.nudges(state), 0)
         return self.changed(state, trial=state.best.free + step)
 
     def begin_probe(self, state: SearchState) -> SearchState:
-        return self.aim_probe(self.changed(state, phase=PROBE, count=0, blocked=False, climb=False))
+        return self.aim_probe(self.changed(state, phase=PROBE, tally=0, blocked=False, climb=False))
 
     def probe(self, state: SearchState, seen: Point) -> SearchState:
-        xp, i, valid = self.xp, state.count, seen.valid
+        xp, i, valid = self.xp, state.tally, seen.valid
         step = (seen.free - state.best.free)[i] / state.scale[i]
         row = xp.where(valid, (seen.gradient - state.best.gradient) * state.scale / step, 0)
         state = self.changed(
             state,
             hessian=xp.where((self.places == i)[:, None], row[None], state.hessian),
             blocked=state.blocked | ((self.places == i) & ~valid),
-            count=xp.where(valid | state.blocked[i], i + 1, i),
+            tally=xp.where(valid | state.blocked[i], i + 1, i),
         )
         more = partial(self.aim_probe, state)
-        return self.on.cond(state.count < self.size, more, partial(self.judge, state))
+        return self.on.cond(state.tally < self.size, more, partial(self.judge, state))
 
     def measure(self, state: SearchState) -> tuple[SearchState, HostOrDevice, HostOrDevice]:
         """Turn the probes into a metric.
@@ -193,7 +193,7 @@ class Search:
         limit = xp.where(last | (state.stalls > 0), self.precision.loose, self.precision.tight)
 
         def arrived() -> SearchState:
-            return self.aim_ladder(self.changed(state, phase=LADDER, count=0, tries=0, rose=False))
+            return self.aim_ladder(self.changed(state, phase=LADDER, tally=0, tries=0, rose=False))
 
         def failed() -> SearchState:
             status = xp.where(spent, int(Status.STEPS), int(Status.STALLED))
@@ -203,7 +203,7 @@ class Search:
             return self.begin_probe(self.changed(state, stalls=state.stalls + 1))
 
         def descent() -> SearchState:
-            fresh = {"inverse": xp.eye(self.size), "count": 0, "before": state.best.value}
+            fresh = {"inverse": xp.eye(self.size), "tally": 0, "before": state.best.value}
             return self.aim_step(self.changed(state, **fresh))
 
         onward = partial(select, last, failed, partial(select, spent, again, descent))
@@ -247,7 +247,7 @@ class Search:
             return select(lost, partial(self.end_descent, state), onward)
 
         def advance() -> SearchState:
-            counts = {"steps": state.steps + 1, "count": state.count + 1}
+            counts = {"steps": state.steps + 1, "tally": state.tally + 1}
             inverse = self.updated(state, new - old)
             moved = self.changed(state._replace(best=seen), inverse=inverse, **counts)
             steep = (after < WOLFE * before) & (state.tries == 0)
@@ -256,7 +256,7 @@ class Search:
             gain = -self.on.matmul(new, onward.move) / 2 / self.unit(moved)
             sound = (steep | (after > before)) & (gain > self.precision.tight / 10 + self.grain**2)
             # The metric is measured again when it serves badly, or once it is old.
-            sound &= (state.tries < 5) & (moved.count < 10 + 2 * self.size)
+            sound &= (state.tries < 5) & (moved.tally < 10 + 2 * self.size)
             sound &= moved.steps < self.max_steps
             return select(sound, lambda: onward, partial(self.end_descent, moved))
 
@@ -268,15 +268,15 @@ class Search:
         return self.begin_probe(self.changed(state, stalls=stalls))
 
     def aim_ladder(self, state: SearchState) -> SearchState:
-        xp, left = self.xp, state.climb & (self.ladders >= state.count)
+        xp, left = self.xp, state.climb & (self.ladders >= state.tally)
         ladder, rung = xp.argmax(left).astype(np.int32), state.tries.astype(self.dtype)
         along = self.places == ladder // 2
         stride = xp.where(along, STRIDE * (rung + 1), 0)
         stride = xp.where(along.any(), stride, state.downward * 0.01 * 2**rung)
         trial = state.best.free + xp.where(ladder % 2 == 0, stride, -stride)
         status = xp.where(state.blocked.any(), int(Status.EDGE), int(Status.CONVERGED))
-        onward = partial(self.changed, state, count=ladder, trial=trial)
-        return self.on.select(left.any(), onward, partial(self.stop, state, status))
+        onward = partial(self.changed, state, tally=ladder, trial=trial)
+        return self.on.select(xp.any(left), onward, partial(self.stop, state, status))
 
     def ladder(self, state: SearchState, seen: Point) -> SearchState:
         xp, select, valid = self.xp, self.on.select, seen.valid
@@ -286,8 +286,8 @@ class Search:
         over = rose | ~valid | (state.tries + 1 >= RUNGS)
         onward = self.changed(
             state,
-            rose=xp.where(self.ladders == state.count, rose, state.rose),
-            count=xp.where(over, state.count + 1, state.count),
+            rose=xp.where(self.ladders == state.tally, rose, state.rose),
+            tally=xp.where(over, state.tally + 1, state.tally),
             tries=xp.where(over, 0, state.tries + 1),
         )
 

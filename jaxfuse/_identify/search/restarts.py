@@ -20,7 +20,7 @@ MOST_RESTARTS = 6  # For each start.
 
 
 class _Attempts(NamedTuple):
-    count: HostOrDevice
+    made: HostOrDevice
     best: Minimum
     queue: HostOrDevice  # The starts to try: the user's, then those that its end calls for.
     wanted: HostOrDevice  # Which of them are still to be tried.
@@ -38,7 +38,7 @@ def with_restarts(
         end = descend(so_far.queue[row])
 
         def first() -> _Attempts:
-            return _Attempts(so_far.count + 1, end, *_restarts(search, start, end))
+            return _Attempts(so_far.made + 1, end, *_restarts(search, start, end))
 
         def later() -> _Attempts:
             size = abs(best.point.value)
@@ -48,12 +48,12 @@ def with_restarts(
                 end.point.value < best.point.value - margin
             )
             kept = on.select(better, lambda: end, lambda: best)
-            return _Attempts(so_far.count + 1, kept, so_far.queue, so_far.wanted & (rows != row))
+            return _Attempts(so_far.made + 1, kept, so_far.queue, so_far.wanted & (rows != row))
 
-        return on.select(so_far.count == 0, first, later)
+        return on.select(so_far.made == 0, first, later)
 
     def goes_on(so_far: _Attempts) -> HostOrDevice:
-        return so_far.wanted.any() & (so_far.count <= MOST_RESTARTS)
+        return so_far.wanted.any() & (so_far.made <= MOST_RESTARTS)
 
     zero, queue = np.zeros((), np.int32), xp.broadcast_to(start[None], (len(rows), search.size))
     return on.while_loop(

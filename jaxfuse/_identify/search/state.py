@@ -61,7 +61,7 @@ class SearchState(NamedTuple):
     first: Point
     status: HostOrDevice
     steps: HostOrDevice
-    count: HostOrDevice  # Parameters probed, steps of this descent, or ladders climbed.
+    tally: HostOrDevice  # Parameters probed, steps of this descent, or ladders climbed.
     tries: HostOrDevice  # Retreats in this step, or rungs of this ladder.
     stalls: HostOrDevice  # Descents in a row that gained nothing.
     before: HostOrDevice  # The loss when this descent began.

@@ -1,0 +1,297 @@
+"""What every ready-made model can do: add, build its model, start a fit and read its parts back."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypedDict, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxfuse._base import checks
+from jaxfuse._base.linalg import over_paths, safe_sqrt
+from jaxfuse._base.pickles import storable
+from jaxfuse._estimate.result import Estimate
+from jaxfuse._identify.fit import fit
+from jaxfuse._identify.objective import Loss
+from jaxfuse._identify.parameters import is_constrained
+from jaxfuse._identify.result import Fit
+from jaxfuse._identify.search.follow import Optimiser
+from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
+from jaxfuse._model.prior import Prior
+from jaxfuse._record.record import Record, require_record
+from jaxfuse.models._blocks import Matrices, in_full, is_stationary, summed
+from jaxfuse.models._scales import scales_of
+
+if TYPE_CHECKING:
+    from jaxfuse.models._component import Component
+
+Params: TypeAlias = Mapping[str, Mapping[str, PyTree]]  # By part, and then by parameter.
+
+
+class FitOptions(TypedDict, total=False):
+    """The keywords of `jaxfuse.fit`."""
+
+    loss: Loss | None
+    optimiser: Optimiser | None
+    starts: int | Sequence[Params] | None
+    per_path: bool
+    max_steps: int
+    stderr: bool | None
+    progress: bool | None
+
+
+class Signal(eqx.Module):
+    """One part's share of the signal, as `Structure.components` gives it.
+
+    Attributes:
+        mean: `(..., N)`, or `(..., N, m)` for a model of several channels.
+        std: its standard deviation, likewise.
+
+    >>> import jaxfuse as jf
+    >>> level = jf.models.Level(sigma=1.0)
+    >>> estimate = jf.smooth(level(), jf.Record([2.0, 6.0], [0, 4], kind="sample"), at=[2.0])
+    >>> signal = level.components({}, estimate)["level"]
+    >>> round(float(signal.mean[0]), 4), round(float(signal.std[0]), 4)
+    (4.0, 1.0)
+    """
+
+    mean: Float[Array, "..."]
+    std: Float[Array, "..."]
+
+
+class Structure(eqx.Module):
+    """A ready-made model, or a sum of them, whose parameters are still open.
+
+    Call it with `{part: {parameter: value}}` to get the model, so it serves as `build` in `fit`.
+
+    Attributes:
+        parts: the components, in the order of their states.
+        continuous: whether the model is in continuous time.
+
+    >>> from jaxfuse import models
+    >>> structure = models.Level() + models.Noise(sigma=2.0)
+    >>> structure({"level": {"sigma": 3.0}}).Q.tolist()
+    [[9.0]]
+    """
+
+    @property
+    @abstractmethod
+    def parts(self) -> tuple["Component", ...]:
+        """The components, in the order of their states."""
+
+    @property
+    def continuous(self) -> bool:
+        return "discrete" not in {part.time for part in self.parts}
+
+    @property
+    def _many_channels(self) -> bool:
+        return "many" in {part.width for part in self.parts}
+
+    def __add__(self, other: "Structure") -> "Sum":
+        if not isinstance(other, Structure):
+            raise ValueError(
+                f"Only ready-made models add with +, such as Level() + Noise(), but got {other!r}."
+            )
+        return Sum(self.parts + other.parts)
+
+    def __call__(self, params: Params | None = None) -> Model:
+        """Build the model.
+
+        Args:
+            params: `{part: {parameter: value}}`, for each parameter that was not given a value.
+
+        Returns:
+            A `ContinuousModel`, or a `DiscreteModel` if a part is in discrete time.
+        """
+        parts, whole, R = self._matrices({} if params is None else params)
+        for part, own in zip(self.parts, parts, strict=True):
+            known = not any(own.diffuse) and checks.on_host(own.A) and np.isfinite(own.A).all()
+            if known and not is_stationary(np.asarray(own.A), self.continuous):
+                raise ValueError(f"{part.name} is not stationary. {part.cure}")
+        return (ContinuousModel if self.continuous else DiscreteModel).from_covariances(
+            whole.A,
+            whole.Q,
+            whole.C,
+            R,
+            Du=whole.Du,
+            output_offset=whole.offset,
+            prior=Prior(cov=whole.cov, diffuse=whole.diffuse),
+        )
+
+    def _matrices(self, params: Params) -> tuple[list[Matrices], Matrices, Array]:
+        names = [part.name for part in self.parts]
+        if not isinstance(params, dict) or set(params) - set(names):
+            raise ValueError(f"params must be a dict with keys among {names}, but is {params!r}.")
+        values = [
+            part.values(params.get(part.name, {}), self._many_channels) for part in self.parts
+        ]
+        given = [x.dtype for x in jax.tree.leaves(params) if eqx.is_inexact_array(x)]
+        dtype = jax.dtypes.canonicalize_dtype(np.result_type(*given or [float]))
+        return _assemble(self, jax.tree.map(lambda x: x.astype(dtype), values))
+
+    def start(self, record: Record) -> dict[str, dict[str, PyTree]]:
+        """Read a start for `fit` from the sizes and time scales of the readings.
+
+        Args:
+            record: a concrete `Record`. Its first 16 usable paths are looked at.
+
+        Returns:
+            An `init` for `fit`, with each parameter that is not held.
+        """
+        self._check(record)
+        scales, init = scales_of(record), {}
+        share = np.sqrt(max(sum(part.random for part in self.parts), 1))
+        scales = scales._replace(std=scales.std / share, jitter=scales.jitter / share)
+        for part in self.parts:
+            given = dict(part.given)
+            guess = {name: given.get(name, x) for name, x in part.guess(scales).items()}
+            own = {k: x for k, x in guess.items() if k not in given or is_constrained(x)}
+            init |= {part.name: own} if own else {}
+            if "timescale" in own or "period" in own:  # Two equal parts would start on a saddle.
+                scales = scales._replace(memory=scales.memory / 4, period=scales.period / 2)
+        return init
+
+    def _check(self, record: Record) -> None:
+        require_record(record)
+        if record.values.shape[-1] != 1 and not self._many_channels:
+            raise ValueError(
+                f"values has shape {record.values.shape}, but this model has one channel. For many "
+                "paths, pass values[..., None]; for many channels, use VAR or DynamicFactor."
+            )
+        if self.continuous and (record.clock is None or record.kind is None):
+            raise ValueError(
+                "record needs times and a kind, since this model is in continuous time: "
+                "Record(values, times, kind='sample'). Row numbers will do as times."
+            )
+        if record.inputs is not None and not any(part.takes_inputs for part in self.parts):
+            raise ValueError(
+                "inputs would be ignored. Add Regression() to the model, or drop them."
+            )
+
+    def fit(self, record: Record, **options: Unpack[FitOptions]) -> Fit:
+        """Fit the model, from a start that is read from the record.
+
+        Args:
+            record: a concrete `Record`, of one path or many.
+            **options: the keywords of `jaxfuse.fit`.
+
+        Returns:
+            `fit(self, self.start(record), record, **options)`.
+        """
+        return fit(self, self.start(record), record, **options)
+
+    def components(
+        self, params: Params, estimate: Estimate, *, record: Record | None = None
+    ) -> dict[str, Signal]:
+        """Split the signal into the share of each part.
+
+        Args:
+            params: one set, or one for each path, as `fit(per_path=True)` gives.
+            estimate: what `smooth` gives under the model of those `params`.
+            record: the record, if the share of a `Regression` is wanted too. It needs the inputs.
+
+        Returns:
+            The `Signal` of each part but the noise, by name.
+        """
+        matrices, axes = lambda params: self._matrices(params)[0], self._path_axes(params)
+        for _ in axes:
+            matrices = eqx.filter_vmap(matrices)
+        parts = matrices(params)
+        states = max(sum(own.C.shape[-1] for own in parts), 1)
+        if not isinstance(estimate, Estimate) or estimate.mean.shape[-1] != states:
+            raise ValueError(
+                f"estimate must be what smooth returns for this model, which has {states} states."
+            )
+        if axes and axes != estimate.mean.shape[:-2]:
+            raise ValueError(
+                f"params are for paths of shape {axes}, but estimate has "
+                f"{estimate.mean.shape[:-2]}. Smooth the record that was fitted."
+            )
+        first, signals = 0, {}
+        for part, own in zip(self.parts, parts, strict=True):
+            place = slice(first, first := first + own.C.shape[-1])
+            if part.in_signal and (record is not None or not part.takes_inputs):
+                signals[part.name] = _share_of(own, estimate, place, record)
+        if not self._many_channels:
+            return jax.tree.map(lambda array: array[..., 0], signals)
+        shape = np.broadcast_shapes(*(signal.mean.shape for signal in signals.values()))
+        return jax.tree.map(lambda array: jnp.broadcast_to(array, shape), signals)
+
+    def _path_axes(self, params: Params) -> tuple[int, ...]:
+        """The axes that the parameters have in front of their own."""
+        found = []
+        for part in self.parts if isinstance(params, dict) else ():
+            own, wide = params.get(part.name), self._many_channels and part.width == "either"
+            for key, shape in part.shapes if isinstance(own, dict) else ():
+                if own is not None and key in own:
+                    given = np.shape(own[key]) if eqx.is_array(own[key]) else ()
+                    found.append(given[: max(len(given) - len(shape) - wide, 0)])
+        return min(found, key=len, default=())
+
+
+@eqx.filter_jit
+def _assemble(
+    structure: Structure, values: list[dict[str, Array]]
+) -> tuple[list[Matrices], Matrices, Array]:
+    """The matrices of each part, their sum and R. As one program, they compile sooner."""
+    dtype = jax.tree.leaves(values)[0].dtype
+    pairs = zip(structure.parts, values, strict=True)
+    parts = [in_full(part.block(**own), dtype) for part, own in pairs]
+    whole = summed(parts, structure.continuous)
+    return parts, whole, jnp.diag(whole.variance)
+
+
+def _share_of(own: Matrices, estimate: Estimate, place: slice, record: Record | None) -> Signal:
+    """The signal of the part that has these states, with an axis of channels."""
+    paths, cov = estimate.mean.ndim - 2, estimate.cov[..., None, place, place]
+
+    def by_row(array: Array, rank: int) -> Array:
+        return jnp.expand_dims(over_paths(array.astype(cov.dtype), paths, rank), paths)
+
+    C = by_row(own.C, 2)
+    mean = (estimate.mean[..., None, place] * C).sum(-1) + by_row(own.offset, 1)
+    if own.Du is not None:
+        inputs = getattr(record, "inputs", None)
+        if inputs is None or inputs.shape[-2:] != (mean.shape[-2], own.Du.shape[-1]):
+            raise ValueError("record must be the one that was smoothed, at its own rows.")
+        inputs = over_paths(inputs.astype(cov.dtype), paths, 2)
+        mean = mean + (inputs[..., None, :] * by_row(own.Du, 2)).sum(-1)
+    weights = C[..., :, None] * C[..., None, :]
+    variance = jnp.where(weights == 0, 0, cov * weights).sum((-2, -1))
+    return Signal(mean, jnp.broadcast_to(safe_sqrt(variance), mean.shape))
+
+
+@storable
+class Sum(Structure):
+    """Independent components whose signals add. A name that repeats gets a number."""
+
+    members: tuple["Component", ...]
+
+    def __init__(self, parts: tuple["Component", ...]) -> None:
+        if {"one", "many"} <= {part.width for part in parts}:
+            raise ValueError(
+                "VAR and DynamicFactor have several channels, so they add only to each other, and "
+                "to Constant, Regression and Noise."
+            )
+        if {"continuous", "discrete"} <= {part.time for part in parts}:
+            raise ValueError(
+                "ARMA is in discrete time, so it adds only to ARMA, Constant, Regression and "
+                "Noise. In continuous time, use CARMA."
+            )
+        members: dict[str, Component] = {}
+        for part in parts:
+            name, number = part.name, 1
+            while name in members:
+                number += 1
+                name = f"{part.name}{number}"
+            members[name] = copy.copy(part)
+            object.__setattr__(members[name], "name", name)
+        self.members = tuple(members.values())
+
+    @property
+    def parts(self) -> tuple["Component", ...]:
+        return self.members
