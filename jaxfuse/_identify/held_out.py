@@ -63,7 +63,7 @@ class HeldOut(eqx.Module):
         dtype, ok = imputed.mean.dtype, imputed.ok & ~rounded_away(record, imputed.mean.dtype)
 
         def full(array: HostOrDevice) -> Array:
-            return over_paths(array, record.values.ndim - 2, 2)
+            return over_paths(jnp.asarray(array), record.values.ndim - 2, 2)
 
         hidden, values = full(hidden), record.values.astype(dtype)
         R, samples = _noise_by_row(model, record), hidden & full(layout.is_kind("sample")[None])
@@ -122,7 +122,7 @@ def _minus_log_density(miss: Array, variance: Array, size: Array) -> Array:
 
 def _noise_by_row(model: Model, record: Record) -> Float[Array, "..."]:
     R = model.R
-    if not callable(R):
+    if isinstance(R, jax.Array | np.ndarray):
         return R.reshape(-1, *R.shape[-2:])
     times = jnp.asarray(record.times, widest_float(model))
     values = jax.vmap(lambda t: value_at("R", R, t, None))(times.ravel())

@@ -36,7 +36,7 @@ def record_of_path(record: Record, index: int | Int[Array, ""]) -> Record:
     place = xp.unravel_index(index, paths)
 
     def pick(array: HostOrDevice, rank: int) -> HostOrDevice:
-        array = over_paths(xp.asarray(array), len(paths), rank)
+        array = over_paths(xp.asarray(array), len(paths), rank)  # pyright: ignore[reportArgumentType]
         return array[tuple(i if n > 1 else 0 for i, n in zip(place, array.shape, strict=False))]
 
     return _map_arrays(pick, record)

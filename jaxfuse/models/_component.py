@@ -1,12 +1,11 @@
 """One named part of a ready-made model, and the checks on its parameters."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, Literal, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
@@ -26,7 +25,7 @@ BY_RECORD = -1  # In a shape: the number of channels or of inputs, which is not 
 
 
 class Component(Structure):
-    """A part. Its parameters are declared in `__init__`, and reach `block` by name."""
+    """A part. It declares its parameters in `__init__`, and has the methods `guess` and `block`."""
 
     time: ClassVar[Literal["continuous", "discrete", "either"]] = "continuous"
     width: ClassVar[Literal["one", "many", "either"]] = "one"  # How many channels it describes.
@@ -39,6 +38,8 @@ class Component(Structure):
         "Give it parameters that damp it. For what wanders without limit use Level or Trend, and "
         "for a cycle that never dies away use Seasonal."
     )
+
+    block: ClassVar[Callable[..., Block]]  # A method, from the parameters by name to the matrices.
 
     name: str = eqx.field(static=True)
     shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)
@@ -98,7 +99,3 @@ class Component(Structure):
     @abstractmethod
     def guess(self, scales: Scales) -> Guess:
         """A start for every parameter."""
-
-    @abstractmethod
-    def block(self, *_: Array, **values: Array) -> Block:
-        """The matrices, for these values of the parameters."""

@@ -216,10 +216,12 @@ class Structure(eqx.Module):
             place = slice(first, first := first + own.C.shape[-1])
             if part.in_signal and (record is not None or not part.takes_inputs):
                 signals[part.name] = _share_of(own, estimate, place, record)
-        if not self._many_channels:
-            return jax.tree.map(lambda array: array[..., 0], signals)
         shape = np.broadcast_shapes(*(signal.mean.shape for signal in signals.values()))
-        return jax.tree.map(lambda array: jnp.broadcast_to(array, shape), signals)
+
+        def shaped(array: Array) -> Array:
+            return jnp.broadcast_to(array, shape) if self._many_channels else array[..., 0]
+
+        return {name: jax.tree.map(shaped, signal) for name, signal in signals.items()}
 
     def _path_axes(self, params: Params) -> tuple[int, ...]:
         """The axes that the parameters have in front of their own."""

@@ -79,6 +79,7 @@ def test_stable_coefficients(sign):
         np.testing.assert_allclose(Stable(a, sign).free(np), free, 1e-8)
 
 
+@pytest.mark.slow
 def test_components_of_a_sum_match_least_squares():
     times = np.sort(np.random.default_rng(0).uniform(0, 30, 60))
     waves = [f(2 * np.pi * k * times / 7) for k in (1, 2) for f in (np.cos, np.sin)]
