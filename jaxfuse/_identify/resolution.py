@@ -92,9 +92,10 @@ def short_of_exact(
         variances = np.where(np.isnan(forward.innovations), np.inf, variances)
         return np.sqrt(variances.reshape(-1, len(level)).min(0)) / level
 
-    safe = max(eps ** (2 / 3), 1000 * eps)
+    # The engine gives up at a noise of about a hundred roundings.
+    exact, safe = max(eps ** (3 / 4), 300 * eps), max(eps ** (2 / 3), 1000 * eps)
     noisy = noise(start) > safe  # The other channels are exact by design.
-    if (noise(end) > 100 * eps)[noisy].all():
+    if (noise(end) > exact)[noisy].all():
         return None
     # The same share of each fall is undone, so that the ratios of the noises stay moderate.
     low, high = 0.0, 1.0
