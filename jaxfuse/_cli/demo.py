@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
         if not scores:
             for path in write_figures(folder, SamplePath(TIMES, IN_GAP, *first_path(batch))):
                 print(f"Wrote {path}", file=sys.stderr)
-        scores.append([score(batch.states, *pair) for pair in batch.estimates.values()])
+        scores.append([score_batch(batch.states, *pair) for pair in batch.estimates.values()])
     print(report(dict(zip(ESTIMATORS, np.mean(scores, 0), strict=True))))
 
 
@@ -90,7 +90,7 @@ def first_path(batch: Batch) -> Batch:
     return jax.tree.map(lambda array: array[0], batch)
 
 
-def score(
+def score_batch(
     states: Float[np.ndarray, "paths rows n"],
     mean: Float[np.ndarray, "paths rows n"],
     std: Float[np.ndarray, "paths rows n"],
@@ -102,7 +102,7 @@ def score(
 
 
 def report(scores: dict[str, np.ndarray]) -> str:
-    """The table of each estimator's `score`."""
+    """The table of each estimator's `score_batch`."""
     titles = ("RMS error", "RMS in the gaps", "95% coverage")
     lines = [
         f"{f'{PATHS} paths':<16}" + "".join(f"{title:>18}" for title in titles),

@@ -132,6 +132,8 @@ LAYOUTS = {
     "french hours": export("Date;Heure;T", "{t:%d/%m/%Y};{t.hour}h;{v}"),
     "single letters": export("Year,m,d,Time,Time zone,T", "{t:%Y,%m,%d,%H:%M},UTC,{v}"),
     "day of year as day": export("id,Year,Day,HHMM,T", "101,{t:%Y,%j,%H%M},{v}"),
+    "clock first, unnamed cells": export("Time;Date;A;T", "{t:%R;%F};5.5;{v};0.5"),
+    "counter, unnamed cells": export("Logger 1;Time;A;T", "{k};{t};5.5;{v};0.5"),
     "a flag": export("time,T,quality", "{t},{v},A")
     .replace("17.9,A", "17.9,P")
     .replace("12.2,A", "12.2,P"),
@@ -208,6 +210,16 @@ def test_what_cannot_be_known_is_refused(read, content, arguments, message):
 def test_words_where_a_reading_is_due_leave_its_row(read):
     found = read(PLAIN.replace("17.9", "no signal"), "--increment T")
     assert_read(found, values=[*LEVELS[:3], np.nan, *LEVELS[4:]])
+
+
+def test_r_writes_no_name_over_its_row_numbers(read):
+    assert_read(read(export('"time" "T"', '"{k}" {k}0 {v}')), range(10, 130, 10))
+
+
+def test_a_first_row_with_a_flag_is_no_header(read):
+    days = pd.date_range("2024-05-14", periods=12)
+    content = export("", "{t:%Y%m%d},{v}", days).replace("14.0", "14.0,E")
+    assert_read(read(content, "--sample 2"), days)
 
 
 def test_extra_cells_on_request(read):
@@ -388,6 +400,17 @@ def test_a_series_of_words_beside_one_of_numbers(read):
     with pytest.raises(ValueError, match="2 series"):
         read(content, "--sample value")
     assert_read(read(content, "--sample temp"))
+
+
+def test_a_long_table_is_no_fault_of_the_clocks(read):
+    times = pd.date_range("2023-10-29 00:00", periods=12, freq="30min", tz="Europe/Berlin")
+    content = export("time,sensor,value", "{t:%F %R},a,{v}\n{t:%F %R},b,{k}", times)
+    found = read(content, "--sample a --sample b --timezone Europe/Berlin")
+    assert found.times.tolist() == times.tolist() and found.values[:, 0].tolist() == LEVELS
+    header, *lines = content.splitlines()
+    blocks = "\n".join([header, *lines[::2], *lines[1::2]])
+    with pytest.raises(ValueError, match="2 series"):
+        read(blocks, "--sample value --timezone Europe/Berlin")
 
 
 def test_series_as_columns_and_series_joined(read):

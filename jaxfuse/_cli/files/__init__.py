@@ -12,5 +12,5 @@
 5. `numbers` and `codes` make the readings, and `repeats` leaves one for each time.
 
 Cells travel as a pandas Series of text, named for its column and indexed by the line in the file,
-so that `table.refuse` can name the place of any fault.
+so that `refusal.refuse_cells` can name the place of any fault.
 """

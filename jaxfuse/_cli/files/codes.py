@@ -9,10 +9,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse_cells
 
 # These are so common that they count as codes whenever no reading gets halfway to them.
-_COMMON = (-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999)
+_COMMON_CODES = (-999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -9999.99, -99999, -999999)
 # The digits of a code, wherever its decimal point is: a run of nines or of another digit, the end
 # of the range of an integer or a float, and netCDF's fill value.
 _CODE_DIGITS = re.compile(
@@ -38,7 +38,7 @@ def without_codes(values: pd.Series, cells: pd.Series, kind: str, notes: list[st
         suspects = [value for value in suspects if value < 0 or value != read[0]]
     others = read[~np.isin(read, suspects)]
     codes = [value for value in suspects if _is_code(value, count[value], others)]
-    common = np.isin(distinct, _COMMON)
+    common = np.isin(distinct, _COMMON_CODES)
     if common.any() and not (distinct[~common] < distinct[common].max() / 2).any():
         codes += [value for value in distinct[common] if value not in codes]
     if len(codes) == len(distinct) > 0:
@@ -103,6 +103,6 @@ def _question_extremes(
         flag = f"--missing{'=' if value < 0 else ' '}{value:.15g}"
         if rows.sum() > 1:
             advice = f"Pass {flag} if it stands for no reading, or --keep-extremes if it is real."
-            refuse(cells, rows, f"is {span}. {advice}")
+            refuse_cells(cells, rows, f"is {span}. {advice}")
         line = values.index[rows][0]
         notes.append(f"{cells.name!r}: kept {value:.15g} in line {line}, {span} ({flag} drops it)")

@@ -35,7 +35,7 @@ _PREVIEW_BYTES = 2**16  # Of each file in an archive, in which to look for the c
 _PREVIEW_ROWS = 200  # The same for each sheet.
 
 
-class Source(NamedTuple):
+class TableText(NamedTuple):
     """A table as text. `origin` says what it was made from, for the report."""
 
     text: str
@@ -43,7 +43,7 @@ class Source(NamedTuple):
     typed: bool = False  # Whether it was written here, with commas and decimal points.
 
 
-def read_source(path: str, sheet: str | None, wanted: Sequence[str]) -> Source:
+def read_source(path: str, sheet: str | None, wanted: Sequence[str]) -> TableText:
     """Read a file. Of several tables in it, take `sheet` or the one with the `wanted` names."""
     data, layers = read_bytes(path, limits.TABLE_BYTES), []
     for _ in range(_MOST_LAYERS + 1):
@@ -62,18 +62,18 @@ def read_source(path: str, sheet: str | None, wanted: Sequence[str]) -> Source:
                     for member in archive.infolist():
                         _check_method(member)
                     text, name = _workbook(data, sheet, wanted)
-                    return Source(text, ", ".join([*layers, f"sheet {name!r}"]), typed=True)
+                    return TableText(text, ", ".join([*layers, f"sheet {name!r}"]), typed=True)
                 data, name, sheet = _member(archive, sheet, wanted)
             layers.append(f"{name!r} in a zip archive")
         elif sheet is not None:
             raise ValueError("--sheet is for a workbook or a zip archive, and this is neither.")
         elif data.startswith(b"PAR1") and b"\0" in data:
             with _damage_is_refused("Parquet file"):
-                return Source(_parquet(data), ", ".join([*layers, "Parquet"]), typed=True)
+                return TableText(_parquet(data), ", ".join([*layers, "Parquet"]), typed=True)
         else:
             text, encoding = decode_text(data)
             _check_size(rows=text.count("\n"))
-            return Source(text, ", ".join([*layers, encoding]))
+            return TableText(text, ", ".join([*layers, encoding]))
     raise ValueError("the file is packed too many times over. Unpack it first.")
 
 

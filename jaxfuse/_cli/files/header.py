@@ -21,7 +21,7 @@ class Header(NamedTuple):
     names: list[str]
     sample: list[Row]  # The first rows of data.
     above: list[Row]  # Everything before them, the header included.
-    typed: bool  # As in `Source`.
+    typed: bool  # As in `TableText`.
 
     def find(self, name: str, readings: bool = False) -> int:
         """The place of the column with this name, number, or start of a name."""

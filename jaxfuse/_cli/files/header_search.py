@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 
-from jaxfuse._cli.files.containers import Source
+from jaxfuse._cli.files.containers import TableText
 from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.names import loose, names_time, part_named, places_called, places_starting
 from jaxfuse._cli.files.numbers import is_no_reading, is_number
@@ -25,9 +25,11 @@ _SEARCHED_ROWS = 2000
 _SEARCHED_CHARACTERS = 2**22
 _SAMPLE_ROWS = 200
 _HEADER_ROWS = 6  # The most rows of names, units and formats that stand together above the data.
+# Another separator in a cell, or numbers between spaces that were cut at a decimal comma.
+_SEVERAL_CELLS = re.compile(r'[;\t|]|^,|,$|[\d"],[\d"]|^[-+\d.:/ ]+ [-+]?\d+$')
 
 
-def find_header(source: Source, wanted: Sequence[str]) -> Header:
+def find_header(source: TableText, wanted: Sequence[str]) -> Header:
     """The row that has the wanted names or, failing that, the one that looks most like a header."""
     start = source.text[:_SEARCHED_CHARACTERS]
     tables = {mark: _first_rows(start, mark) for mark in ("," if source.typed else SEPARATORS)}
@@ -75,9 +77,7 @@ def _cleanness(rows: list[Row]) -> float:
         for cell in cells:
             if is_number(cell) or is_stamp_or_clock(cell):
                 total += 1
-            elif re.search(r"[;\t|]|^,|,$|[\d\"],[\d\"]", cell) or re.fullmatch(
-                r"[-+\d.:/ ]+ [-+]?\d+", cell
-            ):
+            elif _SEVERAL_CELLS.search(cell):
                 total -= 1
     return total / max(1, len(tried))
 
@@ -89,7 +89,9 @@ def _is_data(cells: list[str]) -> bool:
 def _could_be_header(rows: list[Row], place: int) -> bool:
     """Names may be numbers, such as depths, but then the row below has numbers in other places."""
     cells = rows[place].cells
-    if len(cells) < 2 or any(is_stamp_cell(cell) and not cell.isdigit() for cell in cells[:20]):
+    # Eight digits may be a sensor's number, but in the first column they are a date.
+    dates = [cell for k, cell in enumerate(cells[:20]) if k == 0 or not cell.isdigit()]
+    if len(cells) < 2 or any(map(is_stamp_cell, dates)):
         return False
     if is_no_reading(cells[0]) and len(cells) == 2 and is_number(cells[1]):
         return False  # A row of data that has lost its time.
@@ -172,7 +174,7 @@ def _by_shape(rows: list[Row]) -> list[int]:
     return [] if best is None or not any(merit(best)[:3]) else [best]
 
 
-def _header(source: Source, separator: str, rows: list[Row], place: int, named: bool) -> Header:
+def _header(source: TableText, separator: str, rows: list[Row], place: int, named: bool) -> Header:
     below = [row for row in rows[place + 1 :] if not is_comment(row.cells)]
     sample = [row for row in below if count_values(row.cells)][:_SAMPLE_ROWS]
     if not sample and len(rows) < _SEARCHED_ROWS:
@@ -186,7 +188,13 @@ def _header(source: Source, separator: str, rows: list[Row], place: int, named: 
     if separator == " ":
         names = _spaced_names(source.text.split("\n", line)[line - 1], names, width)
     header = header._replace(line=line, names=names)
-    return header._replace(names=_aligned(header)) if width > len(names) else header
+    if width <= len(names):
+        return header
+    # R writes the rows' numbers in quotes, and no name over them.
+    first = source.text.split("\n", sample[0].line)[sample[0].line - 1]
+    if width == len(names) + 1 and re.match(r'"\d+"', first) and first.count('"') < 2 * width:
+        return header._replace(names=["", *names])
+    return header._replace(names=_aligned(header))
 
 
 def _spaced_names(content: str, words: list[str], width: int) -> list[str]:
@@ -211,10 +219,7 @@ def _aligned(header: Header) -> list[str]:
             names_clock = names_time(following) and not re.match(r"(?i)t\b", following)
             if not (names_clock or part_named(following) or is_zone(following)):
                 return [*names[: place + 1], "", *names[place + 1 :]]
-        elif (
-            names_time(name) and holds(place + 1, is_stamp_cell) and not holds(place, is_stamp_cell)
-        ):
-            return ["", *names]  # R writes no name over the rows' labels.
-    is_counted = header.sample_of(0) == [str(k + 1) for k in range(len(header.sample))]
-    counts_rows = re.fullmatch(r"\W*(no|nr|n|id|index|row|rec\w*|scan|sample|)\W*", names[0], re.I)
-    return ["", *names] if is_counted and not (counts_rows or names_time(names[0])) else names
+        is_late = holds(place + 1, is_stamp_cell) and not holds(place, is_stamp_or_clock)
+        if is_late and names_time(name) and not names_time(following):
+            return ["", *names]  # The first column has labels for the rows, and no name.
+    return names

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-_TIME_NAME = re.compile(
+_TIME_WORDS = re.compile(
     r"time|date|epoch|unix|stamp|elapsed|zeit|datum|fecha|tijd|heure|clock|yyyy|millis\b|^hora"
     r"|^(ts?|s|ms|sec|min|yy|(second|minute|hour|day|week|month|year)s?)($|[(\[])"
     r"|^t[(\[]?(ms|[shd])[)\]]?$"
@@ -57,7 +57,7 @@ def places_starting(names: Sequence[str], start: str) -> list[int]:
 
 def names_time(name: str) -> bool:
     """Whether a column of this name is likely to tell the time."""
-    return bool(_TIME_NAME.search(loose(name)))
+    return bool(_TIME_WORDS.search(loose(name)))
 
 
 def names_elapsed(name: str) -> bool:

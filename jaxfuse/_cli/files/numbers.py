@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse_cells
 from jaxfuse._cli.files.shapes import plain_text, shapes_of
 from jaxfuse._cli.files.text import DAMAGE
 
@@ -76,7 +76,7 @@ def parse_numbers(
 
     unfit = {mark: is_read & ~shapes.where(form.fullmatch) for mark, form in _WRITTEN_WITH.items()}
     advice = "Correct it, or pass it to --missing if it stands for no reading."
-    refuse(cells, unfit["."] & unfit[","], f"is not a finite number. {advice}")
+    refuse_cells(cells, unfit["."] & unfit[","], f"is not a finite number. {advice}")
     if decimal:
         mark = _DECIMAL_MARKS[decimal]
     elif unfit["."].any() or unfit[","].any():
@@ -85,11 +85,11 @@ def parse_numbers(
         mark, other = hints
         doubtful = is_read & shapes.where(lambda shape: other and other in shape)
         problem = "could have a decimal mark or a thousands mark."
-        refuse(cells, doubtful, f"{problem} Pass --decimal point or --decimal comma.")
-    refuse(cells, unfit[mark], f"is not a number with {mark!r} as its decimal mark. {advice}")
+        refuse_cells(cells, doubtful, f"{problem} Pass --decimal point or --decimal comma.")
+    refuse_cells(cells, unfit[mark], f"is not a number with {mark!r} as its decimal mark. {advice}")
     plain = str.maketrans({".": None, ",": None} | {mark: "."})
     values[is_read] = list(map(float, "\n".join(text).translate(plain).split("\n")))
     codes = pd.to_numeric(pd.Series([m.replace(",", ".") for m in missing]), errors="coerce")
     values[np.isin(values, np.asarray(codes, float))] = np.nan
-    refuse(cells, np.abs(values) > _LARGEST, f"is too large for a reading. {advice}")
+    refuse_cells(cells, np.abs(values) > _LARGEST, f"is too large for a reading. {advice}")
     return pd.Series(values, cells.index)

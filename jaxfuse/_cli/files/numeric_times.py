@@ -9,7 +9,7 @@ from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.names import loose, names_elapsed, words_of
 from jaxfuse._cli.files.numbers import parse_numbers
 from jaxfuse._cli.files.options import ReadOptions
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse_cells
 from jaxfuse._cli.files.stamps import (
     make_dates,
 )
@@ -41,7 +41,7 @@ def read_numeric_times(
 ) -> WallTimes:
     """Dates if the numbers count from a known day, and otherwise the numbers themselves."""
     numbers = parse_numbers(cells, options.decimal, header.decimal_hints())
-    refuse(cells, numbers.isna(), "is not a time. Give every row one.")
+    refuse_cells(cells, numbers.isna(), "is not a time. Give every row one.")
     name, zones = str(cells.name), np.full(len(cells), "", object)
     words, start = set(words_of(name)), np.datetime64("1970-01-01")
     said = next((unit for unit, known in _UNIT_WORDS.items() if words & set(known.split())), None)
@@ -92,7 +92,9 @@ def _check_not_packed(cells: pd.Series, numbers: pd.Series) -> None:
     counts = "If the times are plain numbers, say what they count with --time-unit."
     first = np.arange(len(cells)) == 0
     if digits == 6 and "week" in name:
-        refuse(cells, first, f"looks like a year and a week. Name a date with --time. {counts}")
+        refuse_cells(
+            cells, first, f"looks like a year and a week. Name a date with --time. {counts}"
+        )
     for form in _PACKED_FORMS.get(digits, ()):
         times = by_format([cell.zfill(digits) for cell in cells], form)
         if times.isna().any():
@@ -101,4 +103,4 @@ def _check_not_packed(cells: pd.Series, numbers: pd.Series) -> None:
         is_named = _CALENDAR_NAME.search(name) and digits != 10  # Ten may be seconds since 1970.
         if is_more_even or is_named or (digits == 10 and numbers.min() > _FAR_FUTURE):
             advice = f"Give its form with --time-format, such as {form}. {counts}"
-            refuse(cells, first, f"looks like a time without its separators. {advice}")
+            refuse_cells(cells, first, f"looks like a time without its separators. {advice}")

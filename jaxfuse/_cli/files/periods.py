@@ -13,7 +13,7 @@ from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.names import side_named
 from jaxfuse._cli.files.numeric_times import read_numeric_times
 from jaxfuse._cli.files.options import ReadOptions
-from jaxfuse._cli.files.refusal import refuse, say_lines
+from jaxfuse._cli.files.refusal import refuse_cells, say_lines
 from jaxfuse._cli.files.stamps import split_periods, split_stamps
 from jaxfuse._cli.files.time_columns import TimeColumns
 from jaxfuse._cli.files.times import WallTimes, join_cells, parse_times
@@ -52,7 +52,9 @@ def row_times(
         first[role], ends = (
             pd.Series(x, cells.index, object, cells.name) for x in split_periods(cells)
         )
-        refuse(cells, ends == "", "is not a period with a start and an end, as other rows are.")
+        refuse_cells(
+            cells, ends == "", "is not a period with a start and an end, as other rows are."
+        )
         last = {"stamp" if split_stamps(ends.iloc[:1]).found[0] else "clock": ends}
     more: list[str] = []
     if "number" in first:
@@ -67,7 +69,7 @@ def row_times(
         # A total or a sample may be read in an instant, but an amount needs some time.
         problem = "is not after the start of its period. If the clocks went back, pass --timezone."
         is_wrong = (ends <= stamps) if "increment" in kinds else (ends < stamps)
-        refuse(
+        refuse_cells(
             join_cells([*last.values()]),
             is_wrong,
             f"{problem} Otherwise pick a column with --time.",

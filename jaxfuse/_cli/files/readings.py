@@ -9,19 +9,20 @@ import pandas as pd
 from jaxfuse._cli.errors import reworded
 from jaxfuse._cli.files import long_tables
 from jaxfuse._cli.files.codes import without_codes
-from jaxfuse._cli.files.containers import Source, read_source
+from jaxfuse._cli.files.containers import TableText, read_source
 from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.header_search import find_header
 from jaxfuse._cli.files.numbers import parse_numbers
 from jaxfuse._cli.files.options import Column, ReadOptions
 from jaxfuse._cli.files.periods import RowTimes, open_starts, row_times
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse_cells
 from jaxfuse._cli.files.repeats import column_that_parts, one_for_each_time
 from jaxfuse._cli.files.rows import SEPARATORS
 from jaxfuse._cli.files.selection import Selection, select_series
 from jaxfuse._cli.files.strays import drop_strays, stand_for_readings
 from jaxfuse._cli.files.table import read_cells
 from jaxfuse._cli.files.time_columns import TimeColumns, find_time_columns
+from jaxfuse._cli.files.times import join_cells
 
 
 class Readings(NamedTuple):
@@ -64,14 +65,16 @@ def read_readings(path: str, columns: Sequence[Column], options: ReadOptions) ->
         source = read_source(path, options.sheet, wanted)
         header = find_header(source, wanted)
         separator = "" if source.typed else f", {SEPARATORS[header.separator]}"
-        place = f"header in line {header.line}" if header.line else "no header"
+        place = f"header in line {header.line}"
+        if not header.line:
+            place = f"no header, data from line {header.sample[0].line}"
         notes = [f"{source.origin}{separator}, {place}"]
         plan = _make_plan(source, header, columns, options, notes)
         return _read(source.text, plan, columns, options, notes)
 
 
 def _make_plan(
-    source: Source,
+    source: TableText,
     header: Header,
     columns: Sequence[Column],
     options: ReadOptions,
@@ -124,7 +127,13 @@ def _read(
 ) -> Readings:
     header, kinds = plan.header, {column.kind for column in columns}
     cells = _data_rows(text, plan, columns, options, notes)
-    times = row_times(cells, plan.timing, header, kinds, options, notes)
+    try:
+        times = row_times(cells, plan.timing, header, kinds, options, notes)
+    except ValueError:  # Several series that share their times can look like a fault in the clock.
+        stamps = join_cells([cells[place] for place in plan.timing.parts.values()])
+        ranks = pd.Series(pd.factorize(stamps, sort=True)[0], stamps.index, float)
+        _check_labels(cells, plan, columns[0], plan.selections[0], ranks)
+        raise
     distinct, rows = _distinct_times(times, kinds, notes)
 
     def explain(shared: pd.Series) -> str | None:
@@ -163,16 +172,28 @@ def _numbers(
 ) -> pd.Series:
     """The readings of one series, by line. `at` has its times."""
     own = cells[selection.place].loc[at.index]
-    labels = {k: cells[k].loc[at.index] for k in plan.labels if k != selection.label}
     try:
         numbers = parse_numbers(own, options.decimal, plan.header.decimal_hints(), options.missing)
     except ValueError:  # The cell that is no number may belong to another series.
-        blank = pd.Series(0.0, own.index, name=column.name)
-        long_tables.check_one_series(blank, at, labels, plan.header, column.kind)
+        _check_labels(cells, plan, column, selection, at)
         raise
     numbers = numbers.rename(column.name)
-    long_tables.check_one_series(numbers, at, labels, plan.header, column.kind)
+    _check_labels(cells, plan, column, selection, at, numbers)
     return numbers if options.keep_extremes else without_codes(numbers, own, column.kind, notes)
+
+
+def _check_labels(
+    cells: dict[int, pd.Series],
+    plan: _Plan,
+    column: Column,
+    selection: Selection,
+    at: pd.Series,
+    numbers: pd.Series | None = None,
+) -> None:
+    """Stop if the rows of `at` hold several series. Without `numbers`, only the times show that."""
+    labels = {k: cells[k].loc[at.index] for k in plan.labels if k != selection.label}
+    numbers = pd.Series(0.0, at.index, name=column.name) if numbers is None else numbers
+    long_tables.check_one_series(numbers, at, labels, plan.header, column.kind)
 
 
 def _check_own_periods(name: str, own: np.ndarray, rows: np.ndarray) -> None:
@@ -209,7 +230,7 @@ def _resets(merged: pd.DataFrame, cells: pd.Series, falls: str | None) -> np.nda
             advice = "If each row holds its own amount, use --increment. Otherwise pass"
         elif after and after[0] >= before:
             advice = f"If that one reading is a glitch, pass --missing {low:.15g}. Otherwise pass"
-        refuse(
+        refuse_cells(
             cells,
             pd.Series(fell, merged["line"]),
             f"is a total that falls, from {before:.15g}. {advice} --resets if the meter was reset, "

@@ -8,7 +8,7 @@ import pandas as pd
 _LINES_LISTED = 5
 
 
-def refuse(cells: pd.Series, bad: pd.Series | np.ndarray, problem: str) -> None:
+def refuse_cells(cells: pd.Series, bad: pd.Series | np.ndarray, problem: str) -> None:
     """Stop at the first bad cell. `bad` has a flag for each cell, or is indexed by some lines."""
     if bad.any():
         lines = (bad.index if isinstance(bad, pd.Series) else cells.index)[np.asarray(bad)]

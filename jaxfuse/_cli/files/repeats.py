@@ -9,7 +9,7 @@ import pandas as pd
 from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.long_tables import say_labels, where_flag
 from jaxfuse._cli.files.names import names_time, part_named
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse_cells
 from jaxfuse._cli.files.rows import is_value
 
 _COMMON = 0.25  # If more of the readings than this share a time, the table's layout is the cause.
@@ -47,7 +47,7 @@ def one_for_each_time(
             )
         earlier = groups["line"].transform("first")[clashes.idxmax()]
         problem = f"repeats the time of line {earlier}, with another reading of {numbers.name!r}."
-        refuse(stamps, clashes, f"{problem} {advice}")
+        refuse_cells(stamps, clashes, f"{problem} {advice}")
     return pd.DataFrame(groups.agg({"value": repeats or "first", "line": "first"}))
 
 

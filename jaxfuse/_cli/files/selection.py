@@ -32,19 +32,19 @@ def select_series(
         labels = read_cells(text, header, places, [], []) if places else labels
     selections = []
     for name in names:
-        series = None if header.find_whole(name) else _by_label(name, labels, header, options)
+        series = None if header.find_whole(name) else _series_called(name, labels, header, options)
         if series is not None and series.label is not None:
             values, label = header.name_of(series.place), header.name_of(series.label)
             notes.append(f"{name!r} is {values!r}, in the rows that have it as their {label!r}")
         else:
-            series = Selection(_by_name(name, labels, header))
+            series = Selection(_column_called(name, labels, header))
             if loose(whole := header.name_of(series.place)) != loose(name):
                 notes.append(f"{name!r} is column {series.place + 1}, {whole!r}")
         selections.append(series)
     return selections
 
 
-def _by_name(name: str, labels: pd.DataFrame, header: Header) -> int:
+def _column_called(name: str, labels: pd.DataFrame, header: Header) -> int:
     more = ""
     if len(labels.columns) and not places_starting(header.names, name):
         place = int(labels.columns.to_numpy()[0])
@@ -54,7 +54,7 @@ def _by_name(name: str, labels: pd.DataFrame, header: Header) -> int:
         return header.find(name, readings=True)
 
 
-def _by_label(
+def _series_called(
     name: str, labels: pd.DataFrame, header: Header, options: ReadOptions
 ) -> Selection | None:
     for label in map(int, labels.columns):

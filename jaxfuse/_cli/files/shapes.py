@@ -15,7 +15,7 @@ import pandas as pd
 _ALIKE = str.maketrans("0123456789\0", "11111111110")
 
 
-class Shapes(NamedTuple):
+class ShapedCells(NamedTuple):
     """Cells in lower case and plain characters, and for each the place of its shape."""
 
     cells: np.ndarray
@@ -38,10 +38,10 @@ def plain_text(text: str) -> str:
     return unicodedata.normalize("NFKC", text).lower().replace("−", "-")
 
 
-def shapes_of(cells: Iterable[str], tidy: Callable[[str], str] = plain_text) -> Shapes:
+def shapes_of(cells: Iterable[str], tidy: Callable[[str], str] = plain_text) -> ShapedCells:
     """Group cells by shape. `tidy` gets them all at once, one on each line."""
     cells = cells.tolist() if isinstance(cells, pd.Series | np.ndarray) else list(cells)
     text = tidy("\n".join(["", *cells]))
     marked = text.replace("\n0", "\n\0").replace("\n-0", "\n-\0").replace("\n+0", "\n+\0")
     codes, distinct = pd.factorize(np.array(marked.translate(_ALIKE).split("\n")[1:], object))
-    return Shapes(np.array(text.split("\n")[1:], object), codes, list(distinct))
+    return ShapedCells(np.array(text.split("\n")[1:], object), codes, list(distinct))

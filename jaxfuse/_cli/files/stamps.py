@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxfuse._cli.files.refusal import refuse
-from jaxfuse._cli.files.shapes import Shapes, plain_text, shapes_of
+from jaxfuse._cli.files.refusal import refuse_cells
+from jaxfuse._cli.files.shapes import ShapedCells, plain_text, shapes_of
 
 # How each month's name starts, in English and in the languages of western Europe.
 _MONTH_STARTS = (
@@ -23,7 +23,7 @@ _MONTH_STARTS = (
     *("jun|juin|giu", "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott|out", "nov"),
     "dec|dez|déc|dic",
 )
-_MONTH = rf"(?:{'|'.join(_MONTH_STARTS)})[a-zäéû]*"
+_MONTH_NAME = rf"(?:{'|'.join(_MONTH_STARTS)})[a-zäéû]*"
 _WEEKDAY = r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? )?"
 _ZONE = r"(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|z|[a-z]{3,4})"
 _CLOCK = (
@@ -33,8 +33,8 @@ _CLOCK = (
     r"(?: ?\((?:(?P<remark>[a-z]{3,4})|[^()]*)\)|\[[\w/]+\])?"
 )
 _DATE = (
-    rf"{_WEEKDAY}(?P<a>\d{{4}}|\d\d?|{_MONTH})(?:st|nd|rd|th)?(?:[-/. ]+|(?=[a-z]))"
-    rf"(?P<b>\d\d?|{_MONTH})(?:st|nd|rd|th)?(?:[-/., ]+|(?<=[a-z]))(?P<c>\d{{4}}|\d\d?)\.?"
+    rf"{_WEEKDAY}(?P<a>\d{{4}}|\d\d?|{_MONTH_NAME})(?:st|nd|rd|th)?(?:[-/. ]+|(?=[a-z]))"
+    rf"(?P<b>\d\d?|{_MONTH_NAME})(?:st|nd|rd|th)?(?:[-/., ]+|(?<=[a-z]))(?P<c>\d{{4}}|\d\d?)\.?"
 )
 _IS_CLOCK = r"(?=\d\d?[:h]\d\d|\d\d? ?[ap]m|\d\d?h$)"
 _STAMP_FORMS = [
@@ -43,9 +43,10 @@ _STAMP_FORMS = [
         rf"{_DATE}(?:(?:t| at |[ ,_@-]+|:(?=\d\d:)){_CLOCK})?",
         rf"(?P<a>\d{{4}})(?P<b>\d\d)(?P<c>\d\d)(?:(?:[t _:-]|(?=\d\d)){_CLOCK})?",
         rf"{_IS_CLOCK}{_CLOCK}(?: on |[ ,_-]+){_DATE}",
-        rf"{_WEEKDAY}(?P<a>{_MONTH}) (?P<b>\d\d?) {_CLOCK} (?P<c>\d{{4}})",  # As C's ctime writes.
-        rf"(?P<a>\d{{4}})(?:[-/m]|[- ](?=[a-z]))(?P<b>\d\d|{_MONTH})",  # A whole month.
-        rf"(?P<b>\d\d?(?=[-/])|{_MONTH})[-/. ]+(?P<a>\d{{4}})",
+        rf"{_WEEKDAY}(?P<a>{_MONTH_NAME}) "
+        rf"(?P<b>\d\d?) {_CLOCK} (?P<c>\d{{4}})",  # As C's ctime writes.
+        rf"(?P<a>\d{{4}})(?:[-/m]|[- ](?=[a-z]))(?P<b>\d\d|{_MONTH_NAME})",  # A whole month.
+        rf"(?P<b>\d\d?(?=[-/])|{_MONTH_NAME})[-/. ]+(?P<a>\d{{4}})",
     )
 ]
 _CLOCK_FORM = re.compile(_CLOCK, re.ASCII)
@@ -125,11 +126,11 @@ def split_stamps(cells: Iterable[str], clocks: bool = False) -> Stamps:
     )
     for shape, rows in shapes.groups():
         if form := (_CLOCK_FORM.fullmatch if clocks else match_stamp)(shape):
-            _fill(stamps, shapes, rows, form)
+            _read_shape(stamps, shapes, rows, form)
     return stamps
 
 
-def _fill(stamps: Stamps, shapes: Shapes, rows: np.ndarray, form: re.Match[str]) -> None:
+def _read_shape(stamps: Stamps, shapes: ShapedCells, rows: np.ndarray, form: re.Match[str]) -> None:
     """Read the cells of one shape. Each part stands at the same place in all of them."""
     cells, parts = shapes.cells[rows], form.groupdict()
     text = "".join(cells).encode("ascii", "replace")
@@ -212,13 +213,13 @@ def find_order(cells: pd.Series, dates: dict[str, np.ndarray]) -> str:
     order = max(counts, key=lambda order: counts[order])
     if "year" in whole and np.ptp(dates["year"]) < np.ptp(dates[order]):
         problem = "could start with its year. Pass --year-first, --day-first or --month-first."
-        refuse(cells, dates["year"] != dates[order], problem)
+        refuse_cells(cells, dates["year"] != dates[order], problem)
     dotted = re.search(r"\b\d+\.\d+\.\d", cells.iloc[0])  # Nobody writes the month first with dots.
     if whole >= {"day", "month"} and not (
         dotted and not re.search(r"\d[-/]\d+[-/]", cells.iloc[0])
     ):
         problem = "could have the day or the month first. Pass --day-first or --month-first."
-        refuse(cells, dates["day"] != dates["month"], problem)
+        refuse_cells(cells, dates["day"] != dates["month"], problem)
     return order
 
 

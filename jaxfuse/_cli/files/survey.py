@@ -26,7 +26,7 @@ class Survey:
         self.periods = {place for place, cells in self.cells.items() if _are_periods(cells)}
         for place in self.periods:
             self.cells[place] = list(split_periods(self.cells[place])[0])
-        self.forms = {place: _form(self.cells[place], self.names[place]) for place in places}
+        self.forms = {place: _form_of(self.cells[place], self.names[place]) for place in places}
 
     def varies(self, place: int) -> bool:
         """Whether a column has more than one value."""
@@ -108,7 +108,7 @@ def _are_periods(cells: list[str]) -> bool:
     return mostly(ends != "") and (len(set(ends)) > 2 or not mostly(split_stamps(cells).found))
 
 
-def _form(cells: list[str], name: str) -> str:
+def _form_of(cells: list[str], name: str) -> str:
     stamps = split_stamps(cells)
     says_clock = re.search("time|zeit|klo|tid|aika", loose(name)) and "dat" not in loose(name)
     if says_clock and mostly([bool(re.fullmatch(r"\d\d?\.\d\d\.00", cell)) for cell in cells]):

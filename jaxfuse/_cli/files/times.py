@@ -10,7 +10,7 @@ import pandas as pd
 from jaxfuse._cli.files.header import Header
 from jaxfuse._cli.files.names import loose
 from jaxfuse._cli.files.options import ReadOptions
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse_cells
 from jaxfuse._cli.files.stamps import (
     NOT_A_DATE,
     are_decimal_hours,
@@ -49,17 +49,17 @@ def parse_times(
     if options.time_format:
         return _from_format(cells, options.time_format, header, notes)
     for column in told if len(told) > 1 else ():  # A date alone would pass for midnight.
-        refuse(column, column == "", "is empty. Give every row its date and its time.")
+        refuse_cells(column, column == "", "is empty. Give every row its date and its time.")
 
     dates, seconds = None, np.zeros(len(cells))
     if "stamp" in parts:
         stamps = split_stamps(parts["stamp"])
-        refuse(parts["stamp"], ~stamps.found, NOT_A_DATE)
+        refuse_cells(parts["stamp"], ~stamps.found, NOT_A_DATE)
         order = options.order or find_order(parts["stamp"], stamps.dates)
         if not np.array_equal(stamps.dates["day"], stamps.dates["month"], equal_nan=True):
             notes.append(f"dates have the {order} first")
         dates, zones = stamps.dates[order], stamps.zones
-        refuse(cells, np.isnat(dates), f"is not a date that exists, with the {order} first.")
+        refuse_cells(cells, np.isnat(dates), f"is not a date that exists, with the {order} first.")
         if "clock" not in parts:
             seconds = np.where(np.isnan(stamps.seconds), 0, stamps.seconds)
     elif "year" in parts:
@@ -67,11 +67,11 @@ def parse_times(
     if "clock" in parts:
         clocks = split_stamps(parts["clock"], clocks=True)
         problem = "is not a time of day such as 14:00. Give its form with --time-format."
-        refuse(parts["clock"], ~clocks.found, problem)
+        refuse_cells(parts["clock"], ~clocks.found, problem)
         seconds, zones = clocks.seconds, np.where(clocks.zones == "", zones, clocks.zones)
     seconds = seconds + _from_day_parts(parts, notes)
     latest = np.finfo(float).max if dates is None else DAY  # A stopwatch may run past 24 hours.
-    refuse(cells, ~(seconds <= latest), "has a time of day that does not exist.")
+    refuse_cells(cells, ~(seconds <= latest), "has a time of day that does not exist.")
     if dates is None:
         dates = _days_of_clocks(cells, seconds, header, notes)
     if "zone" in parts and (options.timezone or parts["zone"].nunique() > 1):
@@ -107,7 +107,7 @@ def _part(cells: pd.Series, what: str) -> np.ndarray:
             np.isnat(named), numbers, named.astype("datetime64[M]").astype(int) % 12 + 1
         )
     problem = f"is not a number of the {what}. Name the time columns with --time."
-    refuse(cells, np.isnan(numbers)[codes], problem)
+    refuse_cells(cells, np.isnan(numbers)[codes], problem)
     return numbers[codes]
 
 
@@ -120,7 +120,7 @@ def _from_calendar(parts: dict[str, pd.Series], cells: pd.Series) -> np.ndarray:
     first = make_dates(year.astype(int), month.astype(int), day.astype(int))
     dates = first + (ordinal - 1).astype(int).astype("timedelta64[D]")
     bad = np.isnat(first) | (dates.astype("datetime64[Y]") != first.astype("datetime64[Y]"))
-    refuse(cells, bad | (year % 1 + month % 1 + day % 1 > 0), "is not a date that exists.")
+    refuse_cells(cells, bad | (year % 1 + month % 1 + day % 1 > 0), "is not a date that exists.")
     if "hour" in parts or "clock" in parts:
         return dates
     return at_seconds(dates, np.round(ordinal % 1 * DAY), cells).to_numpy()
@@ -174,7 +174,7 @@ def _days_of_clocks(
     steps = np.diff(seconds, prepend=seconds[0])
     direction = 1 if np.sum(steps > 0) >= np.sum(steps < 0) else -1
     wraps = direction * steps <= -DAY / 2
-    refuse(
+    refuse_cells(
         cells,
         (direction * steps < 0) & ~wraps,
         "has no date, and is out of order. Name the date's column too, with a second --time.",
@@ -204,13 +204,13 @@ def by_format(cells: Sequence[str] | pd.Series, form: str) -> pd.Series:
 
 def _from_format(cells: pd.Series, form: str, header: Header, notes: list[str]) -> WallTimes:
     times = by_format(cells, form).dt.tz_localize(None).dt.as_unit("us")
-    refuse(cells, times.isna(), f"does not have the form {form!r} of --time-format.")
+    refuse_cells(cells, times.isna(), f"does not have the form {form!r} of --time-format.")
     if not re.search("%[dmbBjyYGcx]", form):
         seconds = (times - times.dt.normalize()).dt.total_seconds().to_numpy()
         times = at_seconds(_days_of_clocks(cells, seconds, header, notes), seconds, cells)
     elif not re.search("%[yYGcx]", form):
         problem = "has no year, and runs into another. Split the file there."
-        refuse(cells, times.diff().abs() > pd.Timedelta(days=300), problem)
+        refuse_cells(cells, times.diff().abs() > pd.Timedelta(days=300), problem)
         notes.append("the times have no year, so they are in 1900")
     zone = "utc" if re.search("%[zZ]", form) else ""
     return WallTimes(cells, times, np.full(len(cells), zone, object))

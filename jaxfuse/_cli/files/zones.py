@@ -7,7 +7,7 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
-from jaxfuse._cli.files.refusal import refuse
+from jaxfuse._cli.files.refusal import refuse_cells
 
 # Hours ahead of UTC. These are always applied, and the output keeps the offset.
 _ZONE_HOURS: dict[str, float] = {"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2}
@@ -61,7 +61,7 @@ def _offsets(
         return None
     if len(names) == 1 and zone is None and names[0].isalpha() and names[0] not in _ZONE_HOURS:
         return None  # With one zone throughout, the steps are right without knowing which it is.
-    refuse(cells, zones == "", "has no offset from UTC, though other rows do. Add it.")
+    refuse_cells(cells, zones == "", "has no offset from UTC, though other rows do. Add it.")
     hours = dict(_MORE_ZONE_HOURS)
     for name in names:
         hours |= _WINTER_HOURS.get(name, {})
@@ -74,7 +74,7 @@ def _offsets(
                 day.utcoffset() or datetime.timedelta()
             ).total_seconds()
     offsets = np.array([known.get(name, np.nan) for name in names])[codes]
-    refuse(
+    refuse_cells(
         cells,
         np.isnan(offsets),
         "has a time zone that is unknown or has several meanings. Pass --timezone with a place "
@@ -111,7 +111,7 @@ def _localise(
         wall.dt.tz_localize(zone, ambiguous=[summer] * len(wall), nonexistent="NaT")
         for summer in (True, False)
     )
-    refuse(
+    refuse_cells(
         cells,
         early.isna(),
         f"is in the hour that clocks skip in {zone}. If the logger keeps one time all year, give "
@@ -123,9 +123,11 @@ def _localise(
         twice = twice.iloc[::-1]
     is_late = pd.Series(False, wall.index)
     for _, night in twice.groupby(twice.dt.normalize()):
-        turns = (night.diff() <= pd.Timedelta(0)).cumsum()
+        # Several rows may share each time, so a step back says more than a step of nothing.
+        steps, zero = night.diff(), pd.Timedelta(0)
+        turns = (steps < zero if (steps < zero).any() else steps <= zero).cumsum()
         if turns.iloc[-1] != 1 and repeats not in ("first", "last"):
             problem = "is in the hour that clocks repeat, and the rows do not show in which pass."
-            refuse(cells, night.notna(), f"{problem} Pass --repeats first or --repeats last.")
+            refuse_cells(cells, night.notna(), f"{problem} Pass --repeats first or --repeats last.")
         is_late.loc[night.index] = turns > 0 if turns.iloc[-1] == 1 else repeats == "last"
     return early.mask(is_late, late)
