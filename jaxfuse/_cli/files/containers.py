@@ -92,7 +92,7 @@ def _damage_is_refused(what: str) -> Generator[None, None, None]:
         with warnings.catch_warnings(action="ignore"):
             yield
     except Exception as error:
-        if is_deliberate(error) or isinstance(error, MemoryError):
+        if is_deliberate(error) or isinstance(error, MemoryError | ImportError):
             raise
         raise ValueError(f"the {what} is damaged or cut short ({error}). Copy it again.") from None
 
