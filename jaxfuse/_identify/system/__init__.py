@@ -1,3 +1,12 @@
-"""Identify a model from a record alone, and fit one by EM."""
+"""Identify a model from a record alone, and fit one by EM.
 
-__all__: list[str] = []
+`identify` goes down this list: `scaled` takes the units out, `refusals` checks what is left,
+`starts` makes subspace estimates, `orders` and `simulation` climb from them, and `export` puts the
+units back.
+"""
+
+from jaxfuse._identify.system.black_box import identify
+from jaxfuse._identify.system.identified import Identified, OrderEvidence
+from jaxfuse._identify.system.response import FrequencyResponse
+
+__all__ = ["FrequencyResponse", "Identified", "OrderEvidence", "identify"]

@@ -1,0 +1,115 @@
+"""Climb the log-likelihood from a start: BFGS, in coordinates that make the curvature near one.
+
+Changing the coordinates of the state changes no prediction, so the steps go only across those
+changes. The line search is a plain backtracking one, since SciPy's cannot step back from a plant
+that is unstable, where there is no value.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxfuse._identify.system.objective import Objective, Point
+
+# Added to the curvature. In the record's own units, no entry should move by much more than one.
+DAMPING = 1.0
+ROUGHLY, CLOSELY = 0.02, 1e-4  # The log-likelihood still to be gained when a climb stops.
+RANK = 1e-9  # Changes of coordinates count as dependent below this relative singular value.
+ARMIJO = 1e-4  # The share of its promised gain that a step must deliver.
+SHORTENINGS = 20  # Of one step, before the search gives up.
+DOUBTS = 12  # The refusals by the lean passes, in one run, after which the careful ones take over.
+DIFFERENCE = 1e-4  # The step of the Hessian's differences, in standard errors.
+SADDLE = -1e-2  # Curvature below this, where one is expected, shows that a point is no maximum.
+POLISHES = 5  # The most Hessians that are computed.
+POLISH_STEPS = 200  # After each.
+
+
+class Summit(NamedTuple):
+    point: Point
+    converged: bool
+    # Changes of the plant's matrix whose outer products sum to the inverse of the curvature.
+    deviations: np.ndarray
+
+
+def _directions(objective: Objective, point: Point, free: np.ndarray) -> np.ndarray:
+    """Changes of the matrix, flattened, along each of which the curvature is about one."""
+    plant, flat = point.plant, free.ravel()
+    turns = plant.turns()
+    basis = linalg.null_space(turns[~turns[:, ~free].any(1)][:, free], RANK)
+    information = basis.T @ objective.information(plant)[np.ix_(flat, flat)] @ basis
+    curvatures, axes = np.linalg.eigh(information)
+    directions = np.zeros((len(curvatures), flat.size))
+    directions[:, flat] = (basis @ axes / np.sqrt(np.abs(curvatures) + DAMPING)).T
+    return directions
+
+
+def _moved(objective: Objective, point: Point, change: np.ndarray) -> Point:
+    matrix = point.plant.matrix
+    return objective.at(point.plant._replace(matrix=matrix + change.reshape(matrix.shape)))
+
+
+def _bfgs(
+    objective: Objective, point: Point, directions: np.ndarray, steps: int, tolerance: float
+) -> Point:
+    inverse, slope = np.eye(len(directions)), directions @ point.slope.ravel()
+    length, doubts = 1.0, 0
+    for _ in range(steps):
+        step = inverse @ slope
+        if (promise := slope @ step) / 2 < tolerance:
+            break
+        length = min(1.0, 4 * length)
+        for _ in range(SHORTENINGS):
+            trial = _moved(objective, point, length * step @ directions)
+            doubts += trial.doubted
+            objective.route.careful |= doubts > DOUBTS
+            if (gain := trial.value - point.value) >= ARMIJO * length * promise:
+                break
+            # Go to the top of the parabola through both values, within bounds.
+            length *= np.clip(length * promise / (2 * (length * promise - gain)), 0.2, 0.5)
+        else:
+            break
+        point, step = trial, length * step
+        fall = slope - (slope := directions @ point.slope.ravel())
+        if (bend := step @ fall) > 0:
+            pulled = inverse @ fall
+            inverse += (bend + fall @ pulled) / bend**2 * np.outer(step, step)
+            inverse -= (np.outer(pulled, step) + np.outer(step, pulled)) / bend
+    return point
+
+
+def climb(objective: Objective, point: Point, free: np.ndarray, rounds: int = 4) -> Point:
+    """Climb roughly to the top, moving the entries that are `free`. Each round is longer."""
+    for done in range(rounds if np.isfinite(point.value) else 0):
+        before = point.value
+        point = _bfgs(objective, point, _directions(objective, point, free), 10 << done, ROUGHLY)
+        if point.value - before < 10 * ROUGHLY:
+            break
+    return point
+
+
+def polish(objective: Objective, point: Point, free: np.ndarray) -> Summit:
+    """Finish a climb with the true Hessian, which also shows whether this is a maximum."""
+    done = 0
+    while True:
+        directions = _directions(objective, point, free)
+        near = [_moved(objective, point, DIFFERENCE * change) for change in directions]
+        if any(other.doubted for other in near):
+            objective.route.careful = True
+            continue
+        falls = np.array([(point.slope - other.slope).ravel() for other in near]) / DIFFERENCE
+        hessian = (falls + DAMPING * directions) @ directions.T
+        curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
+        directions = (axes / np.sqrt(np.abs(curvatures))).T @ directions
+        slope = directions @ point.slope.ravel()
+        inside = all(np.isfinite(other.value) for other in near)
+        converged = bool(inside and slope @ slope / 2 < 10 * CLOSELY and curvatures[0] > SADDLE)
+        summit = Summit(point, converged, directions.reshape(-1, *free.shape))
+        if converged or (done := done + 1) == POLISHES:
+            return summit
+        if curvatures[0] <= SADDLE:
+            sides = [_moved(objective, point, size * directions[0]) for size in (1, -1, 0.1, -0.1)]
+            point = max([point, *sides], key=lambda side: side.value)
+        point = _bfgs(objective, point, directions, POLISH_STEPS, CLOSELY / 10)
+        if point is summit.point:
+            return summit

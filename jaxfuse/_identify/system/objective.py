@@ -1,0 +1,141 @@
+"""The log-likelihood of a plant: exactly, with its gradient, and roughly, with its curvature."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxfuse._identify.system.even import cells_of
+from jaxfuse._identify.system.plant import Plant
+from jaxfuse._identify.system.scaled import Runs
+from jaxfuse._identify.system.slopes import Flavour, Matrices, OneRoute, likelihood_slopes
+from jaxfuse._record.record import Record
+
+BANDS = 150  # Half of the bands of frequency are evenly spaced, and half geometrically.
+LEAST_DECAY = 1e-9  # A stable plant's slowest mode loses at least this share in a step.
+
+
+class Point(NamedTuple):
+    plant: Plant
+    value: float  # The log-likelihood, or minus infinity where it could not be had.
+    slope: np.ndarray  # In `plant.matrix`.
+    doubted: bool = False  # Whether the careful passes might have a value where the lean had none.
+
+
+class Objective:
+    """Evaluates plants on one record.
+
+    Each size of state is compiled anew, so plants are padded with idle states up to `room`.
+    """
+
+    def __init__(self, runs: Runs, room: int) -> None:
+        self.runs, self.room = runs, room
+        self.record = self.prepared(runs.values)
+        self.counts = np.isfinite(runs.rises().value).sum((0, 1))
+        self.frequencies, self.shares, self.input_spectrum = _bands(runs)
+        self.route = OneRoute(likelihood_slopes if runs.continuous else _slopes_one_row_late)
+        self.flavour = Flavour(runs.continuous, not runs.is_kind("sample").all())
+
+    def prepared(self, values: np.ndarray) -> Record:
+        """The record with these readings, as `at` takes it."""
+        runs = self.runs._replace(values=values)
+        if not runs.continuous:
+            before, after = [(0, 0), (1, 0), (0, 0)], [(0, 0), (0, 1), (0, 0)]
+            runs = runs._replace(
+                values=np.pad(values, before, constant_values=np.nan),
+                inputs=np.pad(runs.inputs, after),
+                error=None if runs.error is None else np.pad(runs.error, before),
+            )
+        return runs.record(0) if len(values) == 1 else runs.record()
+
+    def at(self, plant: Plant, record: Record | None = None) -> Point:
+        nowhere = Point(plant, -np.inf, np.zeros_like(plant.matrix))
+        if not np.isfinite(plant.matrix).all() or (plant.stable and plant.decay() < LEAST_DECAY):
+            return nowhere
+        if plant.order > self.room:
+            self.room = plant.order + 3
+        matrices, n, idle = plant.matrices(), plant.order, self.room - plant.order
+        rows, columns = (np.r_[:n, self.room : size + idle] for size in matrices.gains.shape)
+        places = (np.ix_(rows, columns), np.ix_(rows, rows), slice(n), (slice(n), slice(n)))
+        gains = np.zeros((len(rows) + idle, len(columns) + idle))
+        gains[: self.room, : self.room] = -np.eye(self.room) * plant.continuous
+        padded = Matrices(gains, np.eye(len(gains)), np.zeros(self.room), np.eye(self.room))
+        for whole, place, part in zip(padded, places, matrices, strict=True):
+            np.asarray(whole)[place] = part
+        value, slopes = self.route(self.flavour, padded, self.record if record is None else record)
+        slopes = Matrices(*(slope[place] for slope, place in zip(slopes, places, strict=True)))
+        if not np.isfinite(value) or not all(np.isfinite(slope).all() for slope in slopes):
+            return nowhere._replace(doubted=not self.route.careful)
+        return Point(plant, float(value), plant.pull_back(matrices, slopes))
+
+    def surely_at(self, plant: Plant) -> Point:
+        """`at`, by the careful passes from now on if the lean ones are in doubt."""
+        if (point := self.at(plant)).doubted:
+            self.route.careful = True
+            return self.at(plant)
+        return point
+
+    def information(self, plant: Plant) -> np.ndarray:
+        """Whittle's approximation to Fisher's information on the entries of `plant.matrix`.
+
+        It takes the record to be even and complete, with as many readings as it really has.
+        """
+        n, known = plant.order, plant.known - plant.order
+        left, right = plant.transfer_sides(self.frequencies)
+        driven, noisy = right[..., :known], right[..., known:]
+        W = plant.matrix[n:] @ noisy
+        spectrum = W @ _star(W) + plant.noise()[n:, n:] * 1e-6 + self._least_noise()
+        whitener = np.linalg.inv(np.linalg.cholesky(spectrum))
+        left, shared = whitener @ left, noisy @ _star(whitener @ W)
+        shares = self.shares[:, None, None]
+        power = driven @ self.input_spectrum @ _star(driven) + shares * shared @ _star(shared)
+        crossed = shared @ left
+        total = np.einsum("fik,flj->ijkl", _star(left) @ left, power, optimize=True)
+        total += np.einsum("fli,fjk->ijkl", shares * crossed, crossed, optimize=True)
+        return self.counts.mean() * total.real.reshape(plant.matrix.size, -1)
+
+    def _least_noise(self) -> np.ndarray:
+        error = self.runs.error
+        return np.eye(len(self.counts)) * (1e-10 + (0 if error is None else np.mean(error**2)))
+
+
+def _slopes_one_row_late(
+    flavour: Flavour, matrices: Matrices, record: Record
+) -> tuple[Float[Array, ""], Matrices]:
+    """`likelihood_slopes` of a discrete model, on a record whose readings come one row late.
+
+    The state is then (x, the y of the row before), and both noises enter its step. So there is no
+    S, with which the step would change from row to row, at several times the cost.
+    """
+    (gains, noise, mean, cov), n = matrices, len(matrices.mean)
+    size, m = len(gains), len(gains) - n
+    step = jnp.concatenate([gains[:, :n], jnp.zeros((size, m)), gains[:, n:]], 1)
+    late = Matrices(
+        jnp.concatenate([step, jnp.eye(m, step.shape[1], n)]),
+        jnp.pad(noise, (0, m)),
+        jnp.pad(mean, (0, m)),
+        jnp.pad(cov, (0, m)),
+    )
+    value, (gains, noise, mean, cov) = likelihood_slopes(flavour, late, record)
+    gains = jnp.concatenate([gains[:size, :n], gains[:size, size:]], 1)
+    return value, Matrices(gains, noise[:size, :size], mean[:n], cov[:n, :n])
+
+
+def _star(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+def _bands(runs: Runs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Bands of frequency, with each one's share of white noise and of the power of (1, u)."""
+    inputs = cells_of(runs, 1.0).inputs
+    spectrum = np.fft.rfft(np.c_[np.ones(len(inputs)), inputs], axis=0) / len(inputs)
+    count = len(spectrum)
+    spaced = np.r_[np.linspace(0, count, BANDS // 2), np.geomspace(1, count, BANDS // 2)]
+    edges = np.unique(spaced.round().astype(int))
+    # Every frequency but zero also stands for its negative.
+    power = (
+        spectrum[:, :, None] * spectrum[:, None].conj() * np.r_[1, [2] * (count - 1)][:, None, None]
+    )
+    middles = np.maximum((edges[:-1] + edges[1:] - 1) / 2, 0.25)
+    return np.pi * middles / count, np.diff(edges) / count, np.add.reduceat(power, edges[:-1])

@@ -1,0 +1,70 @@
+"""Fit plants of several orders by their likelihood, and weigh them by Schwarz's criterion."""
+
+import numpy as np
+
+from jaxfuse._identify.system.climb import climb
+from jaxfuse._identify.system.objective import Objective, Point
+from jaxfuse._identify.system.refusals import parameter_count
+from jaxfuse._identify.system.starts import Starts
+
+PATIENCE = 2  # The orders tried past the best. One is too few, since a resonance takes two states.
+WIDER = 10.0  # The factor by which the spread of the first state is tried wider.
+WORTHWHILE = 3.0  # The log-likelihood that a wider spread must gain.
+
+
+class Orders:
+    """The best plant found so far of each order."""
+
+    def __init__(self, objective: Objective, starts: Starts) -> None:
+        self.objective, self.starts = objective, starts
+        self.best: dict[int, Point] = {}
+        self._ranked: dict[int, list[Point]] = {}
+
+    def bic(self, point: Point) -> float:
+        count = parameter_count(self.objective.runs, point.plant.order)
+        return float(count * np.log(self.objective.counts.max()) - 2 * point.value)
+
+    def ranked(self, order: int) -> list[Point]:
+        """The subspace estimates of this order, the likeliest first."""
+        if order not in self._ranked:
+            # The lean passes doubt a plant with very little noise, which may well be the best.
+            finest, *rest = self.starts.plants(order)
+            points = [self.objective.surely_at(finest), *map(self.objective.at, rest)]
+            self._ranked[order] = sorted(points, key=lambda point: -point.value)
+        return self._ranked[order]
+
+    def fit(self, order: int, tries: int = 1) -> Point:
+        """Climb from the likeliest few estimates."""
+        for start in self.ranked(order)[order in self.best : tries]:
+            start = self.with_spread(start)
+            top = climb(self.objective, start, start.plant.free_gains() | start.plant.free_noises())
+            if order not in self.best or top.value > self.best[order].value:
+                self.best[order] = top
+        return self.best[order]
+
+    def with_spread(self, point: Point) -> Point:
+        """Widen the first state's prior while that pays, as it does for runs that start far out.
+
+        A stable plant with no inputs keeps its stationary prior unless that is clearly worse.
+        """
+        plant, at = point.plant, self.objective.at
+        spread = plant.spread
+        if plant.stable and not self.objective.runs.inputs.size:
+            point = at(plant._replace(spread=0 * spread))
+        while True:
+            spread = WIDER * spread
+            if not (wider := at(plant._replace(spread=spread))).value > point.value + WORTHWHILE:
+                return point
+            point = wider
+
+    def choose(self, highest: int) -> int:
+        """Walk down and up from the order whose subspace estimate scores best."""
+        first = range(1, min(highest, self.objective.room) + 1)
+        best = min(first, key=lambda order: self.bic(self.ranked(order)[0]))
+        while True:
+            near = sorted(range(1, highest + 1), key=lambda order: abs(order - best))
+            left = [n for n in near if abs(n - best) <= PATIENCE and n not in self.best]
+            if not left:
+                return best
+            self.fit(left[0])
+            best = min(self.best, key=lambda order: self.bic(self.best[order]))

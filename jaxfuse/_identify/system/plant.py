@@ -1,0 +1,139 @@
+"""The model that the search moves: one matrix, in the record's own units."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxfuse._base.pickles import storable
+from jaxfuse._identify.system.slopes import Matrices
+
+# Variances that are added to the noises, so that a record with no noise still has a best model.
+STATE_FLOOR, OUTPUT_FLOOR = 1e-12, 1e-10
+# The prior takes this share of `spread` as one more noise of each step. It then widens without
+# bound as a pole nears the edge of stability, which keeps the search inside.
+BARRIER = 1e-4
+
+
+@storable
+class Plant(NamedTuple):
+    """A constant model, with the noises written as factors so that any numbers are valid.
+
+    Attributes:
+        matrix: [[A, G, B], [C, feed, D]], where G and feed multiply (1, u). The first m noises
+            drive the state, as in the innovations form. In continuous time a sample cannot share
+            those, so each gets one more column.
+        spread: the covariance of the first state, beyond that which the noise keeps up.
+        own: which channels have such a noise of their own.
+        stable: whether A must be stable. If not, `spread` is the whole prior.
+    """
+
+    matrix: np.ndarray
+    spread: np.ndarray
+    own: np.ndarray
+    continuous: bool
+    stable: bool
+
+    @property
+    def order(self) -> int:
+        return len(self.spread)
+
+    @property
+    def known(self) -> int:
+        """The number of columns that multiply (x, 1, u)."""
+        return self.matrix.shape[1] - len(self.own) - int(self.own.sum())
+
+    @property
+    def A(self) -> np.ndarray:
+        return self.matrix[: self.order, : self.order]
+
+    def decay(self) -> float:
+        """The rate at which the slowest mode dies away. It is negative if that grows."""
+        poles = np.linalg.eigvals(self.A)
+        return float(-poles.real.max() if self.continuous else 1 - np.abs(poles).max())
+
+    def noise(self) -> np.ndarray:
+        """[[Q, S], [S', R]]."""
+        factor = self.matrix[:, self.known :]
+        floors = np.repeat([STATE_FLOOR, OUTPUT_FLOOR], [self.order, len(self.own)])
+        return factor @ factor.T + np.diag(floors)
+
+    def settled(self, Q: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """The covariance that noise of covariance Q keeps up, by Lyapunov's equation."""
+        A, eye = self.A.T if adjoint else self.A, np.eye(self.order)
+        if not self.continuous:  # The bilinear map gives the same equation in continuous time.
+            inverse = np.linalg.inv(A + eye)
+            A, Q = inverse @ (A - eye), 2 * inverse @ Q @ inverse.T
+        P = linalg.solve_sylvester(A, A.T, -Q)
+        return (P + P.T) / 2
+
+    def matrices(self) -> Matrices:
+        n, noise, cov = self.order, self.noise(), self.spread
+        if self.stable:
+            cov = cov + self.settled(noise[:n, :n] + BARRIER * cov)
+        return Matrices(self.matrix[:, : self.known], noise, np.zeros(n), cov)
+
+    def pull_back(self, at: Matrices, slopes: Matrices) -> np.ndarray:
+        """The slope in `matrix` of a function that has these slopes in `self.matrices()`."""
+        n, gains, noise = self.order, np.array(slopes.gains), np.array(slopes.noise)
+        if self.stable:
+            adjoint, P = self.settled(np.asarray(slopes.cov), adjoint=True), at.cov - self.spread
+            gains[:n, :n] += 2 * adjoint @ (P if self.continuous else self.A @ P)
+            noise[:n, :n] += adjoint
+        return np.c_[gains, 2 * noise @ self.matrix[:, self.known :]]
+
+    def free_gains(self) -> np.ndarray:
+        """The entries of `matrix` that shape the response to the inputs, as a mask."""
+        free = np.zeros(self.matrix.shape, bool)
+        free[:, : self.known] = True
+        free[: self.order, self.order] = not self.stable  # The output's offset does its work.
+        return free
+
+    def free_noises(self) -> np.ndarray:
+        """The entries of B and D that may be other than zero."""
+        free, shared = np.zeros(self.matrix.shape, bool), self.known + len(self.own)
+        has_own = np.r_[np.zeros(self.order, bool), self.own]
+        free[~has_own, self.known : shared] = free[has_own, shared:] = True
+        return free
+
+    def with_noises(self, B: np.ndarray, D: np.ndarray) -> "Plant":
+        """The plant with B of shape (n, m), and with noises of covariance DD' on its channels."""
+        n, own, matrix = self.order, self.own, self.matrix.copy()
+        matrix[:, self.known :] = 0
+        matrix[:, self.known : self.known + len(own)] = np.r_[B, np.where(own[:, None], 0, D)]
+        matrix[n + np.flatnonzero(own), self.known + len(own) :] = np.linalg.cholesky(
+            D[own] @ D[own].T
+        )
+        return self._replace(matrix=matrix)
+
+    def turns(self) -> np.ndarray:
+        """The changes of `matrix` that only change the coordinates of the state or of the noises.
+
+        The last is zero, so that there is always one.
+        """
+        n, shared = self.order, self.known + len(self.own)
+        blocks = (range(self.known, shared), range(shared, self.matrix.shape[1]))
+        pairs = [pair for block in blocks for pair in itertools.combinations(block, 2)]
+        units = np.eye(n * n).reshape(-1, n, n)
+        changes = np.zeros((n * n + len(pairs) + 1, *self.matrix.shape))
+        changes[: n * n, :n] = units @ self.matrix[:n]
+        changes[: n * n, :, :n] -= self.matrix[:, :n] @ units
+        for change, (i, j) in zip(changes[n * n :], pairs, strict=False):
+            change[:, i], change[:, j] = self.matrix[:, j], -self.matrix[:, i]
+        return changes
+
+    def transfer_sides(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """L and R at each frequency, such that the transfer function changes by L d(matrix) R.
+
+        The transfer function itself, from (1, u, w), is the channels' rows of `matrix` times R.
+        """
+        n, (rows, columns) = self.order, self.matrix.shape
+        z = 1j * frequencies if self.continuous else np.exp(1j * frequencies)
+        resolvent = np.linalg.inv(z[:, None, None] * np.eye(n) - self.A)
+
+        def eyes(size: int) -> np.ndarray:
+            return np.broadcast_to(np.eye(size), (len(z), size, size))
+
+        left = np.concatenate([self.matrix[n:, :n] @ resolvent, eyes(rows - n)], 2)
+        return left, np.concatenate([resolvent @ self.matrix[:n, n:], eyes(columns - n)], 1)

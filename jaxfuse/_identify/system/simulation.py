@@ -1,0 +1,79 @@
+"""Fit a plant by the error of its simulated outputs, and then give it a model of the noise.
+
+With no noise on the state and white noise of a fixed size on the readings, the log-likelihood is
+the sum of the squared errors of simulation, with each run's first state integrated out. So the same
+passes serve, and gaps, uneven times and totals need no care of their own.
+"""
+
+import jax
+import numpy as np
+
+from jaxfuse._estimate.simulate import simulate
+from jaxfuse._identify.system.climb import Summit, climb, polish
+from jaxfuse._identify.system.objective import Objective, Point
+from jaxfuse._identify.system.plant import Plant
+from jaxfuse._identify.system.slopes import Flavour
+
+LEAST_ERROR = 0.02  # The white noise is no smaller, which keeps the lean passes out of doubt.
+FINALISTS = 4  # The starts that are climbed.
+FIRST_GAIN = 0.1  # Of the noise's model at its start. At zero, its slope would vanish.
+REPLICAS = 64  # The records drawn to measure the uncertainty. A band's width is then good to 9%.
+
+
+def without_state_noise(plant: Plant, errors: np.ndarray) -> Plant:
+    return plant.with_noises(np.zeros((plant.order, len(errors))), np.diag(errors))
+
+
+def _errors(objective: Objective, point: Point) -> np.ndarray:
+    """Each channel's RMS error of simulation, read off the slope in the size of its noise."""
+    n, known = point.plant.order, point.plant.known
+    D, slope = point.plant.matrix[n:, known:], point.slope[n:, known:]
+    squares = (D**2).sum(1) * (1 + (D * slope).sum(1) / objective.counts)
+    return np.sqrt(np.maximum(squares, LEAST_ERROR**2))
+
+
+def fit_simulation(objective: Objective, plants: list[Plant]) -> Summit:
+    """The best plant from these starts, with its noises, and the uncertainty of its gains."""
+    ones = np.ones(len(objective.counts))
+    free = plants[0].free_gains()
+    # With no noise to keep up the state's spread, the prior must cover all of it.
+    plants = [plant._replace(spread=np.asarray(plant.matrices().cov)) for plant in plants]
+    starts = [objective.surely_at(without_state_noise(plant, ones)) for plant in plants]
+    starts.sort(key=lambda point: -point.value)
+    size = np.sqrt(np.mean(_errors(objective, starts[0]) ** 2)) * ones
+    starts = [objective.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
+    best = max((climb(objective, start, free) for start in starts), key=lambda point: point.value)
+    gains = polish(objective, best, free)
+
+    plant, D = gains.point.plant, np.diag(_errors(objective, gains.point))
+    B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
+    start, free = objective.surely_at(plant.with_noises(B, D)), plant.free_noises()
+    noises = polish(objective, climb(objective, start, free), free)
+    deviations = _sandwich(objective, gains, noises.point.plant)
+    return Summit(noises.point, gains.converged and noises.converged, deviations)
+
+
+def _sandwich(objective: Objective, gains: Summit, noisy: Plant) -> np.ndarray:
+    """Errors of simulation are not white, so the curvature alone would understate the uncertainty.
+
+    Records are drawn from the whole model, with the real gaps. The Newton step that each asks for
+    is a draw of the estimate's error.
+    """
+    runs, flat = objective.runs, gains.deviations.reshape(len(gains.deviations), -1)
+    model = Flavour(runs.continuous, True).model(noisy.matrices())
+    slopes = []
+    for key in jax.random.split(jax.random.key(0), REPLICAS):
+        _, drawn = simulate(
+            model,
+            runs.times if runs.continuous else runs.values.shape[1],
+            key,
+            paths=len(runs.values),
+            kind=runs.kind,
+            error=runs.error,
+            inputs=runs.inputs,
+            hold=runs.hold,
+        )
+        record = objective.prepared(np.where(np.isnan(runs.values), np.nan, drawn.values))
+        slopes.append(objective.at(gains.point.plant, record).slope.ravel())
+    steps = (slopes - np.mean(slopes, 0)) @ flat.T @ flat
+    return steps.reshape(-1, *noisy.matrix.shape) / np.sqrt(REPLICAS - 1)
