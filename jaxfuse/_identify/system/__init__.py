@@ -6,7 +6,18 @@ units back.
 """
 
 from jaxfuse._identify.system.black_box import identify
+from jaxfuse._identify.system.em_fit import EMFit, em
 from jaxfuse._identify.system.identified import Identified, OrderEvidence
+from jaxfuse._identify.system.noises import SmoothedNoises, smooth_noises
 from jaxfuse._identify.system.response import FrequencyResponse
 
-__all__ = ["FrequencyResponse", "Identified", "OrderEvidence", "identify"]
+__all__ = [
+    "EMFit",
+    "FrequencyResponse",
+    "Identified",
+    "OrderEvidence",
+    "SmoothedNoises",
+    "em",
+    "identify",
+    "smooth_noises",
+]

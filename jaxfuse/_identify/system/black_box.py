@@ -12,7 +12,7 @@ from jaxfuse._identify.system.export import balancing_root, users_model
 from jaxfuse._identify.system.identified import Focus, Identified, OrderEvidence, channel_names
 from jaxfuse._identify.system.objective import Objective
 from jaxfuse._identify.system.orders import PATIENCE, Orders
-from jaxfuse._identify.system.refusals import highest_order, require_informative
+from jaxfuse._identify.system.refusals import highest_order, require_informative, require_timing
 from jaxfuse._identify.system.scaled import Runs, in_own_units, own_units_of, reading_units
 from jaxfuse._identify.system.simulation import fit_simulation
 from jaxfuse._identify.system.slopes import require_concrete
@@ -30,6 +30,7 @@ def identify(
     *,
     max_order: int = 20,
     stable: bool = True,
+    feedthrough: bool | None = None,
 ) -> Identified:
     """Find a linear state-space model of a record with gaps, with no model given.
 
@@ -44,6 +45,8 @@ def identify(
             outputs simulated from the inputs alone, and then fits the noise by its likelihood.
         max_order: the highest order to try when `order` is None.
         stable: False allows poles on and beyond the edge of stability.
+        feedthrough: whether the inputs may act on the outputs at once, through Du. None decides
+            by the same criterion as the order.
 
     Returns:
         An `Identified`, with the `model`, the evidence for its order, `summary()` and `plot()`.
@@ -67,18 +70,21 @@ def identify(
     max_order = checks.require_count("max_order", max_order)
     checks.require_word("focus", focus, get_args(Focus))
     checks.require_flag("stable", stable)
+    if feedthrough is not None:
+        checks.require_flag("feedthrough", feedthrough)
     if focus == "simulation" and record.inputs is None:
         raise ValueError(
             "focus is 'simulation', but the record has no inputs to simulate from. Pass "
             "Record(inputs=...), or use focus='prediction'."
         )
+    require_timing(record)
     given = Runs.of(record)
     require_informative(given, order, channel_names(record))
     own = own_units_of(given)
     runs = in_own_units(given, own)
     highest = order or min(max_order, highest_order(runs))
     with jax.enable_x64(True):
-        orders, summit = _search(runs, order, highest, focus, bool(stable))
+        orders, summit = _search(runs, order, highest, focus, bool(stable), feedthrough)
 
     # Scaling a reading scales its density.
     shift = float(orders.objective.counts @ np.log(reading_units(given, own)))
@@ -110,7 +116,7 @@ def identify(
 
 
 def _search(
-    runs: Runs, order: int | None, highest: int, focus: Focus, stable: bool
+    runs: Runs, order: int | None, highest: int, focus: Focus, stable: bool, direct: bool | None
 ) -> tuple[Orders, Summit]:
     starts = Starts(runs, highest, stable)
     if starts.highest < (order or 1):
@@ -131,17 +137,20 @@ def _search(
             f"record has no finite likelihood under any start of order {order}. Look for wild "
             "readings, or for totals that differ at one and the same time, or try a lower order."
         )
-    if focus == "simulation":
-        return orders, fit_simulation(objective, [top.plant, *starts.plants(order)])
-    summit = polish(objective, top, top.plant.free_gains() | top.plant.free_noises())
-    orders.best[order] = summit.point
-    return orders, summit
+    top = orders.settle_feedthrough(top, direct)
+    if focus == "prediction":
+        top = orders.settle_noises(top)
+        return orders, polish(objective, top, top.plant.free())
+    plants = starts.plants(order)
+    if not top.plant.feedthrough:
+        plants = [plant.without_feedthrough() for plant in plants]
+    return orders, fit_simulation(objective, [top.plant, *plants])
 
 
 def _notes(
     evidence: OrderEvidence, summit: Summit, given: int | None, highest: int, runs: Runs
 ) -> tuple[str, ...]:
-    plant, duration = summit.point.plant, runs.times[:, -1].sum()
+    plant = summit.point.plant
     notes = {
         f"order is {given}, which the data cannot support: order {evidence.best} fits as well, by "
         "the BIC, so some poles are poorly determined. Lower it, or leave it out.": (
@@ -153,7 +162,7 @@ def _notes(
         "determined: try a lower order.": not summit.converged,
         "A pole lies at the edge of stability: it does not settle within the record. If the plant "
         "integrates or is unstable, pass stable=False.": (
-            plant.stable and plant.decay() * duration < 1
+            plant.stable and plant.decay() * runs.duration < 1
         ),
     }
     return tuple(note for note, applies in notes.items() if applies)

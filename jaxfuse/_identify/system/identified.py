@@ -28,7 +28,7 @@ class OrderEvidence(NamedTuple):
 
     Attributes:
         order: the orders, rising.
-        log_likelihood: the highest that was found at each.
+        log_likelihood: the highest that was found at each, with Du free.
         bic: the parameters times the logarithm of the fullest channel's count of readings, less
             twice the log-likelihood. The lowest is the best.
 

@@ -21,7 +21,7 @@ class Orders:
         self._ranked: dict[int, list[Point]] = {}
 
     def bic(self, point: Point) -> float:
-        count = parameter_count(self.objective.runs, point.plant.order)
+        count = parameter_count(self.objective.runs, point.plant.order, point.plant.feedthrough)
         return float(count * np.log(self.objective.counts.max()) - 2 * point.value)
 
     def ranked(self, order: int) -> list[Point]:
@@ -37,7 +37,7 @@ class Orders:
         """Climb from the likeliest few estimates."""
         for start in self.ranked(order)[order in self.best : tries]:
             start = self.with_spread(start)
-            top = climb(self.objective, start, start.plant.free_gains() | start.plant.free_noises())
+            top = climb(self.objective, start, start.plant.free())
             if order not in self.best or top.value > self.best[order].value:
                 self.best[order] = top
         return self.best[order]
@@ -56,6 +56,29 @@ class Orders:
             if not (wider := at(plant._replace(spread=spread))).value > point.value + WORTHWHILE:
                 return point
             point = wider
+
+    def settle_feedthrough(self, top: Point, wanted: bool | None) -> Point:
+        """Refit with Du = 0, unless it is `wanted`. With None, keep whichever scores better."""
+        if wanted or not self.objective.runs.inputs.size:
+            return top
+        plant = top.plant.without_feedthrough()
+        without = climb(self.objective, self.objective.surely_at(plant), plant.free())
+        return min(top, without, key=self.bic) if wanted is None else without
+
+    def settle_noises(self, top: Point) -> Point:
+        """Prefer sensors with independent noises, if they fit as well. That lowers the variance.
+
+        It is a special case even where it has as many parameters, since Q and R must be positive.
+        That restriction is counted as one parameter saved.
+        """
+        n, m = top.plant.order, len(top.plant.own)
+        if top.plant.continuous:
+            return top
+        plant = top.plant.with_independent_noises()
+        other = climb(self.objective, self.objective.at(plant), plant.free())
+        saved = 1 + max(n * m + m * (m - 1) // 2 - n * (n + 1) // 2, 0)
+        lost = top.value - other.value
+        return other if 2 * lost < saved * np.log(self.objective.counts.max()) else top
 
     def choose(self, highest: int) -> int:
         """Walk down and up from the order whose subspace estimate scores best."""

@@ -27,6 +27,9 @@ class Plant(NamedTuple):
         spread: the covariance of the first state, beyond that which the noise keeps up.
         own: which channels have such a noise of their own.
         stable: whether A must be stable. If not, `spread` is the whole prior.
+        feedthrough: whether Du may be other than zero.
+        independent: whether, instead, n noises drive the state and each channel has one to itself,
+            so that S is zero and R is diagonal.
     """
 
     matrix: np.ndarray
@@ -34,6 +37,8 @@ class Plant(NamedTuple):
     own: np.ndarray
     continuous: bool
     stable: bool
+    feedthrough: bool = True
+    independent: bool = False
 
     @property
     def order(self) -> int:
@@ -42,7 +47,12 @@ class Plant(NamedTuple):
     @property
     def known(self) -> int:
         """The number of columns that multiply (x, 1, u)."""
-        return self.matrix.shape[1] - len(self.own) - int(self.own.sum())
+        return self.first_own - (self.order if self.independent else len(self.own))
+
+    @property
+    def first_own(self) -> int:
+        """The first column of the noises that do not drive the state."""
+        return self.matrix.shape[1] - int(self.own.sum())
 
     @property
     def A(self) -> np.ndarray:
@@ -88,31 +98,51 @@ class Plant(NamedTuple):
         free = np.zeros(self.matrix.shape, bool)
         free[:, : self.known] = True
         free[: self.order, self.order] = not self.stable  # The output's offset does its work.
+        free[self.order :, self.order + 1 : self.known] = self.feedthrough
         return free
+
+    def free(self) -> np.ndarray:
+        return self.free_gains() | self.free_noises()
+
+    def without_feedthrough(self) -> "Plant":
+        matrix = self.matrix.copy()
+        matrix[self.order :, self.order + 1 : self.known] = 0
+        return self._replace(matrix=matrix, feedthrough=False)
 
     def free_noises(self) -> np.ndarray:
         """The entries of B and D that may be other than zero."""
-        free, shared = np.zeros(self.matrix.shape, bool), self.known + len(self.own)
+        free, shared = np.zeros(self.matrix.shape, bool), self.first_own
         has_own = np.r_[np.zeros(self.order, bool), self.own]
         free[~has_own, self.known : shared] = free[has_own, shared:] = True
+        if self.independent:
+            free[self.order :, shared:] = np.eye(len(self.own))
         return free
 
     def with_noises(self, B: np.ndarray, D: np.ndarray) -> "Plant":
         """The plant with B of shape (n, m), and with noises of covariance DD' on its channels."""
-        n, own, matrix = self.order, self.own, self.matrix.copy()
-        matrix[:, self.known :] = 0
-        matrix[:, self.known : self.known + len(own)] = np.r_[B, np.where(own[:, None], 0, D)]
-        matrix[n + np.flatnonzero(own), self.known + len(own) :] = np.linalg.cholesky(
-            D[own] @ D[own].T
-        )
-        return self._replace(matrix=matrix)
+        n, own = self.order, self.own
+        apart = np.zeros((n + len(own), own.sum()))
+        apart[n:][own] = np.linalg.cholesky(D[own] @ D[own].T)
+        shared = np.r_[B, np.where(own[:, None], 0, D)]
+        matrix = np.c_[self.matrix[:, : self.known], shared, apart]
+        return self._replace(matrix=matrix, independent=False)
+
+    def with_independent_noises(self) -> "Plant":
+        """A start for an `independent` plant. Half of each innovation's variance goes to R."""
+        n, noise = self.order, self.noise()
+        Q = noise[:n, :n] + 0.1 * np.trace(noise[:n, :n]) / n * np.eye(
+            n
+        )  # No noise starts at zero.
+        factor = linalg.block_diag(np.linalg.cholesky(Q), np.diag(np.sqrt(np.diag(noise)[n:] / 2)))
+        matrix = np.c_[self.matrix[:, : self.known], factor]
+        return self._replace(matrix=matrix, own=np.ones_like(self.own), independent=True)
 
     def turns(self) -> np.ndarray:
         """The changes of `matrix` that only change the coordinates of the state or of the noises.
 
         The last is zero, so that there is always one.
         """
-        n, shared = self.order, self.known + len(self.own)
+        n, shared = self.order, self.first_own
         blocks = (range(self.known, shared), range(shared, self.matrix.shape[1]))
         pairs = [pair for block in blocks for pair in itertools.combinations(block, 2)]
         units = np.eye(n * n).reshape(-1, n, n)

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxfuse._estimate.call import layout_of
 from jaxfuse._identify.system.scaled import Runs
+from jaxfuse._model.model import ContinuousModel, DiscreteModel
+from jaxfuse._record.record import Record
 
 READINGS_EACH = 3  # The fewest readings for each parameter of a model.
 FEWEST = 12  # The fewest readings of a channel, and of rows on which columns are compared.
@@ -14,10 +17,10 @@ COPY = 1e-5
 STILL = 1e-12  # A column never moves if its range is below this share of its size.
 
 
-def parameter_count(runs: Runs, order: int) -> int:
+def parameter_count(runs: Runs, order: int, feedthrough: bool = True) -> int:
     """The numbers that a model of this order has, once its coordinates are fixed."""
     m, k = runs.values.shape[-1], runs.inputs.shape[-1]
-    return order * (2 * m + k) + m * (k + 1) + m * (m + 1) // 2
+    return order * (2 * m + k) + m * (k * feedthrough + 1) + m * (m + 1) // 2
 
 
 def reading_count(runs: Runs) -> int:
@@ -28,6 +31,16 @@ def highest_order(runs: Runs) -> int:
     """The highest order for which there are enough readings."""
     fixed = parameter_count(runs, 0)
     return (reading_count(runs) // READINGS_EACH - fixed) // (parameter_count(runs, 1) - fixed)
+
+
+def require_timing(record: Record) -> None:
+    """Check that the record's times suit the kind of model that it is to get."""
+    m, k = record.values.shape[-1], 0 if record.inputs is None else record.inputs.shape[-1]
+    cls = DiscreteModel if record.kind is None else ContinuousModel
+    Du = np.zeros((m, k)) if k else None
+    layout_of(cls.from_covariances(0.0, 1.0, np.ones((m, 1)), np.eye(m), Du=Du), record)
+    if record.kind is not None and not np.ptp(np.asarray(record.times), axis=-1).any():
+        raise ValueError("times never advances, so the record has too few rows at distinct times.")
 
 
 def require_informative(runs: Runs, order: int | None, names: Sequence[str]) -> None:

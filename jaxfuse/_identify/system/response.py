@@ -42,7 +42,9 @@ def respond(
     """The standard errors are those of the response's linear term in the parameters."""
     n, known = plant.order, plant.known - plant.order
     left, right = plant.transfer_sides(frequencies * own.time)
-    right = right[..., 1:known] if known > 1 else right[..., known : known + len(plant.own)]
+    # In continuous time, a sample's own noise has no spectral density.
+    noises = slice(known, plant.first_own - n if plant.continuous else None)
+    right = right[..., slice(1, known) if known > 1 else noises]
     value = plant.matrix[n:] @ right
     changes = np.einsum("fai,dij,fjb->dfab", left, deviations, right, optimize=True)
     if known > 1:

@@ -65,6 +65,11 @@ class Runs(NamedTuple):
     def continuous(self) -> bool:
         return self.kind is not None
 
+    @property
+    def duration(self) -> float:
+        """Of all the runs together."""
+        return float(np.ptp(self.times, axis=1).sum())
+
     def is_kind(self, *words: str) -> np.ndarray:
         return np.isin(self.kind or ("sample",) * self.values.shape[-1], words)
 

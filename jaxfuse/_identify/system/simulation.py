@@ -16,6 +16,8 @@ from jaxfuse._identify.system.slopes import Flavour
 
 LEAST_ERROR = 0.02  # The white noise is no smaller, which keeps the lean passes out of doubt.
 FINALISTS = 4  # The starts that are climbed.
+SETTLINGS = 5  # A mode is slow if the record is shorter than this many of its time constants.
+HANDICAP = 2  # What the squared error of a plant with a slow mode is multiplied by.
 FIRST_GAIN = 0.1  # Of the noise's model at its start. At zero, its slope would vanish.
 REPLICAS = 64  # The records drawn to measure the uncertainty. A band's width is then good to 9%.
 
@@ -32,6 +34,17 @@ def _errors(objective: Objective, point: Point) -> np.ndarray:
     return np.sqrt(np.maximum(squares, LEAST_ERROR**2))
 
 
+def _handicapped(objective: Objective, point: Point) -> tuple[float, float]:
+    """The mean square error, by which optima are compared, and the likelihood to break ties.
+
+    A mode that hardly settles within the record can trace a drift that the inputs did not cause,
+    and then fails on any other record. So a plant with such a mode must fit far better to win.
+    """
+    slow = point.plant.decay() * objective.runs.duration < SETTLINGS
+    squares = float(objective.counts @ _errors(objective, point) ** 2)
+    return squares * (HANDICAP if slow else 1), -point.value
+
+
 def fit_simulation(objective: Objective, plants: list[Plant]) -> Summit:
     """The best plant from these starts, with its noises, and the uncertainty of its gains."""
     ones = np.ones(len(objective.counts))
@@ -42,8 +55,8 @@ def fit_simulation(objective: Objective, plants: list[Plant]) -> Summit:
     starts.sort(key=lambda point: -point.value)
     size = np.sqrt(np.mean(_errors(objective, starts[0]) ** 2)) * ones
     starts = [objective.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
-    best = max((climb(objective, start, free) for start in starts), key=lambda point: point.value)
-    gains = polish(objective, best, free)
+    tops = [climb(objective, start, free) for start in starts if np.isfinite(start.value)]
+    gains = polish(objective, min(tops, key=lambda top: _handicapped(objective, top)), free)
 
     plant, D = gains.point.plant, np.diag(_errors(objective, gains.point))
     B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
