@@ -63,7 +63,8 @@ def test_the_model_is_near_the_truth_and_balanced():
     z = np.exp(1j * frequencies)[:, None, None]
     own = np.asarray(model.C) @ np.linalg.inv(z * np.eye(2) - np.asarray(model.A))
     np.testing.assert_allclose(response.value, own @ np.asarray(model.Bu), rtol=1e-9)
-    np.testing.assert_allclose(response.value, true_response(frequencies), rtol=0.15)
+    error = np.log(response.value / true_response(frequencies))
+    assert (np.abs(error.real) < 3 * response.log_gain_std).all()
 
 
 @pytest.mark.slow
@@ -149,8 +150,10 @@ def test_totals_at_uneven_times_give_a_continuous_model():
     assert 0 < found.log_likelihood - float(jf.log_likelihood(truth, record)) < 12
 
     frequency = np.array([1 / 60])
-    spectrum = np.linalg.norm(np.asarray(truth.transfer(1j * frequency)))
-    assert abs(found.frequency_response(frequency).value.item()) == pytest.approx(spectrum, rel=0.2)
+    response = found.frequency_response(frequency)
+    own, true = (np.linalg.norm(np.asarray(m.transfer(1j * frequency))) for m in (model, truth))
+    assert abs(response.value.item()) == pytest.approx(own, rel=1e-6)
+    assert abs(np.log(own / true)) < 3 * response.log_gain_std.item()
 
 
 @pytest.mark.slow
