@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from jaxfuse._identify.system.identified import Identified, channel_names
-from jaxfuse.plot.draw import _plain
+from jaxfuse.plot.draw import _escaped
 
 BAND = NormalDist().inv_cdf(0.975)  # Standard errors on each side, for 95%.
 WIDEST = 5.0  # The band is cut at this many e-folds of gain, so that the curve stays readable.
@@ -17,9 +17,10 @@ def draw_identified(found: Identified, path: tuple[int, ...]) -> Figure:
     """Poles and orders on top, and then a row for each output: its response, and its readings."""
     from matplotlib import pyplot as plt
 
-    names = [_plain(name) for name in channel_names(found.record)]
+    names = [_escaped(name) for name in channel_names(found.record)]
     figure = plt.figure(figsize=(13, 3.2 + 2.3 * len(names)), layout="constrained")
-    top, bottom = np.ravel(figure.subfigures(2, height_ratios=[3.2, 2.3 * len(names)]))
+    grid = figure.add_gridspec(2, height_ratios=[3.2, 2.3 * len(names)])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     poles, orders = top.subplots(1, 2)
     _draw_poles(poles, found)
     orders.plot(found.evidence.order, found.evidence.bic - found.evidence.bic.min(), "o-")
@@ -34,10 +35,10 @@ def _draw_poles(ax: Axes, found: Identified) -> None:
     if found.model.continuous:
         ax.axvline(0, color="0.6")
     else:
-        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
-        ax.plot(circle.real, circle.imag, color="0.6")
+        angles = np.linspace(0, 2 * np.pi, 200)
+        ax.plot(np.cos(angles), np.sin(angles), color="0.6")
         ax.set_aspect("equal", "datalim")
-    ax.plot(found.poles.real, found.poles.imag, "x", markersize=8, label="poles")
+    ax.plot(np.real(found.poles), np.imag(found.poles), "x", markersize=8, label="poles")
     ax.set(title="Poles, and the edge of stability", xlabel="real part", ylabel="imaginary part")
 
 
@@ -50,7 +51,7 @@ def _draw_outputs(
         len(names), len(widths), sharex="col", squeeze=False, width_ratios=widths
     )
     frequencies, value, gain_std, phase_std = found.frequency_response()
-    times = np.arange(record.values.shape[-2]) if record.kind is None else record.times
+    times = np.arange(record.values.shape[-2]) if record.kind is None else np.asarray(record.times)
     times = np.broadcast_to(times, record.values.shape[:-1])[path]
     measured, modelled = found.measured[path], found.modelled[path]
     word = "simulated" if found.simulates else "predicted"

@@ -10,13 +10,13 @@ from jaxfuse._base import checks
 from jaxfuse._identify.system.climb import Summit, polish
 from jaxfuse._identify.system.export import balancing_root, users_model
 from jaxfuse._identify.system.identified import Focus, Identified, OrderEvidence, channel_names
-from jaxfuse._identify.system.objective import Objective
-from jaxfuse._identify.system.orders import PATIENCE, Orders
+from jaxfuse._identify.system.orders import LOOKAHEAD, Orders
 from jaxfuse._identify.system.refusals import highest_order, require_informative, require_timing
 from jaxfuse._identify.system.scaled import Runs, in_own_units, own_units_of, reading_units
 from jaxfuse._identify.system.simulation import fit_simulation
 from jaxfuse._identify.system.slopes import require_concrete
 from jaxfuse._identify.system.starts import Starts
+from jaxfuse._identify.system.surface import Surface
 from jaxfuse._record.record import Record
 
 FIRST_ROOM = 8  # The orders up to this share one compilation while the order is being chosen.
@@ -87,7 +87,7 @@ def identify(
         orders, summit = _search(runs, order, highest, focus, bool(stable), feedthrough)
 
     # Scaling a reading scales its density.
-    shift = float(orders.objective.counts @ np.log(reading_units(given, own)))
+    shift = float(orders.surface.counts @ np.log(reading_units(given, own)))
     tried = [orders.best[n] for n in sorted(orders.best)]
     evidence = OrderEvidence(
         np.array([point.plant.order for point in tried]),
@@ -126,9 +126,9 @@ def _search(
             f"from the rows before it. Give longer runs{advice}."
         )
     highest = min(highest, starts.highest)
-    objective = Objective(runs, order or min(highest, FIRST_ROOM))
-    orders = Orders(objective, starts)
-    for lower in range(max(order - PATIENCE, 1), order) if order else ():
+    surface = Surface(runs, order or min(highest, FIRST_ROOM))
+    orders = Orders(surface, starts)
+    for lower in range(max(order - LOOKAHEAD, 1), order) if order else ():
         orders.fit(lower)
     order = order or orders.choose(highest)
     top = orders.fit(order, TRIES)
@@ -140,11 +140,11 @@ def _search(
     top = orders.settle_feedthrough(top, direct)
     if focus == "prediction":
         top = orders.settle_noises(top)
-        return orders, polish(objective, top, top.plant.free())
+        return orders, polish(surface, top, top.plant.free())
     plants = starts.plants(order)
     if not top.plant.feedthrough:
         plants = [plant.without_feedthrough() for plant in plants]
-    return orders, fit_simulation(objective, [top.plant, *plants])
+    return orders, fit_simulation(surface, [top.plant, *plants])
 
 
 def _notes(

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxfuse._identify.system.objective import Objective, Point
+from jaxfuse._identify.system.surface import Spot, Surface
 
 # Added to the curvature. In the record's own units, no entry should move by much more than one.
 DAMPING = 1.0
 ROUGHLY, CLOSELY = 0.02, 1e-4  # The log-likelihood still to be gained when a climb stops.
-RANK = 1e-9  # Changes of coordinates count as dependent below this relative singular value.
+DEPENDENT = 1e-9  # Changes of coordinates count as dependent below this relative singular value.
 ARMIJO = 1e-4  # The share of its promised gain that a step must deliver.
 SHORTENINGS = 20  # Of one step, before the search gives up.
 DOUBTS = 12  # The refusals by the lean passes, in one run, after which the careful ones take over.
@@ -26,32 +26,32 @@ POLISH_STEPS = 200  # After each.
 
 
 class Summit(NamedTuple):
-    point: Point
+    point: Spot
     converged: bool
     # Changes of the plant's matrix whose outer products sum to the inverse of the curvature.
     deviations: np.ndarray
 
 
-def _directions(objective: Objective, point: Point, free: np.ndarray) -> np.ndarray:
+def _directions(surface: Surface, point: Spot, free: np.ndarray) -> np.ndarray:
     """Changes of the matrix, flattened, along each of which the curvature is about one."""
     plant, flat = point.plant, free.ravel()
     turns = plant.turns()
-    basis = linalg.null_space(turns[~turns[:, ~free].any(1)][:, free], RANK)
-    information = basis.T @ objective.information(plant)[np.ix_(flat, flat)] @ basis
+    basis = linalg.null_space(turns[~turns[:, ~free].any(1)][:, free], DEPENDENT)
+    information = basis.T @ surface.information(plant)[np.ix_(flat, flat)] @ basis
     curvatures, axes = np.linalg.eigh(information)
     directions = np.zeros((len(curvatures), flat.size))
     directions[:, flat] = (basis @ axes / np.sqrt(np.abs(curvatures) + DAMPING)).T
     return directions
 
 
-def _moved(objective: Objective, point: Point, change: np.ndarray) -> Point:
+def _moved(surface: Surface, point: Spot, change: np.ndarray) -> Spot:
     matrix = point.plant.matrix
-    return objective.at(point.plant._replace(matrix=matrix + change.reshape(matrix.shape)))
+    return surface.at(point.plant._replace(matrix=matrix + change.reshape(matrix.shape)))
 
 
 def _bfgs(
-    objective: Objective, point: Point, directions: np.ndarray, steps: int, tolerance: float
-) -> Point:
+    surface: Surface, point: Spot, directions: np.ndarray, steps: int, tolerance: float
+) -> Spot:
     inverse, slope = np.eye(len(directions)), directions @ point.slope.ravel()
     length, doubts = 1.0, 0
     for _ in range(steps):
@@ -60,9 +60,9 @@ def _bfgs(
             break
         length = min(1.0, 4 * length)
         for _ in range(SHORTENINGS):
-            trial = _moved(objective, point, length * step @ directions)
+            trial = _moved(surface, point, length * step @ directions)
             doubts += trial.doubted
-            objective.route.careful |= doubts > DOUBTS
+            surface.route.careful |= doubts > DOUBTS
             if (gain := trial.value - point.value) >= ARMIJO * length * promise:
                 break
             # Go to the top of the parabola through both values, within bounds.
@@ -78,24 +78,24 @@ def _bfgs(
     return point
 
 
-def climb(objective: Objective, point: Point, free: np.ndarray, rounds: int = 4) -> Point:
+def climb(surface: Surface, point: Spot, free: np.ndarray, rounds: int = 4) -> Spot:
     """Climb roughly to the top, moving the entries that are `free`. Each round is longer."""
     for done in range(rounds if np.isfinite(point.value) else 0):
         before = point.value
-        point = _bfgs(objective, point, _directions(objective, point, free), 10 << done, ROUGHLY)
+        point = _bfgs(surface, point, _directions(surface, point, free), 10 << done, ROUGHLY)
         if point.value - before < 10 * ROUGHLY:
             break
     return point
 
 
-def polish(objective: Objective, point: Point, free: np.ndarray) -> Summit:
+def polish(surface: Surface, point: Spot, free: np.ndarray) -> Summit:
     """Finish a climb with the true Hessian, which also shows whether this is a maximum."""
     done = 0
     while True:
-        directions = _directions(objective, point, free)
-        near = [_moved(objective, point, DIFFERENCE * change) for change in directions]
+        directions = _directions(surface, point, free)
+        near = [_moved(surface, point, DIFFERENCE * change) for change in directions]
         if any(other.doubted for other in near):
-            objective.route.careful = True
+            surface.route.careful = True
             continue
         falls = np.array([(point.slope - other.slope).ravel() for other in near]) / DIFFERENCE
         hessian = (falls + DAMPING * directions) @ directions.T
@@ -108,8 +108,8 @@ def polish(objective: Objective, point: Point, free: np.ndarray) -> Summit:
         if converged or (done := done + 1) == POLISHES:
             return summit
         if curvatures[0] <= SADDLE:
-            sides = [_moved(objective, point, size * directions[0]) for size in (1, -1, 0.1, -0.1)]
+            sides = [_moved(surface, point, size * directions[0]) for size in (1, -1, 0.1, -0.1)]
             point = max([point, *sides], key=lambda side: side.value)
-        point = _bfgs(objective, point, directions, POLISH_STEPS, CLOSELY / 10)
+        point = _bfgs(surface, point, directions, POLISH_STEPS, CLOSELY / 10)
         if point is summit.point:
             return summit

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
-from jaxfuse._estimate.call import layout_of
+from jaxfuse._estimate.arguments import layout_of
 from jaxfuse._estimate.smooth import log_likelihood, smooth
 from jaxfuse._identify.system.expectation import Expectations, Freedom, expect, maximise
 from jaxfuse._identify.system.scaled import Runs

@@ -33,7 +33,7 @@ def balancing_root(plant: Plant) -> np.ndarray | None:
 
 def users_model(plant: Plant, own: OwnUnits, T: np.ndarray | None) -> Model:
     """The model of the state T⁻¹ x."""
-    n, (gains, noise, mean, cov) = plant.order, plant.matrices()
+    n, (gains, noise, mean, cov) = plant.order, map(np.asarray, plant.matrices())
     T = np.eye(n) if T is None else T
     inverse, time = np.linalg.inv(T), own.time if plant.continuous else 1.0
     from_inputs = np.diag(np.r_[1, 1 / own.input])

@@ -162,7 +162,7 @@ class Identified:
 
     def _pole_lines(self) -> list[str]:
         lines = [f"{'pole':22}{'frequency':>11}{'damping':>10}{'time constant':>15}"]
-        for pole in self.poles[self.poles.imag >= 0]:
+        for pole in self.poles[np.imag(self.poles) >= 0]:
             name = f"{pole.real:.4g}" + (f" +- {pole.imag:.4g}j" if pole.imag else "")
             with np.errstate(divide="ignore", invalid="ignore"):
                 s = pole if self.model.continuous else np.log(pole)

@@ -18,14 +18,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import NONE
+from jaxfuse._base.faults import NONE, nan_where_failed
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.problem import Problem, Setting, make_problem, run_tiles
 from jaxfuse._engine.passes.routes import Options
 from jaxfuse._engine.passes.smoother import run_likelihood, run_smoother
 from jaxfuse._engine.rows.data import Data
 from jaxfuse._engine.rows.rows import Look, preceding, with_transitions
-from jaxfuse._estimate import call
+from jaxfuse._estimate.arguments import gather_data, options_of
+from jaxfuse._estimate.call import run_checked
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -78,8 +79,9 @@ def smooth_noises(model: Model, record: Record) -> SmoothedNoises:
     >>> noises.state_noise[:, 0].round(4).tolist()
     [2.0, 2.0]
     """
-    options = call.options_of(model, record, parallel=False)
-    return SmoothedNoises(*call.run_checked(_noises, options, model, record, has_lean=True))
+    options = options_of(model, record, parallel=False)
+    options = options._replace(pattern=options.pattern._replace(collapse=False))
+    return SmoothedNoises(*run_checked(_noises, options, model, record, has_lean=True))
 
 
 class _Nudge(NamedTuple):
@@ -148,7 +150,7 @@ def _times(a: Array, b: Array) -> Array:
     return la.total(a[:, :, :, None] * b[:, None], 2)
 
 
-def _noises_of_tile(setting: Setting, data: Data) -> tuple[tuple[Array, ...], None]:
+def _noises_of_tile(setting: Setting, data: Data) -> tuple[Array, ...]:
     problem, layout = make_problem(setting, data), setting.layout
     n, size, m = layout.states, layout.size, len(layout.kinds)
     _, cov, _, code = run_smoother(problem, "covariances")
@@ -171,7 +173,8 @@ def _noises_of_tile(setting: Setting, data: Data) -> tuple[tuple[Array, ...], No
         parts = [[_spread_like(x, slopes.F) for x in line] for line in blocks]
         return jnp.concatenate([jnp.concatenate(line, 2) for line in parts], 1)
 
-    S = jnp.zeros_like(slopes.S) if rows.before is None else onward(rows.before.sensor.S)
+    S = jnp.zeros((1, size, m, 1), cov.dtype)
+    S = S if rows.before is None else onward(rows.before.sensor.S)
     noise = joined([onward(rows.transition.W), S], [S.swapaxes(1, 2), rows.look.sensor.V])
     # The slope in S stands for both of its places in Σ, and adding the transpose doubles the rest.
     curvature = joined([onward(slopes.W), slopes.S], [0 * S.swapaxes(1, 2), slopes.V])
@@ -186,7 +189,7 @@ def _noises_of_tile(setting: Setting, data: Data) -> tuple[tuple[Array, ...], No
         means[:, size:],
         spread[:, size:, size:],
     )
-    return (*call.with_nan(parts, code), code), None
+    return (*(nan_where_failed(part, code) for part in parts), code)
 
 
 def _spread_like(array: Array | None, like: Array | None) -> Array:
@@ -196,5 +199,5 @@ def _spread_like(array: Array | None, like: Array | None) -> Array:
 
 
 def _noises(options: Options, model: Model, record: Record) -> tuple[tuple[Array, ...], Array]:
-    *parts, code = run_tiles(_noises_of_tile, model, call.gather_data(model, record), options)[0]
+    *parts, code = run_tiles(_noises_of_tile, model, gather_data(model, record), options)
     return (*parts, code == NONE), code

@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxfuse._identify.system.climb import climb
-from jaxfuse._identify.system.objective import Objective, Point
 from jaxfuse._identify.system.refusals import parameter_count
 from jaxfuse._identify.system.starts import Starts
+from jaxfuse._identify.system.surface import Spot, Surface
 
-PATIENCE = 2  # The orders tried past the best. One is too few, since a resonance takes two states.
+LOOKAHEAD = 2  # The orders tried past the best. One is too few, since a resonance takes two states.
 WIDER = 10.0  # The factor by which the spread of the first state is tried wider.
 WORTHWHILE = 3.0  # The log-likelihood that a wider spread must gain.
 
@@ -15,41 +15,41 @@ WORTHWHILE = 3.0  # The log-likelihood that a wider spread must gain.
 class Orders:
     """The best plant found so far of each order."""
 
-    def __init__(self, objective: Objective, starts: Starts) -> None:
-        self.objective, self.starts = objective, starts
-        self.best: dict[int, Point] = {}
-        self._ranked: dict[int, list[Point]] = {}
+    def __init__(self, surface: Surface, starts: Starts) -> None:
+        self.surface, self.starts = surface, starts
+        self.best: dict[int, Spot] = {}
+        self._ranked: dict[int, list[Spot]] = {}
 
-    def bic(self, point: Point) -> float:
-        count = parameter_count(self.objective.runs, point.plant.order, point.plant.feedthrough)
-        return float(count * np.log(self.objective.counts.max()) - 2 * point.value)
+    def bic(self, point: Spot) -> float:
+        count = parameter_count(self.surface.runs, point.plant.order, point.plant.feedthrough)
+        return float(count * np.log(self.surface.counts.max()) - 2 * point.value)
 
-    def ranked(self, order: int) -> list[Point]:
+    def ranked(self, order: int) -> list[Spot]:
         """The subspace estimates of this order, the likeliest first."""
         if order not in self._ranked:
             # The lean passes doubt a plant with very little noise, which may well be the best.
             finest, *rest = self.starts.plants(order)
-            points = [self.objective.surely_at(finest), *map(self.objective.at, rest)]
+            points = [self.surface.surely_at(finest), *map(self.surface.at, rest)]
             self._ranked[order] = sorted(points, key=lambda point: -point.value)
         return self._ranked[order]
 
-    def fit(self, order: int, tries: int = 1) -> Point:
+    def fit(self, order: int, tries: int = 1) -> Spot:
         """Climb from the likeliest few estimates."""
         for start in self.ranked(order)[order in self.best : tries]:
             start = self.with_spread(start)
-            top = climb(self.objective, start, start.plant.free())
+            top = climb(self.surface, start, start.plant.free())
             if order not in self.best or top.value > self.best[order].value:
                 self.best[order] = top
         return self.best[order]
 
-    def with_spread(self, point: Point) -> Point:
+    def with_spread(self, point: Spot) -> Spot:
         """Widen the first state's prior while that pays, as it does for runs that start far out.
 
         A stable plant with no inputs keeps its stationary prior unless that is clearly worse.
         """
-        plant, at = point.plant, self.objective.at
+        plant, at = point.plant, self.surface.at
         spread = plant.spread
-        if plant.stable and not self.objective.runs.inputs.size:
+        if plant.stable and not self.surface.runs.inputs.size:
             point = at(plant._replace(spread=0 * spread))
         while True:
             spread = WIDER * spread
@@ -57,15 +57,15 @@ class Orders:
                 return point
             point = wider
 
-    def settle_feedthrough(self, top: Point, wanted: bool | None) -> Point:
+    def settle_feedthrough(self, top: Spot, wanted: bool | None) -> Spot:
         """Refit with Du = 0, unless it is `wanted`. With None, keep whichever scores better."""
-        if wanted or not self.objective.runs.inputs.size:
+        if wanted or not self.surface.runs.inputs.size:
             return top
         plant = top.plant.without_feedthrough()
-        without = climb(self.objective, self.objective.surely_at(plant), plant.free())
+        without = climb(self.surface, self.surface.surely_at(plant), plant.free())
         return min(top, without, key=self.bic) if wanted is None else without
 
-    def settle_noises(self, top: Point) -> Point:
+    def settle_noises(self, top: Spot) -> Spot:
         """Prefer sensors with independent noises, if they fit as well. That lowers the variance.
 
         It is a special case even where it has as many parameters, since Q and R must be positive.
@@ -75,18 +75,18 @@ class Orders:
         if top.plant.continuous:
             return top
         plant = top.plant.with_independent_noises()
-        other = climb(self.objective, self.objective.at(plant), plant.free())
+        other = climb(self.surface, self.surface.at(plant), plant.free())
         saved = 1 + max(n * m + m * (m - 1) // 2 - n * (n + 1) // 2, 0)
         lost = top.value - other.value
-        return other if 2 * lost < saved * np.log(self.objective.counts.max()) else top
+        return other if 2 * lost < saved * np.log(self.surface.counts.max()) else top
 
     def choose(self, highest: int) -> int:
         """Walk down and up from the order whose subspace estimate scores best."""
-        first = range(1, min(highest, self.objective.room) + 1)
+        first = range(1, min(highest, self.surface.room) + 1)
         best = min(first, key=lambda order: self.bic(self.ranked(order)[0]))
         while True:
             near = sorted(range(1, highest + 1), key=lambda order: abs(order - best))
-            left = [n for n in near if abs(n - best) <= PATIENCE and n not in self.best]
+            left = [n for n in near if abs(n - best) <= LOOKAHEAD and n not in self.best]
             if not left:
                 return best
             self.fit(left[0])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfuse._estimate.call import layout_of
+from jaxfuse._estimate.arguments import layout_of
 from jaxfuse._identify.system.scaled import Runs
 from jaxfuse._model.model import ContinuousModel, DiscreteModel
 from jaxfuse._record.record import Record

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import Hold, Kind
 from jaxfuse._identify.system.slopes import exact_values
 from jaxfuse._record.record import Record
 
@@ -38,8 +39,8 @@ class Runs(NamedTuple):
     times: np.ndarray  # Row numbers for a discrete record.
     error: np.ndarray | None
     reset: np.ndarray | None
-    kind: tuple[str, ...] | None
-    hold: str
+    kind: tuple[Kind, ...] | None
+    hold: Hold
 
     @classmethod
     def of(cls, record: Record) -> "Runs":
@@ -82,7 +83,7 @@ class Runs(NamedTuple):
             kind=self.kind,
             error=None if self.error is None else self.error[path],
             inputs=self.inputs[path] if self.inputs.size else None,
-            hold="linear" if self.hold == "linear" else "zero",
+            hold=self.hold,
             reset=None if self.reset is None else self.reset[path],
         )
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._identify.system.climb import Summit, climb, polish
-from jaxfuse._identify.system.objective import Objective, Point
 from jaxfuse._identify.system.plant import Plant
 from jaxfuse._identify.system.slopes import Flavour
+from jaxfuse._identify.system.surface import Spot, Surface
 
 LEAST_ERROR = 0.02  # The white noise is no smaller, which keeps the lean passes out of doubt.
 FINALISTS = 4  # The starts that are climbed.
@@ -26,53 +26,53 @@ def without_state_noise(plant: Plant, errors: np.ndarray) -> Plant:
     return plant.with_noises(np.zeros((plant.order, len(errors))), np.diag(errors))
 
 
-def _errors(objective: Objective, point: Point) -> np.ndarray:
+def _simulation_errors(surface: Surface, point: Spot) -> np.ndarray:
     """Each channel's RMS error of simulation, read off the slope in the size of its noise."""
     n, known = point.plant.order, point.plant.known
     D, slope = point.plant.matrix[n:, known:], point.slope[n:, known:]
-    squares = (D**2).sum(1) * (1 + (D * slope).sum(1) / objective.counts)
+    squares = (D**2).sum(1) * (1 + (D * slope).sum(1) / surface.counts)
     return np.sqrt(np.maximum(squares, LEAST_ERROR**2))
 
 
-def _handicapped(objective: Objective, point: Point) -> tuple[float, float]:
+def _handicapped(surface: Surface, point: Spot) -> tuple[float, float]:
     """The mean square error, by which optima are compared, and the likelihood to break ties.
 
     A mode that hardly settles within the record can trace a drift that the inputs did not cause,
     and then fails on any other record. So a plant with such a mode must fit far better to win.
     """
-    slow = point.plant.decay() * objective.runs.duration < SETTLINGS
-    squares = float(objective.counts @ _errors(objective, point) ** 2)
+    slow = point.plant.decay() * surface.runs.duration < SETTLINGS
+    squares = float(surface.counts @ _simulation_errors(surface, point) ** 2)
     return squares * (HANDICAP if slow else 1), -point.value
 
 
-def fit_simulation(objective: Objective, plants: list[Plant]) -> Summit:
+def fit_simulation(surface: Surface, plants: list[Plant]) -> Summit:
     """The best plant from these starts, with its noises, and the uncertainty of its gains."""
-    ones = np.ones(len(objective.counts))
+    ones = np.ones(len(surface.counts))
     free = plants[0].free_gains()
     # With no noise to keep up the state's spread, the prior must cover all of it.
     plants = [plant._replace(spread=np.asarray(plant.matrices().cov)) for plant in plants]
-    starts = [objective.surely_at(without_state_noise(plant, ones)) for plant in plants]
+    starts = [surface.surely_at(without_state_noise(plant, ones)) for plant in plants]
     starts.sort(key=lambda point: -point.value)
-    size = np.sqrt(np.mean(_errors(objective, starts[0]) ** 2)) * ones
-    starts = [objective.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
-    tops = [climb(objective, start, free) for start in starts if np.isfinite(start.value)]
-    gains = polish(objective, min(tops, key=lambda top: _handicapped(objective, top)), free)
+    size = np.sqrt(np.mean(_simulation_errors(surface, starts[0]) ** 2)) * ones
+    starts = [surface.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
+    tops = [climb(surface, start, free) for start in starts if np.isfinite(start.value)]
+    gains = polish(surface, min(tops, key=lambda top: _handicapped(surface, top)), free)
 
-    plant, D = gains.point.plant, np.diag(_errors(objective, gains.point))
+    plant, D = gains.point.plant, np.diag(_simulation_errors(surface, gains.point))
     B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
-    start, free = objective.surely_at(plant.with_noises(B, D)), plant.free_noises()
-    noises = polish(objective, climb(objective, start, free), free)
-    deviations = _sandwich(objective, gains, noises.point.plant)
+    start, free = surface.surely_at(plant.with_noises(B, D)), plant.free_noises()
+    noises = polish(surface, climb(surface, start, free), free)
+    deviations = _sandwich(surface, gains, noises.point.plant)
     return Summit(noises.point, gains.converged and noises.converged, deviations)
 
 
-def _sandwich(objective: Objective, gains: Summit, noisy: Plant) -> np.ndarray:
+def _sandwich(surface: Surface, gains: Summit, noisy: Plant) -> np.ndarray:
     """Errors of simulation are not white, so the curvature alone would understate the uncertainty.
 
     Records are drawn from the whole model, with the real gaps. The Newton step that each asks for
     is a draw of the estimate's error.
     """
-    runs, flat = objective.runs, gains.deviations.reshape(len(gains.deviations), -1)
+    runs, flat = surface.runs, gains.deviations.reshape(len(gains.deviations), -1)
     model = Flavour(runs.continuous, True).model(noisy.matrices())
     slopes = []
     for key in jax.random.split(jax.random.key(0), REPLICAS):
@@ -86,7 +86,7 @@ def _sandwich(objective: Objective, gains: Summit, noisy: Plant) -> np.ndarray:
             inputs=runs.inputs,
             hold=runs.hold,
         )
-        record = objective.prepared(np.where(np.isnan(runs.values), np.nan, drawn.values))
-        slopes.append(objective.at(gains.point.plant, record).slope.ravel())
+        record = surface.prepared(np.where(np.isnan(runs.values), np.nan, drawn.values))
+        slopes.append(surface.at(gains.point.plant, record).slope.ravel())
     steps = (slopes - np.mean(slopes, 0)) @ flat.T @ flat
     return steps.reshape(-1, *noisy.matrix.shape) / np.sqrt(REPLICAS - 1)

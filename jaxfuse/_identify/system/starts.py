@@ -85,7 +85,7 @@ def _lags_for(cells: Cells, order: int) -> int:
 def _with_poles(A: np.ndarray, least: float, most: float) -> np.ndarray:
     """A with the sizes of its poles clipped. With a `least`, no pole stays on the negative axis."""
     poles, modes = np.linalg.eig(A)
-    angles = np.where((poles.imag == 0) & (least > 0), 0, np.angle(poles))
+    angles = np.where((np.imag(poles) == 0) & (least > 0), 0, np.angle(poles))
     moved = np.clip(np.abs(poles), least, most) * np.exp(1j * angles)
     return A if np.allclose(moved, poles) else (modes * moved @ np.linalg.pinv(modes)).real
 

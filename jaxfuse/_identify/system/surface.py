@@ -16,14 +16,14 @@ BANDS = 150  # Half of the bands of frequency are evenly spaced, and half geomet
 LEAST_DECAY = 1e-9  # A stable plant's slowest mode loses at least this share in a step.
 
 
-class Point(NamedTuple):
+class Spot(NamedTuple):
     plant: Plant
     value: float  # The log-likelihood, or minus infinity where it could not be had.
     slope: np.ndarray  # In `plant.matrix`.
     doubted: bool = False  # Whether the careful passes might have a value where the lean had none.
 
 
-class Objective:
+class Surface:
     """Evaluates plants on one record.
 
     Each size of state is compiled anew, so plants are padded with idle states up to `room`.
@@ -49,8 +49,8 @@ class Objective:
             )
         return runs.record(0) if len(values) == 1 else runs.record()
 
-    def at(self, plant: Plant, record: Record | None = None) -> Point:
-        nowhere = Point(plant, -np.inf, np.zeros_like(plant.matrix))
+    def at(self, plant: Plant, record: Record | None = None) -> Spot:
+        nowhere = Spot(plant, -np.inf, np.zeros_like(plant.matrix))
         if not np.isfinite(plant.matrix).all() or (plant.stable and plant.decay() < LEAST_DECAY):
             return nowhere
         if plant.order > self.room:
@@ -67,9 +67,9 @@ class Objective:
         slopes = Matrices(*(slope[place] for slope, place in zip(slopes, places, strict=True)))
         if not np.isfinite(value) or not all(np.isfinite(slope).all() for slope in slopes):
             return nowhere._replace(doubted=not self.route.careful)
-        return Point(plant, float(value), plant.pull_back(matrices, slopes))
+        return Spot(plant, float(value), plant.pull_back(matrices, slopes))
 
-    def surely_at(self, plant: Plant) -> Point:
+    def surely_at(self, plant: Plant) -> Spot:
         """`at`, by the careful passes from now on if the lean ones are in doubt."""
         if (point := self.at(plant)).doubted:
             self.route.careful = True
