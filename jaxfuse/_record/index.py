@@ -4,6 +4,8 @@ An index of text or of Python objects may hold dates that pandas has not parsed.
 mere names would hide rows that are out of order or left out.
 """
 
+import calendar
+import contextlib
 import datetime
 import re
 import warnings
@@ -17,12 +19,29 @@ from jaxfuse._base import checks, containers
 
 DatedIndex = pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex
 
-_MONTH_WORD = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH_WORD = "|".join(
+    name for name in (*calendar.month_name, *calendar.month_abbr, "Sept") if name
+)
 _LIKE_A_TIME = re.compile(
-    rf"^\W*\d+[-/.:年]\s?\d|\d:\d\d|\d[-/.]\d+[-/.]\d|^\d{{8}}|\d{{4}}\W?[qwm]\d|^q[1-4]\W*\d\d"
-    rf"|\d\W*{_MONTH_WORD}|\b{_MONTH_WORD}\W*\d",
+    "|".join(
+        [
+            r"\d[-/.]\d+[-/.]\d|^\d{8}",  # A whole date,
+            r"^\d+[/年]\d|^\d{4}[-.]\d|^\d\d?[-.]\d{4}|^\d\d-\d\d$",  # two parts of one,
+            rf"\d\W*(?:{_MONTH_WORD})(?![a-z])|\b(?:{_MONTH_WORD})\W*\d",  # a month by name,
+            r"\d{4}\W?[qwm]\d|^q[1-4]\W*\d\d",  # a quarter or a week,
+            r"\d:\d\d",  # or a clock time.
+        ]
+    ),
     re.IGNORECASE,
 )
+# Formats that pandas does not guess.
+_DATE_FORMATS = (
+    *(mark.join(parts.split()) for mark in "/-." for parts in ("%d %m %Y", "%m %d %Y", "%m %Y")),
+    *(mark.join(parts.split()) for mark in "/-." for parts in ("%d %m %y", "%m %d %y", "%y %m %d")),
+    *("%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%d-%b-%y"),
+)
+_CLOCK_FORMATS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_DURATION = re.compile(r"(?:\d+ days? )?\d+:\d\d:\d\d(?:\.\d+)?")
 _ISO = re.compile(r"\d{4}-\d\d(?:-\d\d(?:[T ]\d\d.*)?)?|(?:19|20)\d{6}(?:T\d+Z?)?")
 _OFFSET = re.compile(r"(?<=:\d\d)(?:\.\d+)? ?(Z|[-+]\d\d(?::?\d\d)?)$")
 _QUARTER = re.compile(r"\d{4}-?Q[1-4]")
@@ -32,7 +51,7 @@ _SAMPLE = 200  # How many entries are looked at to tell times from names.
 def readings_of(index: pd.Index) -> list[pd.Index]:
     """Each way to read the index as numbers, dates, durations or periods.
 
-    There is none if its entries are only names, and two for text such as 01/02/2024, where
+    There is none if its entries are only names, and several for text such as 01/02/2024, where
     either the day or the month may come first.
     """
     if isinstance(index, DatedIndex):
@@ -101,9 +120,13 @@ def _from_text(entries: list[str], timed: bool) -> list[pd.Index]:
     text, found = pd.Index(entries), []
     if timed and all(map(_QUARTER.fullmatch, entries)):
         return [pd.PeriodIndex(text, freq="Q")]
+    if all(map(_DURATION.fullmatch, entries)):
+        return [pd.to_timedelta(text)]
+    if all(re.fullmatch(r"\d+:\d\d", entry) for entry in entries):  # Hours or minutes come first.
+        return [pd.to_timedelta(text + ":00"), pd.to_timedelta(text + ":00") / 60]
     offsets = {match and match[1] for match in map(_OFFSET.search, entries)}
     if timed and (len(offsets) == 1 or None not in offsets):
-        for form in _formats(entries[0]):
+        for form in dict.fromkeys(_formats(entries[0])):
             dates = pd.to_datetime(text, format=form, utc=len(offsets) > 1, errors="coerce")
             if not dates.hasnans and not any(map(dates.equals, found)):
                 found.append(dates)
@@ -122,4 +145,8 @@ def _formats(entry: str) -> Iterator[str]:
         with warnings.catch_warnings(action="ignore"):  # pandas warns if only one order fits.
             form = guess_datetime_format(entry, dayfirst=day_first)
         if form and "%Y" in form and "%Z" not in form:
+            yield form
+    for form in (date + clock for date in _DATE_FORMATS for clock in _CLOCK_FORMATS):
+        with contextlib.suppress(ValueError):
+            datetime.datetime.strptime(entry, form)
             yield form

@@ -6,6 +6,7 @@ This module loads pandas, so the rest of the package imports it only where it is
 # pandas ships no types, and those that pyright infers for an index and its entries are wrong.
 # pyright: reportArgumentType=false
 
+import contextlib
 import dataclasses
 from collections.abc import Hashable
 from typing import TypeVar
@@ -124,8 +125,8 @@ def make_labels(
             raise ValueError(f"{name} is for a continuous record. Give its kind too, or drop it.")
         if given is not None and not dated:
             raise ValueError(f"{name} would be ignored: the index already holds numbers. Drop it.")
-    if len(readings) > 1 and (kinds is not None or not all(map(_makes_even_rows, readings))):
-        raise unclear_times(index, "either the day or the month may come first")
+    if len(readings) > 1 and (kinds is not None or not _agree_on_the_rows(readings)):
+        raise unclear_times(index, "they can be read in more than one way")
     if isinstance(index, pd.IntervalIndex):
         check_order(index.left)
     if len(readings) != 1:
@@ -143,13 +144,14 @@ def make_labels(
     return Labels(index.copy(), columns, axis, times, False, floating, panel)
 
 
-def _makes_even_rows(index: pd.Index) -> bool:
-    try:
-        check_order(index)
-        row_axis(index)
-    except ValueError:
-        return False
-    return True
+def _agree_on_the_rows(readings: list[pd.Index]) -> bool:
+    """Whether the rows are in order however they are read, and evenly spaced in some reading."""
+    if all(reading.is_monotonic_increasing for reading in readings):
+        for reading in readings:
+            with contextlib.suppress(ValueError):
+                row_axis(reading)
+                return True
+    return False
 
 
 def _in_seconds(entry: pd.Timestamp | pd.Timedelta | pd.Period) -> float:

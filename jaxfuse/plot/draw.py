@@ -14,7 +14,6 @@ from matplotlib.typing import ColorType
 from jaxfuse._base import checks
 from jaxfuse._base.types import Numbers, TimesOrDates
 from jaxfuse._record.gaps import as_positions, runs_of_steps
-from jaxfuse._record.gaps import find_gaps as find_gaps
 
 
 def band(

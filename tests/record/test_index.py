@@ -35,6 +35,8 @@ SPELLINGS = {
     "day first": ["12.01.2024", "13.01.2024", "14.01.2024"],
     "month first": ["1/12/2024", "1/13/2024", "1/14/2024"],
     "words": ["12 Jan 2024", "13 Jan 2024", "14 Jan 2024"],
+    "short year": ["12-Jan-24", "13-Jan-24", "14-Jan-24"],
+    "half days": ["1/12/2024 12:00 AM", "1/13/2024 12:00 AM", "1/14/2024 12:00 AM"],
     "bytes": [b"2024-01-12", b"2024-01-13", b"2024-01-14"],
     "objects": [datetime.date(2024, 1, day) for day in (12, 13, 14)],
 }
@@ -57,12 +59,12 @@ def test_unparsed_dates_are_dates(entries, wrap):
     [
         (["2024-01-01", "2024-01-02", "2024-01-09"], "even spacing"),
         (["2024-03", "2024-02", "2024-01"], "before the row"),
-        (["Mar 2024", "Feb 2024", "Jan 2024"], "before the row|seems to hold dates"),
+        (["Mar 2024", "Feb 2024", "Jan 2024"], "before the row"),
         (["2024Q3", "2024Q2", "2024Q1"], "before the row"),
         (["2021", "2020", "2019"], "before the row"),
         (["0.5", "0.25", "0"], "before the row"),
-        (["03/01/2024", "02/01/2024", "01/01/2024"], "day or the month"),
-        (["01/02/2024", "02/01/2024"], "day or the month"),
+        (["03/01/2024", "02/01/2024", "01/01/2024"], "more than one way"),
+        (["01/02/2024", "02/01/2024"], "more than one way"),
         (["2024-01-01", "2024-01-02", "Total"], "cannot all be read"),
         (["2024-01-01 00:00Z", "2024-01-01 01:00"], "cannot all be read"),
         (["2024-01-01", None, "2024-01-03"], r"index\[1\] is missing"),
@@ -80,9 +82,17 @@ def test_rows_out_of_order_or_unclear_are_refused(entries, message):
 
 
 @pytest.mark.parametrize(
-    "entries", [["b", "a", "c"], ["run 2", "run 1"], ["01/01/2024", "02/01/2024", "03/01/2024"]]
+    "entries",
+    [
+        ["b", "a", "c"],
+        ["marker 2", "marker 1"],
+        ["9:30", "10:00"],
+        ["11/1/23", "12/1/23"],
+        ["Dec-23", "Jan-24"],
+        ["01/01/2024", "02/01/2024", "03/01/2024"],
+    ],
 )
-def test_names_and_dates_that_are_even_either_way_only_label_the_rows(entries):
+def test_names_and_dates_that_are_even_either_way_are_taken(entries):
     assert table_of(record_of(entries)).index.tolist() == entries
 
 

@@ -80,7 +80,9 @@ def test_what_is_not_a_step(text):
         units.parse_step(text)
 
 
-@pytest.mark.parametrize("length", [5, "5", None, np.timedelta64("NaT"), -datetime.timedelta(1)])
+@pytest.mark.parametrize(
+    "length", [5, "5", None, np.timedelta64("NaT", "s"), -datetime.timedelta(1)]
+)
 def test_what_is_not_a_length(length):
     with pytest.raises(ValueError, match="step must be a length of time"):
         units.in_nanoseconds("step", length)
