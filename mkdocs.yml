@@ -47,15 +47,18 @@ nav:
       - Concepts: concepts.md
   - Tasks:
       - Fill a file: fill-a-file.md
+      - Filling gaps: filling.md
       - Build a model and smooth: api.md
       - Tables and figures: pandas.md
       - Fit a model: fitting.md
+      - Identify a system: identification.md
       - Smooth many paths: many-paths.md
   - Reference:
       - jaxfuse: reference/jaxfuse.md
       - jaxfuse.models: reference/models.md
       - jaxfuse.plot: reference/plot.md
       - Command line: command-line.md
+      - The model file: model-file.md
       - Troubleshooting: troubleshooting.md
       - Limits: limits.md
   - Background:

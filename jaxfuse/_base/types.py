@@ -47,8 +47,8 @@ Kind: TypeAlias = Literal["total", "increment", "sample"]
 Kinds: TypeAlias = Kind | Sequence[Kind] | list[str] | tuple[str, ...]
 # The same for a table, whose columns may have names of any type.
 KindsByColumn: TypeAlias = Kinds | Mapping[Any, str]
-Given = TypeVar("Given")
+Argument = TypeVar("Argument")
 # An argument that goes with a table: an array or a column's name, or one of these for each channel.
-ByColumn: TypeAlias = Given | str | Sequence[Given | str] | Mapping[Any, Given | str]
+ByColumn: TypeAlias = Argument | str | Sequence[Argument | str] | Mapping[Any, Argument | str]
 Hold: TypeAlias = Literal["zero", "linear"]
 Method: TypeAlias = Literal["exact", "balanced"]

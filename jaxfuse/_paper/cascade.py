@@ -66,7 +66,7 @@ class Innovation(NamedTuple):
     log_density: Vector
 
 
-class FilterStep(NamedTuple):
+class CascadeState(NamedTuple):
     """A filter after one step."""
 
     predicted: Belief
@@ -112,7 +112,7 @@ def unit_belief(steps: Cascade) -> Belief:
 
 def run_filter(
     steps: Cascade, source: Source, backward: Array, stationary: bool, running: Array
-) -> FilterStep:
+) -> CascadeState:
     """The filter after each step.
 
     While `running` is False, as it is after a failure, the solver gets steps of no length, so that
@@ -122,7 +122,7 @@ def run_filter(
 
     def advance(
         carry: tuple[Belief, Array], item: Cascade
-    ) -> tuple[tuple[Belief, Array], FilterStep]:
+    ) -> tuple[tuple[Belief, Array], CascadeState]:
         (belief, running), (discrete, cover, continuous) = carry, item
         predicted = _predict_across(belief, discrete)
         filtered, innovation = condition_on_rise(predicted, cover.rise, cover.closes)
@@ -140,7 +140,7 @@ def run_filter(
                 jnp.where(observed, jnp.pad(cov, (0, size - n)), filtered.cov),
             )
         filtered = _restart_rise(filtered, cover.active & ~cover.closes)
-        after = FilterStep(predicted, filtered, innovation, report)
+        after = CascadeState(predicted, filtered, innovation, report)
         return (filtered, running & report.solved), after
 
     start = (unit_belief(steps), running)

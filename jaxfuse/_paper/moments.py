@@ -30,7 +30,7 @@ from jaxfuse._record.clock import is_blurred
 if TYPE_CHECKING:
     from diffrax import DenseInterpolation
 
-_SLACK = 16  # A time this many roundings outside the span counts as inside it.
+_ROUNDINGS_OUTSIDE = 16  # A time this many roundings outside the span counts as inside it.
 _FIRST_STEPS = 64  # The solver's first step is no longer than the span over this.
 
 
@@ -88,7 +88,7 @@ class Moments(eqx.Module):
         if self.path is None:
             return self.first
         t = jnp.asarray(t)
-        slack = _SLACK * la.epsilon(t) * jnp.abs(self.grid).max()
+        slack = _ROUNDINGS_OUTSIDE * la.epsilon(t) * jnp.abs(self.grid).max()
         inside = (t >= self.grid[0] - slack) & (t <= self.grid[-1] + slack)
         moment = self.unpack(self.path.evaluate(self.stretch.clock(t)))
         return jax.tree.map(lambda x: jnp.where(inside, x, jnp.nan), moment)

@@ -20,7 +20,7 @@ from jaxfuse._engine.rows.system import generator_of
 from jaxfuse._engine.rows.transition import Transition
 from jaxfuse._model.model import has_functions, stacks_of
 from jaxfuse._paper import cascade
-from jaxfuse._paper.cascade import Cascade, DiscreteStep, FilterStep
+from jaxfuse._paper.cascade import Cascade, CascadeState, DiscreteStep
 from jaxfuse._paper.normalise import Root, is_definite, triangular_root
 from jaxfuse._paper.riccati import ContinuousStep
 from jaxfuse._paper.stretches import continuous_cover, discrete_cover
@@ -48,7 +48,7 @@ class Run(NamedTuple):
 
     frame: Frame
     course: Cascade
-    visits: FilterStep  # Of the forward filter.
+    visits: CascadeState  # Of the forward filter.
     forward: Belief
     backward: Belief  # Where only the forward filter was asked for, the belief with no readings.
     coarseness: Array

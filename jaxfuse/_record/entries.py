@@ -129,7 +129,7 @@ def check_reset(reset: HostOrDevice, kinds: tuple[str, ...] | None) -> None:
         checks.refuse("reset", reset & ~totals, "marks a channel that is not a total. Clear it.")
 
 
-def shared(array: HostOrDevice) -> HostOrDevice:
+def without_equal_paths(array: HostOrDevice) -> HostOrDevice:
     """Drop the axes of paths when all paths agree, so that their covariances are computed once."""
     if array.ndim == 2:
         return array

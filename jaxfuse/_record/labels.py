@@ -23,7 +23,7 @@ from jaxfuse._record.outline import Outline
 from jaxfuse._record.panel import PanelKeys
 from jaxfuse._record.spacing import is_by_the_clock, row_axis
 
-At = TypeVar("At")
+Requested = TypeVar("Requested")
 
 _OFF_A_ROW = 1e-6  # A time this close to a row number is that row, but for rounding.
 
@@ -75,7 +75,7 @@ class Labels:
                 due = _in_seconds(axes.Calendar(last, index.freq).to_index(np.ones(1))[0])
         return Outline(columns, None, None, _in_seconds(first), _in_seconds(last), due)
 
-    def to_times(self, at: At) -> At | HostOrDevice:
+    def to_times(self, at: Requested) -> Requested | HostOrDevice:
         """The `at` argument as times. With an index of dates, numbers are times already."""
         if self.axis is None or (not isinstance(self.axis, axes.Numbers) and _are_numbers(at)):
             return at
@@ -179,7 +179,7 @@ def _elapsed_axis(index: pd.Index, unit: object, origin: object) -> axes.Elapsed
         given = axes.parse_like(start, "origin", origin)
         if len(given) != 1:
             raise ValueError(f"origin has {len(given)} entries. Give one.")
-        start = start + (given[0] - start)  # At the finer of the two resolutions.
+        start = start + (given[0] - start)  # Requested the finer of the two resolutions.
     if unit is None:
         raise ValueError(
             "time_unit must say how long one unit of the model's time is, such as 's', 'min', 'h', "

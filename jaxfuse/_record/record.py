@@ -122,9 +122,12 @@ class Record(eqx.Module):
         if reset is not None:
             resets = entries.per_entry("reset", checks.flags("reset", reset), given, one_channel)
             entries.check_reset(resets, self.kind)
-        self.error = None if errors is None else checks.to_jax(entries.shared(errors))
-        self.reset = None if resets is None else checks.to_jax(entries.shared(resets))
-        self.mask, self.values = checks.to_jax(entries.shared(mask)), checks.to_jax(readings)
+        self.error = None if errors is None else checks.to_jax(entries.without_equal_paths(errors))
+        self.reset = None if resets is None else checks.to_jax(entries.without_equal_paths(resets))
+        self.mask, self.values = (
+            checks.to_jax(entries.without_equal_paths(mask)),
+            checks.to_jax(readings),
+        )
         exact = given if checks.is_whole(given) else readings
         self.low = remainder(exact) if "total" in (self.kind or ()) else None
 
