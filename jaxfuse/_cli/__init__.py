@@ -23,9 +23,12 @@ COMMANDS = ["smooth", "fit", "demo"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return the exit status."""
+    """Run one command, and return the exit status.
+
+    A program that passes its own `argv` does not get a cache in the user's home folder.
+    """
     arguments = make_parser().parse_args(argv)
-    cache = contextlib.nullcontext() if arguments.no_cache else kept_compilations()
+    cache = contextlib.nullcontext() if arguments.no_cache else kept_compilations(argv is None)
     try:
         with cache, jax.enable_x64(True):
             arguments.run(arguments)
@@ -43,6 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def make_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
     parser = argparse.ArgumentParser(
         prog="jaxfuse", description="Fill the gaps in a record, with error bars."
     )

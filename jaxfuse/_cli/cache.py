@@ -22,11 +22,14 @@ _COMPLAINT = r"Error (?:reading|writing) persistent compilation cache entry for 
 
 
 @contextlib.contextmanager
-def kept_compilations() -> Generator[None, None, None]:
-    """Use jaxfuse's cache inside the block, unless the user has set up or turned off JAX's own."""
+def kept_compilations(at_home: bool) -> Generator[None, None, None]:
+    """Use jaxfuse's cache inside the block, unless the user has set up or turned off JAX's own.
+
+    Without `at_home`, there is a cache only if the environment names a folder for it.
+    """
     settings = jax.config.values
     is_ours = settings["jax_enable_compilation_cache"] and not settings["jax_compilation_cache_dir"]
-    folder = _prepared_folder() if is_ours else None
+    folder = _prepared_folder(at_home) if is_ours else None
     if folder is None:
         yield
         return
@@ -53,10 +56,10 @@ def _configure(settings: dict[str, str | float]) -> None:
     compilation_cache.reset_cache()  # JAX reads these settings only once otherwise.
 
 
-def _prepared_folder() -> Path | None:
+def _prepared_folder(at_home: bool) -> Path | None:
     """The cache's folder, or None if it is turned off, cannot be made, or is not private."""
     given = os.environ.get(VARIABLE, "")
-    if given.lower() in _OFF:
+    if given.lower() in _OFF or not (given or at_home):
         return None
     try:
         folder = Path(given).expanduser() if given else _users_caches() / "jaxfuse"

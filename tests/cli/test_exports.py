@@ -281,6 +281,26 @@ def test_a_period_does_not_stretch_over_absent_rows(read, layout):
     assert found.times[4].hour == HOURS[7].hour and np.isnan(found.values[4, 0])
 
 
+@pytest.mark.parametrize("step", ["10s", "15min", "h", "D", "7D", "MS", "QS", "YS"])
+@pytest.mark.parametrize("kept", [[0, 1], [0, 1, 2, 3, 4], [0, 1, 2, 6, 7], [0, 1, 2, 3, 8]])
+@pytest.mark.parametrize("row", ["{t},,{v}", "{t},{e},{v}"])
+def test_starts_of_any_step_are_moved_by_that_step(read, step, kept, row):
+    edges = pd.date_range("2024-01-01", periods=10, freq=step)
+    lines = [row.format(t=edges[k], e=edges[k + 1], v=LEVELS[k]) for k in kept]
+    found = read("\n".join(["Start,End,P", *lines]), "--increment P")
+    assert_read(found, edges[1:][kept], np.take(LEVELS, kept))
+    assert found.times[found.rows[1:] - 1].tolist() == edges[kept[1:]].tolist()
+
+
+def test_numeric_starts_and_a_given_interval(read):
+    content = "start,P\n0,1\n60,2\n120,3\n300,4\n"
+    assert_read(read(content, "--increment P"), [60, 120, 180, 360], [1, 2, 3, 4])
+    found = read(content, "--increment P --time-unit min --interval 0.5h")
+    assert_read(found, [30, 90, 150, 330], [1, 2, 3, 4])
+    found = read(PERIODS["from"], "--increment Cons --interval 15min")
+    assert_read(found, HOURS + HOUR / 4)
+
+
 def test_months_that_start_and_a_sample_beside_them(read):
     months = pd.date_range("2023-11-01", periods=5, freq="MS")
     found = read(export("Start,T,P", "{t:%F},{v},{k}", months[:4]), "--increment P --sample T")

@@ -107,7 +107,9 @@ def test_the_cache_stays_off(run, folder, monkeypatch):
     uses(None)
     monkeypatch.delenv(cache.VARIABLE)
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder.parent))
-    uses(str(folder.parent / "jaxfuse" / "compiled"))
+    uses(None)  # From Python, and not from a shell.
+    monkeypatch.setattr("sys.argv", ["jaxfuse", "demo"])
+    assert main() == 0 and (folder.parent / "jaxfuse" / "compiled").is_dir()
     jax.config.update("jax_compilation_cache_dir", str(folder.parent / "own"))
     uses(str(folder.parent / "own"))
 

@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxfuse._cli.files.names import loose as loose
 from jaxfuse._cli.files.names import places_called, places_starting
 from jaxfuse._cli.files.numbers import marks_of
 from jaxfuse._cli.files.rows import (

@@ -157,6 +157,13 @@ def _given_ends(
     return ends.dt.as_unit("us")
 
 
+def _whole_months(times: pd.Series) -> int:
+    """The shortest step in months, if all the times are on one day of the month. Otherwise zero."""
+    if times.dt.day.nunique() > 1:
+        return 0
+    return int((12 * times.dt.year + times.dt.month).diff().min())
+
+
 def _inferred_ends(starts: pd.Series, options: ReadOptions) -> pd.Series:
     """Each period runs to the next start, unless rows are missing in between."""
     rows, distinct = pd.factorize(starts, sort=True)
@@ -176,8 +183,8 @@ def _inferred_ends(starts: pd.Series, options: ReadOptions) -> pd.Series:
     is_open = steps.isna() | (is_regular & (steps > _LONG_STEP * usual))
     if not is_dated:
         own = times + usual
-    elif not options.interval and (times.dt.day == times.dt.day[0]).all() and times.dt.day[0] <= 28:
-        own = times + pd.DateOffset(months=max(1, round(steps.min() / (30.4 * 86400e6))))
+    elif not options.interval and (months := _whole_months(times)):
+        own = times + pd.DateOffset(months=months)
     else:
         own = times + np.minimum(usual.to_numpy(), 1e15).round().astype("int64").astype(
             "timedelta64[us]"
