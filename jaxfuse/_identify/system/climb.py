@@ -16,6 +16,8 @@ from jaxfuse._identify.system.surface import Spot, Surface
 DAMPING = 1.0
 ROUGHLY, CLOSELY = 0.02, 1e-4  # The log-likelihood still to be gained when a climb stops.
 DEPENDENT = 1e-9  # Changes of coordinates count as dependent below this relative singular value.
+SHORTEST_ROUND, LONGEST_ROUND, MOST_ROUNDS = 10, 80, 25  # The first two count steps.
+STEEP = 0.05  # A round that gains this much for each reading is still far from the top.
 ARMIJO = 1e-4  # The share of its promised gain that a step must deliver.
 SHORTENINGS = 20  # Of one step, before the search gives up.
 DOUBTS = 12  # The refusals by the lean passes, in one run, after which the careful ones take over.
@@ -78,12 +80,19 @@ def _bfgs(
     return point
 
 
-def climb(surface: Surface, point: Spot, free: np.ndarray, rounds: int = 4) -> Spot:
-    """Climb roughly to the top, moving the entries that are `free`. Each round is longer."""
-    for done in range(rounds if np.isfinite(point.value) else 0):
+def climb(surface: Surface, point: Spot, free: np.ndarray) -> Spot:
+    """Climb roughly to the top, moving the entries that are `free`.
+
+    Far from the top the curvature changes quickly, so it is worked out again after a few steps.
+    Nearer, each round is longer, so that BFGS can learn what the approximation misses.
+    """
+    steps = SHORTEST_ROUND
+    for _ in range(MOST_ROUNDS if np.isfinite(point.value) else 0):
         before = point.value
-        point = _bfgs(surface, point, _directions(surface, point, free), 10 << done, ROUGHLY)
-        if point.value - before < 10 * ROUGHLY:
+        point = _bfgs(surface, point, _directions(surface, point, free), steps, ROUGHLY)
+        gain = point.value - before
+        steps *= 1 if gain > STEEP * surface.counts.sum() else 2
+        if gain < 10 * ROUGHLY or steps > LONGEST_ROUND:
             break
     return point
 

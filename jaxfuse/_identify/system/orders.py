@@ -9,6 +9,7 @@ from jaxfuse._identify.system.surface import Spot, Surface
 
 LOOKAHEAD = 2  # The orders tried past the best. One is too few, since a resonance takes two states.
 WIDER = 10.0  # The factor by which the spread of the first state is tried wider.
+OVERCONFIDENT = 4.0  # A start's noises are scaled up if its squared innovations average this.
 WORTHWHILE = 3.0  # The log-likelihood that a wider spread must gain.
 
 
@@ -30,8 +31,19 @@ class Orders:
             # The lean passes doubt a plant with very little noise, which may well be the best.
             finest, *rest = self.starts.plants(order)
             points = [self.surface.surely_at(finest), *map(self.surface.at, rest)]
-            self._ranked[order] = sorted(points, key=lambda point: -point.value)
+            self._ranked[order] = sorted(
+                map(self._with_enough_noise, points), key=lambda point: -point.value
+            )
         return self._ranked[order]
+
+    def _with_enough_noise(self, point: Spot) -> Spot:
+        """A subspace estimate's noises leave out its own errors, which may be far larger."""
+        plant, noises = point.plant, point.plant.free_noises()
+        squares = 1 + (plant.matrix * point.slope)[noises].sum() / self.surface.counts.sum()
+        if squares < OVERCONFIDENT:
+            return point
+        matrix = np.where(noises, np.sqrt(squares), 1) * plant.matrix
+        return max(point, self.surface.at(plant._replace(matrix=matrix)), key=lambda at: at.value)
 
     def fit(self, order: int, tries: int = 1) -> Spot:
         """Climb from the likeliest few estimates."""

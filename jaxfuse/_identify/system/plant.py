@@ -10,7 +10,7 @@ from jaxfuse._base.pickles import storable
 from jaxfuse._identify.system.slopes import Matrices
 
 # Variances that are added to the noises, so that a record with no noise still has a best model.
-STATE_FLOOR, OUTPUT_FLOOR = 1e-12, 1e-10
+STATE_FLOOR, OUTPUT_FLOOR = 1e-12, 1e-8
 # The prior takes this share of `spread` as one more noise of each step. It then widens without
 # bound as a pole nears the edge of stability, which keeps the search inside.
 BARRIER = 1e-4

@@ -51,7 +51,10 @@ class Starts:
         own = runs.is_kind("sample") & runs.continuous
         if self.stable:
             A = _with_poles(found.A, 0, LARGEST_POLE)
-            found = found._replace(A=A, G=np.c_[np.zeros(n), found.G[:, 1:]])
+            # The state's offset goes over to the outputs. Beside a slow pole it is mostly error.
+            level = np.linalg.solve(np.eye(n) - A, found.G[:, 0]).clip(-1, 1)
+            feed = np.c_[found.feed[:, 0] + found.C @ level, found.feed[:, 1:]]
+            found = found._replace(A=A, G=np.c_[np.zeros(n), found.G[:, 1:]], feed=feed)
         if runs.continuous or step > 1:
             found = _in_continuous_time(found, step, ~runs.is_kind("sample") | (step > 1))
             if not runs.continuous:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse._identify.system.even import cells_of
-from jaxfuse._identify.system.plant import Plant
+from jaxfuse._identify.system.plant import OUTPUT_FLOOR, Plant
 from jaxfuse._identify.system.scaled import Runs
 from jaxfuse._identify.system.slopes import Flavour, Matrices, OneRoute, likelihood_slopes
 from jaxfuse._record.record import Record
@@ -85,19 +85,22 @@ class Surface:
         left, right = plant.transfer_sides(self.frequencies)
         driven, noisy = right[..., :known], right[..., known:]
         W = plant.matrix[n:] @ noisy
-        spectrum = W @ _star(W) + plant.noise()[n:, n:] * 1e-6 + self._least_noise()
-        whitener = np.linalg.inv(np.linalg.cholesky(spectrum))
+        fixed = OUTPUT_FLOOR + (0 if self.runs.error is None else np.mean(self.runs.error**2))
+        spectrum = W @ _star(W)
+        rounding = np.finfo(float).eps ** 0.75 * np.abs(spectrum).max((1, 2), keepdims=True)
+        whitener = np.linalg.inv(
+            np.linalg.cholesky(spectrum + (fixed + rounding) * np.eye(len(W[0])))
+        )
         left, shared = whitener @ left, noisy @ _star(whitener @ W)
         shares = self.shares[:, None, None]
         power = driven @ self.input_spectrum @ _star(driven) + shares * shared @ _star(shared)
+        # Where the fixed noise dominates, the factors sit near zero and act through their squares.
+        unexplained = fixed * (np.abs(whitener) ** 2).mean(1).sum(1)[:, None, None]
+        power += shares * unexplained * noisy @ _star(noisy)
         crossed = shared @ left
         total = np.einsum("fik,flj->ijkl", _star(left) @ left, power, optimize=True)
         total += np.einsum("fli,fjk->ijkl", shares * crossed, crossed, optimize=True)
         return self.counts.mean() * total.real.reshape(plant.matrix.size, -1)
-
-    def _least_noise(self) -> np.ndarray:
-        error = self.runs.error
-        return np.eye(len(self.counts)) * (1e-10 + (0 if error is None else np.mean(error**2)))
 
 
 def _slopes_one_row_late(
