@@ -80,15 +80,16 @@ class Orders:
     def settle_noises(self, top: Spot) -> Spot:
         """Prefer sensors with independent noises, if they fit as well. That lowers the variance.
 
-        It is a special case even where it has as many parameters, since Q and R must be positive.
-        That restriction is counted as one parameter saved.
+        With one channel that saves no parameter, but R must still be positive. That restriction is
+        counted as one.
         """
         n, m = top.plant.order, len(top.plant.own)
         if top.plant.continuous:
             return top
         plant = top.plant.with_independent_noises()
         other = climb(self.surface, self.surface.at(plant), plant.free())
-        saved = 1 + max(n * m + m * (m - 1) // 2 - n * (n + 1) // 2, 0)
+        rank = min(n, m)  # Of the Q that is needed.
+        saved = max(n * (m - rank) + m * (m - 1) // 2 + rank * (rank - 1) // 2, 1)
         lost = top.value - other.value
         return other if 2 * lost < saved * np.log(self.surface.counts.max()) else top
 

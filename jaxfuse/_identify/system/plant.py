@@ -28,8 +28,7 @@ class Plant(NamedTuple):
         own: which channels have such a noise of their own.
         stable: whether A must be stable. If not, `spread` is the whole prior.
         feedthrough: whether Du may be other than zero.
-        independent: whether, instead, n noises drive the state and each channel has one to itself,
-            so that S is zero and R is diagonal.
+        independent: whether every channel's noise is its own alone, so S is zero and R diagonal.
     """
 
     matrix: np.ndarray
@@ -47,7 +46,7 @@ class Plant(NamedTuple):
     @property
     def known(self) -> int:
         """The number of columns that multiply (x, 1, u)."""
-        return self.first_own - (self.order if self.independent else len(self.own))
+        return self.first_own - len(self.own)
 
     @property
     def first_own(self) -> int:
@@ -129,13 +128,12 @@ class Plant(NamedTuple):
 
     def with_independent_noises(self) -> "Plant":
         """A start for an `independent` plant. Half of each innovation's variance goes to R."""
-        n, noise = self.order, self.noise()
-        Q = noise[:n, :n] + 0.1 * np.trace(noise[:n, :n]) / n * np.eye(
-            n
-        )  # No noise starts at zero.
-        factor = linalg.block_diag(np.linalg.cholesky(Q), np.diag(np.sqrt(np.diag(noise)[n:] / 2)))
-        matrix = np.c_[self.matrix[:, : self.known], factor]
-        return self._replace(matrix=matrix, own=np.ones_like(self.own), independent=True)
+        n, factor = self.order, self.matrix[:, self.known :]
+        D = np.diag(np.linalg.norm(factor[n:], axis=1) / np.sqrt(2))
+        plant = self._replace(
+            matrix=np.pad(self.matrix, [(0, 0), (0, len(D))]), own=self.own | True
+        )
+        return plant.with_noises(factor[:n], D)._replace(independent=True)
 
     def turns(self) -> np.ndarray:
         """The changes of `matrix` that only change the coordinates of the state or of the noises.
