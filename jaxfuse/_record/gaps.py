@@ -25,7 +25,7 @@ class Positions(NamedTuple):
 
 
 def find_gaps(
-    x: TimesOrDates, observed: Flags, kind: Kinds | str = "sample"
+    x: TimesOrDates, observed: Flags, kind: Kinds = "sample"
 ) -> tuple[np.ndarray, np.ndarray]:
     """Find the stretches without readings, each from one reading to the next.
 
