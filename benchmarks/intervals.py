@@ -24,7 +24,7 @@ def records(count, step):
 
 
 def measure(record):
-    """For each parameter: the coverage, plain and in logarithms, and the median error and miss."""
+    """For each parameter: the coverage, and the median error and miss."""
     structure = models.PaperExample(sigma=1.0, noise=1.0)
     init = {"particle": {name: jf.Positive(1.0) for name in TRUTH}}
     result = jf.fit(structure, init, record, per_path=True)
@@ -34,9 +34,7 @@ def measure(record):
         miss = np.abs(found - truth)
         error = np.asarray(result.stderr["particle"][name])
         error = np.where(np.isfinite(error), error, np.nan)  # No interval counts as a miss.
-        by_ratio = np.abs(np.log(found / truth)) <= 1.96 * error / found
-        covered = np.mean(miss <= 1.96 * error), np.mean(by_ratio)
-        figures[name] = (*covered, np.nanmedian(error), np.median(miss))
+        figures[name] = (np.mean(miss <= 1.96 * error), np.nanmedian(error), np.median(miss))
     return int(result.converged.sum()), figures
 
 
@@ -46,12 +44,10 @@ if __name__ == "__main__":
     parser.add_argument("--step", type=float, default=0.01)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("| readings | converged | parameter | coverage | in logs | median error | median miss |")
-    print("| --- " * 7 + "|")
+    print("| readings | converged | parameter | coverage | median error | median miss |")
+    print("| --- " * 6 + "|")
     for record in records(options.records, options.step):
         converged, figures = measure(record)
-        for name, (coverage, in_logs, error, miss) in figures.items():
-            cells = (
-                f"{converged} | {name} | {coverage:.1%} | {in_logs:.1%} | {error:.3f} | {miss:.3f}"
-            )
+        for name, (coverage, error, miss) in figures.items():
+            cells = f"{converged} | {name} | {coverage:.1%} | {error:.3f} | {miss:.3f}"
             print(f"| {record.kind[0]}s | {cells} |", flush=True)

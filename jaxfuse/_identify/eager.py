@@ -16,13 +16,13 @@ from jaxfuse._base.types import HostOrDevice
 from jaxfuse._base.xla.compiling import compiled
 from jaxfuse._engine.passes.fallback import gave_up
 from jaxfuse._engine.passes.routes import only
+from jaxfuse._estimate.per_path import each, record_of_path
 from jaxfuse._identify import progress
 from jaxfuse._identify.held_out import HeldOut
 from jaxfuse._identify.objective import Objective
 from jaxfuse._identify.parameters import Space
-from jaxfuse._identify.paths import record_of_path
 from jaxfuse._identify.resolution import short_of_exact
-from jaxfuse._identify.search.backend import HOST, TRACED, stacked
+from jaxfuse._identify.search.backend import HOST, stacked
 from jaxfuse._identify.search.follow import Descent, Optimiser
 from jaxfuse._identify.search.state import Point, Status
 from jaxfuse._identify.solve import Evaluator, Request, Solved, solve_record
@@ -137,28 +137,28 @@ def _solve_batch(objective: Objective, record: Record, request: Request, indices
     def of_one(index: Array) -> Solved:
         return solve_record(Evaluator(objective, record_of_path(record, index)), request)
 
-    return TRACED.map(of_one, indices)
+    return each(of_one, indices)
 
 
 def _solve_paths(objective: Objective, record: Record, request: Request) -> Solved:
-    paths, each = record.values.shape[:-2], []
-    count, on_host = math.prod(paths), jax.device_get(record)
+    paths, fits = record.values.shape[:-2], []
+    count = math.prod(paths)
     size = 1 if count < BATCH else BATCH if jax.default_backend() == "cpu" else count
     for first in range(0, count, size):
         progress.report_stage(f"path {first + 1} of {count}")
         if size == 1:
-            evaluate = HostEvaluator(objective, record_of_path(on_host, first))
-            each.append(solve_record(evaluate, request))
+            evaluate = HostEvaluator(objective, record_of_path(record, first))
+            fits.append(solve_record(evaluate, request))
             continue
         indices = np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)
         batch = compiled(_solve_batch, True)(objective, record, request, jnp.asarray(indices))
         leaves, structure = jax.tree.flatten(jax.device_get(batch))
-        each += map(structure.unflatten, zip(*leaves, strict=True))
-    each = [
-        _usable(objective, partial(record_of_path, on_host, index), request, each[index])
+        fits += map(structure.unflatten, zip(*leaves, strict=True))
+    fits = [
+        _usable(objective, partial(record_of_path, record, index), request, fits[index])
         for index in range(count)
     ]
-    return jax.tree.map(lambda leaf: leaf.reshape(paths + leaf.shape[1:]), stacked(each))
+    return jax.tree.map(lambda leaf: leaf.reshape(paths + leaf.shape[1:]), stacked(fits))
 
 
 def _usable(

@@ -15,11 +15,11 @@ from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._base.xla.compiling import is_eager, outermost
+from jaxfuse._estimate.per_path import record_of_path
 from jaxfuse._identify import progress as terminal
 from jaxfuse._identify.eager import solve_eagerly
 from jaxfuse._identify.objective import Build, Loss, Objective
 from jaxfuse._identify.parameters import Space
-from jaxfuse._identify.paths import record_of_path
 from jaxfuse._identify.resolution import USE_FLOAT64, rounded_away
 from jaxfuse._identify.result import Fit
 from jaxfuse._identify.search.follow import Optimiser

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from jaxfuse._base.faults import Cause, fault_in
 from jaxfuse._base.types import HostOrDevice, Tree
+from jaxfuse._estimate.per_path import each_path
 from jaxfuse._identify.objective import Objective
-from jaxfuse._identify.paths import each_path
 from jaxfuse._identify.resolution import grain_of, is_coarse
 from jaxfuse._identify.search.backend import TRACED, Backend
 from jaxfuse._identify.search.curvature import Uncertainty, uncertainty_at

@@ -33,6 +33,7 @@ class Component(Structure):
     in_signal: ClassVar[bool] = True
     takes_inputs: ClassVar[bool] = False
     signed: ClassVar[tuple[str, ...]] = ()  # The parameters that may be negative.
+    rivals: ClassVar[tuple[str, ...]] = ()  # Strengths of which either can do the other's work.
     switches: ClassVar[tuple[str, ...]] = ()  # Keys that hold None, and act by being present.
     cure: ClassVar[str] = (  # What to do if it is not stationary.
         "Give it parameters that damp it. For what wanders without limit use Level or Trend, and "

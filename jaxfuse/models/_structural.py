@@ -139,6 +139,8 @@ class Trend(Component):
     [[0.0, 0.0], [0.0, 4.0]]
     """
 
+    rivals: ClassVar[tuple[str, ...]] = ("sigma", "level_sigma")
+
     def __init__(
         self, *, sigma: Parameter = None, level_sigma: Parameter = None, name: str = "trend"
     ) -> None:

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 Params: TypeAlias = Mapping[str, Mapping[str, PyTree]]  # By part, and then by parameter.
 
+NEARLY_OFF = 0.01  # The share of its usual start at which a random walk leaves the work to others.
+
 
 class FitOptions(TypedDict, total=False):
     """The keywords of `jaxfuse.fit`."""
@@ -180,9 +182,19 @@ class Structure(eqx.Module):
             **options: the keywords of `jaxfuse.fit`.
 
         Returns:
-            `fit(self, self.start(record), record, **options)`.
+            `fit(self, self.start(record), record, **options)`. The likelihood of a `Trend` often
+            has one peak for each of its two random walks. So unless `starts` is given, the search
+            also starts once with each of them nearly off.
         """
-        return fit(self, self.start(record), record, **options)
+        init = self.start(record)
+        if options.get("starts") is None:
+            options["starts"] = [
+                init | {part.name: init[part.name] | {key: init[part.name][key].value * NEARLY_OFF}}
+                for part in self.parts
+                if not set(part.rivals) & set(dict(part.given))
+                for key in part.rivals
+            ]
+        return fit(self, init, record, **options)
 
     def components(
         self, params: Params, estimate: Estimate, *, record: Record | None = None

@@ -397,3 +397,30 @@ def test_bad_options(options, words):
 def test_an_invalid_start_gets_the_engines_message():
     with pytest.raises(ValueError, match="contradicts"):
         jf.fit(level, {"Q": 0.0, "R": 0.0}, jf.Record(NILE), stderr=False)
+
+
+def free_system(p):
+    """Every entry is free, so 36 directions only change the coordinates of the state."""
+    B, D = jnp.hstack([p["K"], jnp.zeros((6, 3))]), jnp.hstack([jnp.diag(p["d"]), 0.1 * jnp.eye(3)])
+    return jf.DiscreteModel(p["A"], B, p["C"], D, Bu=p["Bu"], Du=p["Du"])
+
+
+@pytest.mark.slow
+def test_a_hundred_parameters_with_free_coordinates():
+    rng = np.random.default_rng(0)
+    shapes = {"K": (6, 3), "C": (3, 6), "Bu": (6, 3), "Du": (3, 3)}
+    truth = {name: rng.normal(size=shape) for name, shape in shapes.items()}
+    truth |= {"A": 0.85 * np.linalg.qr(rng.normal(size=(6, 6)))[0], "d": np.ones(3)}
+    x, y, inputs = np.zeros(6), np.zeros((400, 3)), rng.normal(size=(400, 3))
+    for k, u in enumerate(inputs):
+        shock = rng.normal(size=3)
+        y[k] = truth["C"] @ x + truth["Du"] @ u + shock + 0.1 * rng.normal(size=3)
+        x = truth["A"] @ x + truth["Bu"] @ u + truth["K"] @ shock
+    record = jf.Record(np.where(rng.random(y.shape) < 0.3, np.nan, y), inputs=inputs)
+    rough = {name: 0.7 * x + 0.05 * rng.normal(size=x.shape) for name, x in truth.items()}
+    near, far = (jf.fit(free_system, start, record) for start in (truth, rough))
+    assert len(far.names) == 102 and near.converged and far.converged
+    assert abs(near.log_likelihood - far.log_likelihood) < 1e-5
+    assert np.isinf(far.stderr["A"]).all()
+    assert (np.abs(far.params["Du"] - truth["Du"]) < 4 * far.stderr["Du"]).all()
+    np.testing.assert_allclose(far.stderr["Du"], near.stderr["Du"], 1e-3)

@@ -6,7 +6,6 @@ search can sit inside `jit`, `vmap` or `shard_map`.
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxfuse._base.types import HostOrDevice, Tree
-
-Item = TypeVar("Item")
+from jaxfuse._estimate.per_path import each
 
 
 class Backend:
@@ -70,11 +68,8 @@ class TracedBackend(Backend):
     ) -> Tree:
         return lax.while_loop(goes_on, turn, state)
 
-    def map(self, function: Callable[[Item], Tree], items: Item) -> Tree:  # pyright: ignore[reportIncompatibleMethodOverride]
-        """In turn on a CPU, so that no search waits for a slower one."""
-        if jax.default_backend() == "cpu":
-            return lax.map(function, items)
-        return jax.vmap(function)(items)
+    def map(self, function: Callable[[HostOrDevice], Tree], items: HostOrDevice) -> Tree:
+        return each(function, items)
 
     def matmul(self, a: HostOrDevice, b: HostOrDevice) -> HostOrDevice:
         return jnp.matmul(a, b, precision="highest")
