@@ -14,7 +14,7 @@ from jaxfuse._estimate.filters import forward_filter
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
-COARSEST = 2e-3  # With a larger grain, rounding moves estimates or their errors by about 1%.
+COARSEST = 5e-3  # With a larger grain, rounding moves standard errors by about 1%.
 FALL = 6.0  # A bounded parameter whose logarithm has dropped by this much is heading for zero.
 USE_FLOAT64 = "use float64: jax.config.update('jax_enable_x64', True)"
 

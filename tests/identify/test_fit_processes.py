@@ -30,6 +30,35 @@ result = jf.fit(level, jf.Positive([1, 1]), jf.Record(y))
 assert result.converged and result.on_bound == ("init[0]",), result.summary()
 """
 
+UNITS = """
+import pytest
+rng, times = np.random.default_rng(0), np.arange(60.0)
+y = 0.5 * rng.normal(size=60).cumsum() + rng.normal(size=60)
+y[20:28] = np.nan
+structure, hidden = jf.models.Level() + jf.models.Noise(), times % 4 == 1
+
+def found(unit, level):
+    record = jf.Record((y + level) * unit, times, kind="sample")
+    result = structure.fit(record)
+    trained = structure.fit(record, loss=jf.HeldOut(hidden))
+    assert result.converged and trained.converged, (unit, level)
+    sizes = np.array(jax.tree.leaves((result.params, result.stderr, trained.params))) / unit
+    return np.r_[sizes, jf.diagnose(result.model, record).ljung_box.statistic]
+
+plain = found(1, 0)
+np.testing.assert_allclose(plain[:2], [0.624471, 1.06088], 1e-3)  # As statsmodels finds them.
+for unit, level in [(1e-12, 0), (1e-7, 0), (2e6, 0), (3e9, 0), (1e12, 0), (1, 1e4), (1e-9, -1e3)]:
+    np.testing.assert_allclose(found(unit, level), plain, 1e-2, err_msg=str((unit, level)))
+model = structure({"level": {"sigma": 0.5}, "noise": {"sigma": 1.0}})
+for level in (1e6, 1e12):
+    record = jf.Record(y + level, times, kind="sample")
+    with pytest.raises(ValueError, match="float64"):
+        structure.fit(record)
+    for check in (jf.diagnose, jf.HeldOut(hidden)):
+        with pytest.raises(ValueError, match="float64"):
+            check(model, record)
+"""
+
 SHARDED = """
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]))
@@ -67,6 +96,10 @@ def run(script, *arguments):
 
 def test_float32():
     run(FLOAT32, ())
+
+
+def test_float32_in_any_units():
+    run(UNITS, ())
 
 
 def test_paths_over_two_processes():
