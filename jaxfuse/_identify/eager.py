@@ -20,15 +20,15 @@ from jaxfuse._estimate.per_path import each, record_of_path
 from jaxfuse._identify import progress
 from jaxfuse._identify.held_out import HeldOut
 from jaxfuse._identify.objective import Objective
-from jaxfuse._identify.parameters import Space
 from jaxfuse._identify.resolution import short_of_exact
 from jaxfuse._identify.search.backend import HOST, stacked
 from jaxfuse._identify.search.follow import Descent, Optimiser
 from jaxfuse._identify.search.state import Point, Status
 from jaxfuse._identify.solve import Evaluator, Request, Solved, solve_record
+from jaxfuse._identify.space import Space
 from jaxfuse._record.record import Record
 
-BATCH = 32  # From this many paths on, the search is compiled too, and takes this many at a time.
+PATHS_AT_ONCE = 32  # From this many paths on, the search is compiled too, for this many a call.
 LEG = 50  # Steps of the user's optimiser between two reports of progress.
 
 
@@ -143,7 +143,9 @@ def _solve_batch(objective: Objective, record: Record, request: Request, indices
 def _solve_paths(objective: Objective, record: Record, request: Request) -> Solved:
     paths, fits = record.values.shape[:-2], []
     count = math.prod(paths)
-    size = 1 if count < BATCH else BATCH if jax.default_backend() == "cpu" else count
+    size = (
+        1 if count < PATHS_AT_ONCE else PATHS_AT_ONCE if jax.default_backend() == "cpu" else count
+    )
     for first in range(0, count, size):
         progress.report_stage(f"path {first + 1} of {count}")
         if size == 1:

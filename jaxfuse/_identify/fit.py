@@ -19,7 +19,6 @@ from jaxfuse._estimate.per_path import record_of_path
 from jaxfuse._identify import progress as terminal
 from jaxfuse._identify.eager import solve_eagerly
 from jaxfuse._identify.objective import Build, Loss, Objective
-from jaxfuse._identify.parameters import Space
 from jaxfuse._identify.resolution import USE_FLOAT64, rounded_away
 from jaxfuse._identify.result import Fit
 from jaxfuse._identify.search.follow import Optimiser
@@ -31,6 +30,7 @@ from jaxfuse._identify.solve import (
     solve_compiled,
     with_derivatives,
 )
+from jaxfuse._identify.space import Space
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record, require_record
 

@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.smooth import log_likelihood
-from jaxfuse._identify.parameters import Space
 from jaxfuse._identify.search.follow import Follower, Optimiser
 from jaxfuse._identify.search.state import Point
+from jaxfuse._identify.space import Space
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 

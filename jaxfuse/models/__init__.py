@@ -12,6 +12,7 @@ starts there, and the others start from the data.
 from jaxfuse._base import pickles as _pickles
 from jaxfuse.models._arma import ARMA, CARMA
 from jaxfuse.models._multivariate import VAR, DynamicFactor
+from jaxfuse.models._signal import Signal
 from jaxfuse.models._stationary import (
     Matern32,
     Matern52,
@@ -20,7 +21,7 @@ from jaxfuse.models._stationary import (
     PaperExample,
 )
 from jaxfuse.models._structural import Constant, Level, Noise, Regression, Seasonal, Trend
-from jaxfuse.models._structure import Signal, Structure
+from jaxfuse.models._structure import Structure
 
 __all__ = [
     "ARMA",

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxfuse._base import checks
 from jaxfuse._identify.parameters import Positive, Stable
-from jaxfuse.models._blocks import Block
+from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import Component, Guess, Parameter
 from jaxfuse.models._scales import Scales
 
@@ -71,11 +71,11 @@ class CARMA(_Rational):
         starts = {"ar": ar, "ma": ma[1:] / ma[0], "sigma": sigma}
         return {key: Positive(starts[key]) for key, _ in self.shapes}
 
-    def block(self, ar: Array, sigma: Array, ma: Array | None = None) -> Block:
+    def block(self, ar: Array, sigma: Array, ma: Array | None = None) -> Summand:
         p, q = self.orders
         A = jnp.eye(p, k=1, dtype=ar.dtype).at[-1].set(-ar[::-1])
         C = [1.0, *(() if ma is None else ma), *[0.0] * (p - q - 1)]
-        return Block(A, [0.0] * (p - 1) + [sigma], C)
+        return Summand(A, [0.0] * (p - 1) + [sigma], C)
 
 
 class ARMA(_Rational):
@@ -110,9 +110,9 @@ class ARMA(_Rational):
         starts = {"ar": Stable(np.zeros(p), -1), "ma": Stable(np.zeros(q), 1)}
         return {key: starts.get(key) or Positive(scales.std) for key, _ in self.shapes}
 
-    def block(self, sigma: Array, ar: Array | None = None, ma: Array | None = None) -> Block:
+    def block(self, sigma: Array, ar: Array | None = None, ma: Array | None = None) -> Summand:
         p, q = self.orders
         n = max(p, q + 1)
         A = jnp.eye(n, k=1, dtype=sigma.dtype)
         B = jnp.asarray([1.0, *(() if ma is None else ma), *[0.0] * (n - q - 1)], sigma.dtype)
-        return Block(A if ar is None else A.at[:p, 0].set(ar), sigma * B, np.eye(n)[0])
+        return Summand(A if ar is None else A.at[:p, 0].set(ar), sigma * B, np.eye(n)[0])

@@ -12,7 +12,7 @@ from jaxfuse._base.types import Numbers
 from jaxfuse._engine.rows.transition import Generator, settle
 
 
-class Block(NamedTuple):
+class Summand(NamedTuple):
     """One part's share of a model, as the part finds it easiest to write.
 
     For one channel, B and C may be vectors. `variance`, `offset` and `Du` are for all channels, or
@@ -30,8 +30,8 @@ class Block(NamedTuple):
     diffuse: tuple[bool, ...] = ()
 
 
-class Matrices(NamedTuple):
-    """A `Block` in full, or the sum of several. An axis of channels has length one if shared."""
+class FullSummand(NamedTuple):
+    """A `Summand` in full, or the sum of several. An axis of channels has length one if shared."""
 
     A: Float[Array, "n n"]
     Q: Float[Array, "n n"]
@@ -43,7 +43,7 @@ class Matrices(NamedTuple):
     cov: Float[Array, "n n"] | None = None  # Of the prior, where that is not stationary.
 
 
-def in_full(block: Block, dtype: DTypeLike) -> Matrices:
+def in_full(block: Summand, dtype: DTypeLike) -> FullSummand:
     A, B, C, variance, offset = (jnp.asarray(part, dtype) for part in block[:5])
     n = len(A)
     if block.Q is None:
@@ -53,10 +53,10 @@ def in_full(block: Block, dtype: DTypeLike) -> Matrices:
         Q = jnp.asarray(block.Q, dtype)
     Du = None if block.Du is None else jnp.atleast_2d(jnp.asarray(block.Du, dtype))
     rows = (jnp.atleast_2d(C), jnp.atleast_1d(variance), jnp.atleast_1d(offset))
-    return Matrices(A.reshape(n, n), Q, *rows, Du, block.diffuse or (False,) * n)
+    return FullSummand(A.reshape(n, n), Q, *rows, Du, block.diffuse or (False,) * n)
 
 
-def summed(parts: list[Matrices], continuous: bool) -> Matrices:
+def summed(parts: list[FullSummand], continuous: bool) -> FullSummand:
     """Independent states, whose signals add."""
     gains = [part.Du for part in parts if part.Du is not None]
     counts = {len(x) for part in parts for x in (part.C, part.variance, part.offset)}
@@ -77,7 +77,7 @@ def summed(parts: list[Matrices], continuous: bool) -> Matrices:
     cov = None
     if any(any(part.diffuse) and not all(part.diffuse) for part in parts):
         cov = block_diag(*(_first_cov(part, continuous) for part in parts))
-    return Matrices(
+    return FullSummand(
         block_diag(*(part.A for part in parts)),
         block_diag(*(part.Q for part in parts)),
         jnp.concatenate([part.C for part in parts], 1),
@@ -89,7 +89,7 @@ def summed(parts: list[Matrices], continuous: bool) -> Matrices:
     )
 
 
-def _first_cov(part: Matrices, continuous: bool) -> Float[Array, "n n"]:
+def _first_cov(part: FullSummand, continuous: bool) -> Float[Array, "n n"]:
     if any(part.diffuse):
         return jnp.zeros_like(part.A)
     A, Q = part.A[..., None], part.Q[..., None]

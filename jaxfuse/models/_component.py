@@ -11,7 +11,7 @@ from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice, Numbers
 from jaxfuse._identify.parameters import Constrained
-from jaxfuse.models._blocks import Block
+from jaxfuse.models._blocks import Summand
 from jaxfuse.models._scales import Scales
 from jaxfuse.models._structure import Structure
 
@@ -40,7 +40,9 @@ class Component(Structure):
         "for a cycle that never dies away use Seasonal."
     )
 
-    block: ClassVar[Callable[..., Block]]  # A method, from the parameters by name to the matrices.
+    block: ClassVar[
+        Callable[..., Summand]
+    ]  # A method, from the parameters by name to the matrices.
 
     name: str = eqx.field(static=True)
     shapes: tuple[tuple[str, Shape], ...] = eqx.field(static=True)

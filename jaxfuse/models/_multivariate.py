@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
 from jaxfuse._identify.parameters import Correlations, Positive, correlation_matrix
-from jaxfuse.models._blocks import Block
+from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
 from jaxfuse.models._scales import Scales
 
-RIDGE = 1e-3  # Added to standardised variances, so that channels that repeat still give a start.
+REGULARISER = 1e-3  # Added to standardised variances, so that twin channels still give a start.
 LEAST_NOISE = 0.05  # The share of a channel's variance that its own noise starts with, at least.
 
 
@@ -77,7 +77,7 @@ class VAR(_Autoregressive):
             "correlation": Correlations(below),
         }
 
-    def block(self, ar: Array, sigma: Array, correlation: Array) -> Block:
+    def block(self, ar: Array, sigma: Array, correlation: Array) -> Summand:
         m = len(sigma)
         if ar.shape[1:] != (m, m) or 2 * len(correlation) != m * (m - 1):
             raise ValueError(
@@ -87,7 +87,7 @@ class VAR(_Autoregressive):
             )
         Q = correlation_matrix(jnp, correlation) * jnp.outer(sigma, sigma)
         Q = jnp.pad(Q, (0, m * (self.order - 1)))
-        return Block(_companion(ar), C=np.eye(m, len(Q)), Q=Q)
+        return Summand(_companion(ar), C=np.eye(m, len(Q)), Q=Q)
 
 
 class DynamicFactor(_Autoregressive):
@@ -152,10 +152,10 @@ class DynamicFactor(_Autoregressive):
             "sigma": Positive(scales.std * np.sqrt(own)),
         }
 
-    def block(self, loadings: Array, ar: Array, sigma: Array) -> Block:
+    def block(self, loadings: Array, ar: Array, sigma: Array) -> Summand:
         A, r = _companion(ar), self.factors
         C = jnp.pad(loadings, [(0, 0), (0, len(A) - r)])
-        return Block(A, np.eye(len(A), r), C, variance=sigma**2)
+        return Summand(A, np.eye(len(A), r), C, variance=sigma**2)
 
 
 def _companion(ar: Float[Array, "p m m"]) -> Float[Array, "n n"]:
@@ -189,6 +189,6 @@ def _yule_walker(panels: list[np.ndarray], order: int) -> tuple[np.ndarray, np.n
             for panel in panels
         ]
     )
-    cov = lagged.T @ lagged / sum(map(len, panels)) + RIDGE * np.eye(lagged.shape[1])
+    cov = lagged.T @ lagged / sum(map(len, panels)) + REGULARISER * np.eye(lagged.shape[1])
     weights = np.linalg.solve(cov[m:, m:], cov[m:, :m]).T
     return weights.reshape(m, order, m).swapaxes(0, 1), cov[:m, :m] - weights @ cov[m:, :m]

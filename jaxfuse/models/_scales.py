@@ -8,7 +8,7 @@ import numpy as np
 from jaxfuse._base.faults import is_traced
 from jaxfuse._record.record import Record
 
-PATHS, GRID = 16, 2**16  # The most paths and grid points that are looked at.
+PATHS_READ, GRID = 16, 2**16  # The most paths and grid points that are looked at.
 
 
 class Trace(NamedTuple):
@@ -50,7 +50,9 @@ def scales_of(record: Record) -> Scales:
         )
     *paths, _, channels = record.values.shape
     every = ([_trace_of(record, at, j) for j in range(channels)] for at in np.ndindex(*paths))
-    traces = list(itertools.islice((path for path in every if any(map(_is_usable, path))), PATHS))
+    traces = list(
+        itertools.islice((path for path in every if any(map(_is_usable, path))), PATHS_READ)
+    )
     found, effect = [], []
     for j in range(channels):
         usable = [path[j] for path in traces if _is_usable(path[j])]
@@ -63,7 +65,9 @@ def scales_of(record: Record) -> Scales:
         effect.append(_effect_of_inputs(usable))
         for path in traces:
             path[j] = path[j]._replace(signal=path[j].signal - path[j].inputs @ effect[j])
-        found.append(np.median([_sizes(path[j]) for path in traces if _is_usable(path[j])], 0))
+        found.append(
+            np.median([_rough_scales(path[j]) for path in traces if _is_usable(path[j])], 0)
+        )
     mean, std, jitter = (x if channels > 1 else x[0] for x in np.transpose(found)[:3])
     # A signal that only rounding moves has no size of its own, and its level stands in.
     rounding = 8 * np.finfo(float).eps * abs(mean)
@@ -115,7 +119,7 @@ def _effect_of_inputs(traces: list[Trace]) -> np.ndarray:
     return np.linalg.lstsq(X / sizes, y)[0] / sizes
 
 
-def _sizes(trace: Trace) -> tuple[float, ...]:
+def _rough_scales(trace: Trace) -> tuple[float, ...]:
     """The first six fields of `Scales`."""
     times, signal, steps = trace.times, trace.signal, np.diff(trace.times)
     step = float(np.median(steps[steps > 0]))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxfuse._base import checks
 from jaxfuse._identify.parameters import Constrained, Positive
-from jaxfuse.models._blocks import Block
+from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
 from jaxfuse.models._scales import Scales
 
@@ -45,8 +45,8 @@ class Noise(_Stateless):
     def guess(self, scales: Scales) -> Guess:
         return {"sigma": Positive(scales.noise)}
 
-    def block(self, sigma: Array) -> Block:
-        return Block(variance=sigma**2)
+    def block(self, sigma: Array) -> Summand:
+        return Summand(variance=sigma**2)
 
 
 class Constant(_Stateless):
@@ -72,8 +72,8 @@ class Constant(_Stateless):
         mean = np.where(abs(scales.mean) > scales.std / 100, scales.mean, scales.std / 100)
         return {"mean": mean if mean.ndim else float(mean)}
 
-    def block(self, mean: Array) -> Block:
-        return Block(offset=mean)
+    def block(self, mean: Array) -> Summand:
+        return Summand(offset=mean)
 
 
 class Regression(_Stateless):
@@ -100,8 +100,8 @@ class Regression(_Stateless):
             raise ValueError("Regression needs inputs. Pass Record(values, inputs=...).")
         return {"coefficients": scales.effect if len(scales.effect) > 1 else scales.effect[0]}
 
-    def block(self, coefficients: Array) -> Block:
-        return Block(Du=coefficients)
+    def block(self, coefficients: Array) -> Summand:
+        return Summand(Du=coefficients)
 
 
 class Level(Component):
@@ -122,8 +122,8 @@ class Level(Component):
     def guess(self, scales: Scales) -> Guess:
         return {"sigma": _wander(scales)}
 
-    def block(self, sigma: Array) -> Block:
-        return Block([[0.0]], [sigma], [1.0], diffuse=(True,))
+    def block(self, sigma: Array) -> Summand:
+        return Summand([[0.0]], [sigma], [1.0], diffuse=(True,))
 
 
 class Trend(Component):
@@ -150,9 +150,9 @@ class Trend(Component):
         slope = scales.std / (4 * scales.memory) ** 1.5
         return {"sigma": Positive(slope), "level_sigma": _wander(scales)}
 
-    def block(self, sigma: Array, level_sigma: Array) -> Block:
+    def block(self, sigma: Array, level_sigma: Array) -> Summand:
         B = [[level_sigma, 0.0], [0.0, sigma]]
-        return Block([[0.0, 1.0], [0.0, 0.0]], B, [1.0, 0.0], diffuse=(True, True))
+        return Summand([[0.0, 1.0], [0.0, 0.0]], B, [1.0, 0.0], diffuse=(True, True))
 
 
 class Seasonal(Component):
@@ -216,12 +216,12 @@ class Seasonal(Component):
         aliased = small < UNSEEN * large and period < 2.5 * scales.step
         return [self.switches[np.argmax(np.linalg.norm(waves, axis=1))]] if aliased else []
 
-    def block(self, period: Array, sigma: Array, **switches: None) -> Block:
+    def block(self, period: Array, sigma: Array, **switches: None) -> Summand:
         turns = np.kron(np.diag(np.arange(1, self.harmonics + 1)), [[0.0, 1.0], [-1.0, 0.0]])
         A = jnp.asarray(2 * math.pi * turns, period.dtype) / period
         B = sigma * jnp.eye(len(A), dtype=A.dtype)
         last = ("sine_only" not in switches, "cosine_only" not in switches)
-        return Block(A, B, [1.0, 0.0] * self.harmonics, diffuse=(True,) * (len(A) - 2) + last)
+        return Summand(A, B, [1.0, 0.0] * self.harmonics, diffuse=(True,) * (len(A) - 2) + last)
 
 
 def _wander(scales: Scales) -> Positive:

@@ -9,10 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxfuse._base import checks
-from jaxfuse._base.linalg import over_paths, safe_sqrt
 from jaxfuse._base.pickles import storable
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._identify.fit import fit
@@ -23,8 +22,9 @@ from jaxfuse._identify.search.follow import Optimiser
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.record import Record, require_record
-from jaxfuse.models._blocks import Matrices, in_full, is_stationary, summed
+from jaxfuse.models._blocks import FullSummand, in_full, is_stationary, summed
 from jaxfuse.models._scales import scales_of
+from jaxfuse.models._signal import Signal, share_of
 
 if TYPE_CHECKING:
     from jaxfuse.models._component import Component
@@ -44,25 +44,6 @@ class FitOptions(TypedDict, total=False):
     max_steps: int
     stderr: bool | None
     progress: bool | None
-
-
-class Signal(eqx.Module):
-    """One part's share of the signal, as `Structure.components` gives it.
-
-    Attributes:
-        mean: `(..., N)`, or `(..., N, m)` for a model of several channels.
-        std: its standard deviation, likewise.
-
-    >>> import jaxfuse as jf
-    >>> level = jf.models.Level(sigma=1.0)
-    >>> estimate = jf.smooth(level(), jf.Record([2.0, 6.0], [0, 4], kind="sample"), at=[2.0])
-    >>> signal = level.components({}, estimate)["level"]
-    >>> round(float(signal.mean[0]), 4), round(float(signal.std[0]), 4)
-    (4.0, 1.0)
-    """
-
-    mean: Float[Array, "..."]
-    std: Float[Array, "..."]
 
 
 class Structure(eqx.Module):
@@ -124,7 +105,7 @@ class Structure(eqx.Module):
             prior=Prior(cov=whole.cov, diffuse=whole.diffuse),
         )
 
-    def _matrices(self, params: Params) -> tuple[list[Matrices], Matrices, Array]:
+    def _matrices(self, params: Params) -> tuple[list[FullSummand], FullSummand, Array]:
         names = [part.name for part in self.parts]
         if not isinstance(params, dict) or set(params) - set(names):
             raise ValueError(f"params must be a dict with keys among {names}, but is {params!r}.")
@@ -227,7 +208,7 @@ class Structure(eqx.Module):
         for part, own in zip(self.parts, parts, strict=True):
             place = slice(first, first := first + own.C.shape[-1])
             if part.in_signal and (record is not None or not part.takes_inputs):
-                signals[part.name] = _share_of(own, estimate, place, record)
+                signals[part.name] = share_of(own, estimate, place, record)
         shape = np.broadcast_shapes(*(signal.mean.shape for signal in signals.values()))
 
         def shaped(array: Array) -> Array:
@@ -250,33 +231,13 @@ class Structure(eqx.Module):
 @eqx.filter_jit
 def _assemble(
     structure: Structure, values: list[dict[str, Array]]
-) -> tuple[list[Matrices], Matrices, Array]:
+) -> tuple[list[FullSummand], FullSummand, Array]:
     """The matrices of each part, their sum and R. As one program, they compile sooner."""
     dtype = jax.tree.leaves(values)[0].dtype
     pairs = zip(structure.parts, values, strict=True)
     parts = [in_full(part.block(**own), dtype) for part, own in pairs]
     whole = summed(parts, structure.continuous)
     return parts, whole, jnp.diag(whole.variance)
-
-
-def _share_of(own: Matrices, estimate: Estimate, place: slice, record: Record | None) -> Signal:
-    """The signal of the part that has these states, with an axis of channels."""
-    paths, cov = estimate.mean.ndim - 2, estimate.cov[..., None, place, place]
-
-    def by_row(array: Array, rank: int) -> Array:
-        return jnp.expand_dims(over_paths(array.astype(cov.dtype), paths, rank), paths)
-
-    C = by_row(own.C, 2)
-    mean = (estimate.mean[..., None, place] * C).sum(-1) + by_row(own.offset, 1)
-    if own.Du is not None:
-        inputs = getattr(record, "inputs", None)
-        if inputs is None or inputs.shape[-2:] != (mean.shape[-2], own.Du.shape[-1]):
-            raise ValueError("record must be the one that was smoothed, at its own rows.")
-        inputs = over_paths(inputs.astype(cov.dtype), paths, 2)
-        mean = mean + (inputs[..., None, :] * by_row(own.Du, 2)).sum(-1)
-    weights = C[..., :, None] * C[..., None, :]
-    variance = jnp.where(weights == 0, 0, cov * weights).sum((-2, -1))
-    return Signal(mean, jnp.broadcast_to(safe_sqrt(variance), mean.shape))
 
 
 @storable

@@ -6,7 +6,7 @@ loss and its gradient at `trial`, and hands them to the phase that asked:
 - PROBE measures the Hessian, by a small step in each parameter. That gives a metric in which units
   do not matter, and the gain that a Newton step expects, which is the test of convergence.
 - DESCEND runs BFGS in that metric, and shortens a step that makes the model invalid.
-- LADDER tries ever longer steps wherever the loss is flat or curves down, and the search goes on if
+- EXPLORE climbs a "ladder" of ever longer steps wherever the loss is flat or curves down, to see if
   one is better. Every gradient vanishes towards a bound, so only this tells an optimum on the bound
   from a search that has strayed there.
 """
@@ -22,12 +22,12 @@ from jaxfuse._identify.search.backend import Backend
 from jaxfuse._identify.search.curvature import eigensystem, precision_of, symmetrised
 from jaxfuse._identify.search.state import Evaluate, Minimum, Point, SearchState, Status
 
-START, PROBE, DESCEND, LADDER, DONE = range(5)
+START, PROBE, DESCEND, EXPLORE, DONE = range(5)
 STRIDE = 3.0  # The longest step in a bounded parameter, whose free number is a logarithm.
 RUNGS = 14  # Of a ladder: 14 strides cover 18 powers of ten.
 RETREATS = 25  # How often a step is shortened before it is given up.
-ARMIJO, WOLFE = 1e-4, 0.9  # The usual constants of a line search's two conditions.
-DAMPING = 1e-2  # The most that is added to the eigenvalues of a Hessian with a unit diagonal.
+DECREASE, FLATTENING = 1e-4, 0.9  # The usual constants of the two Wolfe conditions.
+MOST_DAMPING = 1e-2  # The most that is added to the eigenvalues of a Hessian with a unit diagonal.
 
 
 class Search:
@@ -171,7 +171,7 @@ class Search:
         curvature = xp.maximum(abs(values), precision.singular[0])
         # Levenberg's damping keeps steps short along directions that only seem to be free, such
         # as a change of the state's coordinates. It fades as the gradient does.
-        damped = curvature + DAMPING * xp.minimum(xp.linalg.norm(slopes), 1)
+        damped = curvature + MOST_DAMPING * xp.minimum(xp.linalg.norm(slopes), 1)
         downward = xp.where(values[0] < -precision.singular[1], axes[:, 0], 0)
         flat = xp.append(self.bounded & (diagonal < old**2 / 4), (downward != 0).any())
         state = self.changed(
@@ -193,7 +193,7 @@ class Search:
         limit = xp.where(last | (state.stalls > 0), self.precision.loose, self.precision.tight)
 
         def arrived() -> SearchState:
-            return self.aim_ladder(self.changed(state, phase=LADDER, tally=0, tries=0, rose=False))
+            return self.aim_ladder(self.changed(state, phase=EXPLORE, tally=0, tries=0, rose=False))
 
         def failed() -> SearchState:
             status = xp.where(spent, int(Status.STEPS), int(Status.STALLED))
@@ -236,8 +236,8 @@ class Search:
         change = seen.value - state.best.value
         # Where rounding hides the change in the loss, the slopes still show it.
         noise = self.rounding(state) + self.precision.loose * unit / 100
-        by_slope = (change <= noise) & (abs(after) <= -WOLFE * before)
-        good = valid & (((change <= ARMIJO * before) & (change < 0)) | by_slope)
+        by_slope = (change <= noise) & (abs(after) <= -FLATTENING * before)
+        good = valid & (((change <= DECREASE * before) & (change < 0)) | by_slope)
 
         def retreat() -> SearchState:
             parabola = xp.clip(-before / (2 * (change - before)), 0.1, 0.5)
@@ -250,7 +250,7 @@ class Search:
             counts = {"steps": state.steps + 1, "tally": state.tally + 1}
             inverse = self.updated(state, new - old)
             moved = self.changed(state._replace(best=seen), inverse=inverse, **counts)
-            steep = (after < WOLFE * before) & (state.tries == 0)
+            steep = (after < FLATTENING * before) & (state.tries == 0)
             longer = partial(self.aim_move, moved, 4 * state.move)
             onward = select(steep, longer, partial(self.aim_step, moved))
             gain = -self.on.matmul(new, onward.move) / 2 / self.unit(moved)
