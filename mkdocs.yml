@@ -51,6 +51,7 @@ nav:
       - Build a model and smooth: api.md
       - Tables and figures: pandas.md
       - Fit a model: fitting.md
+      - Bayesian fits: bayesian.md
       - Identify a system: identification.md
       - Smooth many paths: many-paths.md
   - Reference:
