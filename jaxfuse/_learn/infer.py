@@ -19,9 +19,11 @@ from jaxfuse._learn.residuals import (
     make_track,
     smooth_cluster,
 )
+from jaxfuse._learn.rests import rest_levels
 from jaxfuse._learn.sheet import Sheet
 
 _PATHS_AT_ONCE = 32
+_RESTING_SCALE = 0.01  # So a gap's rise goes to the hours of rest only if it has no others.
 
 
 @storable
@@ -32,14 +34,18 @@ class Inferred(NamedTuple):
     mesh: Mesh
     track: Track
     smoothed: ChannelMoments
+    rests: np.ndarray  # The level of each row at which the column rests, and NaN elsewhere.
 
     @property
     def rising(self) -> bool:
         return self.habit.kind == "total" and self.habit.low >= 0
 
     def feasible(self, course: np.ndarray) -> np.ndarray:
-        habit = self.habit
-        return restore.feasible(course, self.track, self.mesh, habit.low, habit.high, habit.peak)
+        habit, track, awake = self.habit, self.track, np.isnan(self.rests)
+        rests = self.rests if habit.kind == "sample" else self.rests * self.mesh.lengths
+        course = np.where(awake, course, rests)
+        track = track._replace(scale=np.where(awake, 1, _RESTING_SCALE) * track.scale)
+        return restore.feasible(course, track, self.mesh, habit.low, habit.high, habit.peak)
 
     def model_course(self) -> np.ndarray:
         """The model's own course, before any bound."""
@@ -57,7 +63,8 @@ class Inferred(NamedTuple):
         if len(restore.read_residuals(self.track, self.mesh)[0]):
             along = restore.along_profile(self.track, self.mesh, self.habit.profile)
             simple = [restore.straight(self.track, self.mesh), along]
-        return np.array([self.feasible(course) for course in (own, *simple)])
+        plain = self._replace(rests=np.full(len(own), np.nan))
+        return np.array([self.feasible(own), plain.feasible(simple[0]), self.feasible(simple[1])])
 
     def blend(self, candidates: np.ndarray) -> np.ndarray:
         shares = np.array(self.habit.calibration.shares)
@@ -99,7 +106,8 @@ def infer(lesson: Lesson, sheet: Sheet, at: np.ndarray) -> list[Inferred]:
         for place, channel in zip(cluster.places, found, strict=True):
             smoothed[place] = channel
     return [
-        Inferred(h, mesh, t, s) for h, t, s in zip(lesson.habits, tracks, smoothed, strict=True)
+        Inferred(h, mesh, t, s, rest_levels(t, mesh, h.profile))
+        for h, t, s in zip(lesson.habits, tracks, smoothed, strict=True)
     ]
 
 
@@ -123,7 +131,7 @@ def _between(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _answer(column: Inferred, rows: np.ndarray, summed: np.ndarray | None, level: float) -> Answer:
-    (habit, mesh, track, smoothed), at = column, rows[1:]
+    (habit, mesh, track, smoothed, _), at = column, rows[1:]
     profile, calibration = habit.profile, habit.calibration
     course = column.blend(column.candidates())
     widening = calibration.widening(column.clues(course))
@@ -200,7 +208,7 @@ def drawn_paths(
 def _one_path(
     column: Inferred, course: np.ndarray, size: np.ndarray, error: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    habit, mesh, track, _ = column
+    habit, mesh, track, *_ = column
     stray = size * restore.per_step(track, mesh, error, np.zeros(len(error)))
     if habit.kind == "sample":
         return column.feasible(habit.profile.unwarped(habit.profile.warped(course) + stray))[

@@ -15,12 +15,12 @@ from jaxfuse._record.units import SECONDS
 DAY, WEEK, YEAR = SECONDS["d"], SECONDS["w"], 365.2425 * SECONDS["d"]
 FEWEST_REPEATS = 1.9  # Of a period, for its shape to be told from noise. Two short years pass.
 _MOST_KNOTS, _YEAR_KNOTS, _SCALE_KNOTS = 288, 52, 48
-# The scale is (variance of the changes + floor) ** power. The power is under one half, because slow
+# The scale is (mean size of the changes ** 2 + floor) ** power. The power is under one half, because slow
 # changes follow the clock less than fast ones do.
 _RHYTHM_FLOOR, _RHYTHM_POWER = 0.1, 0.35
 _HEIGHT_POWER = 0.5  # As for counts, whose variance grows with their mean.
 _LEADING = 5  # The harmonics that carry most of any real shape.
-_CAUTION = 1.3  # A harmonic is kept only as far as its power exceeds this many times its noise.
+_CAUTION = 1.0  # A harmonic is kept only as far as its power exceeds this many times its noise.
 # Orthonormal contrasts of the days from Monday: their mean, the weekend against the working days,
 # Saturday against Sunday, and four among the working days.
 _DAYS = np.linalg.qr(np.c_[np.ones(7), np.arange(7) > 4, np.eye(7)[5], np.eye(7)[:, [0, 4, 1, 2]]])[
@@ -175,16 +175,16 @@ def fit_rhythm(strays: np.ndarray, clock: np.ndarray, step: float, period: float
     """How the size of a residual's changes follows a period. `strays` is NaN in the gaps."""
     count = min(knot_count(period, step), _SCALE_KNOTS)
     origin, knots = _binned(clock, period, count)
-    squares = np.diff(strays) ** 2
-    seen = ~np.isnan(squares)
-    if seen.sum() < 4 * count or not squares[seen].any():
+    sizes = np.abs(np.diff(strays))  # Squares would let one flood set the scale of its hour.
+    seen = ~np.isnan(sizes)
+    if seen.sum() < 4 * count or not sizes[seen].any():
         return None
     # Each change counts at both of its ends, and each knot is pooled with its neighbours.
     knots = np.append(knots[1:][seen], knots[:-1][seen]) % count
-    sums = np.bincount(knots, np.tile(squares[seen] / squares[seen].mean(), 2), count)
+    sums = np.bincount(knots, np.tile(sizes[seen] / sizes[seen].mean(), 2), count)
     rows = np.bincount(knots, minlength=count)
     sums, rows = (np.roll(x, 1) + 2 * x + np.roll(x, -1) for x in (sums, rows))
-    return Wave(period, origin, ((sums + 1) / (rows + 1) + _RHYTHM_FLOOR) ** _RHYTHM_POWER)
+    return Wave(period, origin, (((sums + 1) / (rows + 1)) ** 2 + _RHYTHM_FLOOR) ** _RHYTHM_POWER)
 
 
 def with_week(rhythm: Wave, profile: Profile) -> Wave:

@@ -43,7 +43,7 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
     for place, habit in enumerate(lesson.habits):
         roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
         habits.append(habit._replace(calibration=habit.calibration._replace(roughness=roughness)))
-    work = len(mesh.times) * sum((cluster.states + 16) ** 2 for cluster in lesson.clusters)
+    work = len(mesh.times) * sum((cluster.states + 4) ** 2 for cluster in lesson.clusters)
     trials = int(np.clip(_WORK // work, _FEWEST_TRIALS, _MOST_TRIALS)) if work else 0
     found: list[list[Hindsight]] = [[] for _ in habits]
     generator, cells = (
@@ -141,7 +141,7 @@ def _forgetting(
 
 
 def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) -> Hindsight:
-    _, mesh, track, smoothed = column
+    _, mesh, track, smoothed, _ = column
     read, candidates = np.flatnonzero(~np.isnan(sheet.values[:, place])), column.candidates()
     at, truth, gone = mesh.places[read], sheet.values[read, place], hidden[read]
     filled = np.array([restore.as_read(course, track, column.rising)[at] for course in candidates])
@@ -188,10 +188,11 @@ def _judged(habit: Habit, trials: list[Hindsight]) -> Habit:
 def _blend(misses: list[np.ndarray], events: float) -> np.ndarray:
     """The weights of the three candidates with the least error, leaning towards the model.
 
-    The error is the geometric mean over trials, so that one wild stretch cannot settle it.
+    The error is the geometric mean over trials, so that one wild stretch cannot settle it. A simpler
+    fill must gain 3%, and much more if the evidence rests on few `events`.
     """
     tenths = np.array([(10 - a - b, a, b) for a in range(11) for b in range(11 - a)]) / 10
     size = max(max(np.abs(x).max() for x in misses), 1e-300)
     squares = [np.mean((tenths @ x / size) ** 2, 1) for x in misses]
     errors = np.exp(np.log(np.array(squares) + 1e-12).mean(0))
-    return tenths[np.argmin(errors * (1 + (1 - tenths[:, 0]) * 1.5 / (1 + events)))]
+    return tenths[np.argmin(errors * (1 + (1 - tenths[:, 0]) * (0.03 + (2.5 / events) ** 2)))]

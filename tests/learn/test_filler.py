@@ -326,3 +326,14 @@ def test_a_meter_on_uneven_times_never_falls_and_meets_its_readings():
     assert np.flatnonzero(result.filled.diff() < 0).tolist() == [400]
     assert (result.filler.fill(table, resets=True, bounds=None).low < table.ffill()).any()
     assert len(result.plot().axes) >= 2
+
+
+@pytest.mark.slow
+def test_solar_power_stays_dark_at_night():
+    index = hours(2000)
+    sun = np.maximum(np.sin((index.hour - 6) * np.pi / 12) + np.linspace(-0.3, 0.2, 2000), 0)
+    truth, hidden = pd.Series(sun / (1 + np.exp(wander(2000) / 2)), index), outages(2000)
+    result = jf.fill(truth.mask(hidden))
+    assert result.filled[(index.hour < 4) | (index.hour > 20)].abs().max() < 1e-12
+    assert result.low.min() == 0
+    assert rms(result.filled - truth) < 0.6 * rms(truth.mask(hidden).interpolate() - truth)
