@@ -20,7 +20,9 @@ _MOST_KNOTS, _YEAR_KNOTS, _SCALE_KNOTS = 288, 52, 48
 _RHYTHM_FLOOR, _RHYTHM_POWER = 0.1, 0.35
 _HEIGHT_POWER = 0.5  # As for counts, whose variance grows with their mean.
 _LEADING = 5  # The harmonics that carry most of any real shape.
-_CAUTION = 1.0  # A harmonic is kept only as far as its power exceeds this many times its noise.
+# A harmonic is kept only as far as its power exceeds its noise, times a margin that is larger where
+# most values are guesses. These are the shares that were read, and the margins there.
+_MARGINS = (0.3, 0.55), (1.3, 1.0)
 # Orthonormal contrasts of the days from Monday: their mean, the weekend against the working days,
 # Saturday against Sunday, and four among the working days.
 _DAYS = np.linalg.qr(np.c_[np.ones(7), np.arange(7) > 4, np.eye(7)[5], np.eye(7)[:, [0, 4, 1, 2]]])[
@@ -124,7 +126,7 @@ def fit_waves(
 
     `known` is the share of them that were read: the rest vary too little from repeat to repeat.
     """
-    waves = []
+    waves, margin = [], np.interp(known, *_MARGINS)
     for period in periods:
         count = knot_count(period, step)
         origin, knots = _binned(clock, period, count)
@@ -148,7 +150,7 @@ def fit_waves(
         ratio = power / np.maximum(noise, 1e-12 * power + 1e-300) / (1 + 2 / (repeats - 1))
         ratio[0, 0] = 0
         whole = np.maximum(ratio[:, :_LEADING].mean(1), ratio.mean(1))[:, None]
-        kept = (1 - _CAUTION / np.maximum(ratio, _CAUTION)) * np.clip(whole - 1, 0, 1)
+        kept = (1 - margin / np.maximum(ratio, margin)) * np.clip(whole - 1, 0, 1)
         if kept.any():
             values = days.T @ np.fft.irfft(shape * kept, count // len(days))
             waves.append(Wave(period, origin, values.ravel()))

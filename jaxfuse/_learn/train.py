@@ -204,7 +204,6 @@ def _train_cluster(
         if drawn is None:
             both[:, rows:] = np.linspace(both[0, rows - 1], both[0, 0], circle - rows)
             if missing > 0.3:  # Straight lines would make the start far too smooth.
-                mixture.start_from_pairs(np.where(unknown, np.nan, both[0])[:rows])
                 both = mean_and_draw(holes, mixture.spectrum(), both, scale, rounds)
         mixture.observe(both[1], 0.5 if turn >= rounds - 2 else 0.0)
         mixture.improve(15 if turn else 30)

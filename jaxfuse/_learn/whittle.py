@@ -39,38 +39,6 @@ class Mixture:
         factors = (self.gains[block] * self.roots[block, :, direction][:, None]).transpose(1, 2, 0)
         return factors @ factors.mT + np.diag(self.noise)
 
-    def start_from_pairs(self, residuals: np.ndarray) -> None:
-        """Match the variograms and correlations of residuals that have many gaps.
-
-        Rounds of drawing and fitting move slowly when most is drawn, so they need a close start.
-        """
-        from scipy.optimize import nnls
-
-        lags = np.unique(np.geomspace(1, max(len(residuals) // 8, 1), 60).astype(int))
-        variances = np.zeros((len(self.blocks) + 1, len(self.noise)))
-        for j, column in enumerate(residuals.T):
-            squares = [(column[lag:] - column[:-lag]) ** 2 / 2 for lag in lags]
-            pairs = np.array([np.sum(~np.isnan(x)) for x in squares])
-            if (pairs >= 10).sum() < 5:
-                return
-            seen = np.array([np.nansum(x) for x in squares]) / np.maximum(pairs, 1)
-            covariances = np.fft.irfft(self.gains[..., j] ** 2, self.steps)
-            shapes = np.vstack([covariances[:, :1] - covariances[:, lags], np.ones(len(lags))])
-            weights = np.sqrt(pairs / lags) / np.maximum(seen, 1e-4)
-            fitted = nnls((shapes * weights).T, seen * weights)[0]
-            # No block starts at nothing, from which it could not grow.
-            least = np.maximum(seen[pairs >= 10][0], 1e-4) / shapes[:, np.argmax(pairs >= 10)]
-            variances[:, j] = fitted + np.minimum(0.01 * least, 0.02)
-        read, x = (~np.isnan(residuals)).astype(float), np.nan_to_num(residuals)
-        energy = (x**2).T @ read + 1
-        values, vectors = np.linalg.eigh(
-            (x.T @ x + np.eye(len(energy))) / np.sqrt(energy * energy.T)
-        )
-        root = vectors * np.sqrt(np.maximum(values, 0.05))
-        shared = variances[-1] / 2  # The fastest block takes half of the white noise.
-        variances[0] += shared
-        self.roots, self.noise = np.sqrt(variances[:-1, :, None]) * root, shared
-
     def observe(self, residuals: np.ndarray, memory: float = 0.0) -> None:
         """Take the periodogram of complete residuals, keeping the share `memory` of the old one."""
         Y = np.fft.rfft(residuals, axis=0) / np.sqrt(self.steps)

@@ -125,6 +125,7 @@ def test_mixed_kinds_agree_with_dense_conditioning(tmp_path):
     mean, cov = conditioned(prior, H, readings - H @ offset)
     out = linalg.block_diag(eye, eye * (np.arange(60) > 0), running)
     mean, std = out @ (offset + mean), np.sqrt(np.abs((out @ cov @ out.T).diagonal()))
+    std[read.ravel()] = 0  # There the dense answer is the root of its rounding error.
     result = filler.fill(table)
     # Sums are read with an error of a hundredth of their spread, which the dense answer lacks.
     np.testing.assert_allclose(
@@ -300,7 +301,8 @@ def test_bands_hold_and_columns_help_each_other_on_simulated_records():
         held.append(((result.low <= truth) & (truth <= result.high)).to_numpy()[hidden])
         error = rms((result.filled - truth).to_numpy()[hidden])
         assert error < 0.3 * rms((table.interpolate() - truth).to_numpy()[hidden])
-        assert result.filler.scores.error.mean() == pytest.approx(error, rel=0.4)
+        # These gaps never overlap and the hidden stretches do, so the report is the worse.
+        assert error < result.filler.scores.error.mean() < result.filler.scores.line_error.mean()
         assert not result.suspect.any(axis=None)
     assert 0.92 < np.concatenate(held).mean() < 0.98
     offset = result.filler.standardise(table.tz_convert("UTC")).offset[0]
