@@ -15,8 +15,8 @@ from jaxfuse._record.units import SECONDS
 DAY, WEEK, YEAR = SECONDS["d"], SECONDS["w"], 365.2425 * SECONDS["d"]
 FEWEST_REPEATS = 1.9  # Of a period, for its shape to be told from noise. Two short years pass.
 _MOST_KNOTS, _YEAR_KNOTS, _SCALE_KNOTS = 288, 52, 48
-# The scale is (mean size of the changes ** 2 + floor) ** power. The power is under one half, because slow
-# changes follow the clock less than fast ones do.
+# The scale is (mean size of the changes ** 2 + floor) ** power. The power is under one half,
+# because slow changes follow the clock less than fast ones do.
 _RHYTHM_FLOOR, _RHYTHM_POWER = 0.1, 0.35
 _HEIGHT_POWER = 0.5  # As for counts, whose variance grows with their mean.
 _LEADING = 5  # The harmonics that carry most of any real shape.

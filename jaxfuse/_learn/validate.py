@@ -190,8 +190,8 @@ def _judged(habit: Habit, trials: list[Hindsight]) -> Habit:
 def _blend(misses: list[np.ndarray], events: float) -> np.ndarray:
     """The weights of the three candidates with the least error, leaning towards the model.
 
-    The error is the geometric mean over trials, so that one wild stretch cannot settle it. A simpler
-    fill must gain 3%, and much more if the evidence rests on few `events`.
+    The error is the geometric mean over trials, so that one wild stretch cannot settle it. A
+    simpler fill must gain 3%, and much more if the evidence rests on few `events`.
     """
     tenths = np.array([(10 - a - b, a, b) for a in range(11) for b in range(11 - a)]) / 10
     size = max(max(np.abs(x).max() for x in misses), 1e-300)

@@ -300,7 +300,7 @@ def test_bands_hold_and_columns_help_each_other_on_simulated_records():
         result = jf.fill(table)
         held.append(((result.low <= truth) & (truth <= result.high)).to_numpy()[hidden])
         error = rms((result.filled - truth).to_numpy()[hidden])
-        assert error < 0.3 * rms((table.interpolate() - truth).to_numpy()[hidden])
+        assert error < 0.3 * rms((table.interpolate().bfill() - truth).to_numpy()[hidden])
         # These gaps never overlap and the hidden stretches do, so the report is the worse.
         assert error < result.filler.scores.error.mean() < result.filler.scores.line_error.mean()
         assert not result.suspect.any(axis=None)
@@ -339,3 +339,23 @@ def test_solar_power_stays_dark_at_night():
     assert result.filled[(index.hour < 4) | (index.hour > 20)].abs().max() < 1e-12
     assert result.low.min() == 0
     assert rms(result.filled - truth) < 0.6 * rms(truth.mask(hidden).interpolate() - truth)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2020-01", periods=40, freq="M"),
+        pd.date_range("2020-01-01", periods=40, freq="MS"),
+        pd.to_timedelta(np.arange(40), "ms"),
+        pd.Index(np.random.default_rng(0).exponential(size=40).cumsum()),
+        hours(40).astype(str),
+    ],
+    ids=["periods", "months", "durations", "uneven", "text"],
+)
+def test_any_index_of_times(index):
+    truth = pd.Series(wander(40, memory=0.99), index)
+    table = truth.mask(np.isin(np.arange(40), [0, 9, 10, 30]))
+    result = jf.fill(table)
+    assert result.filled.index.equals(index) and rms(result.filled - truth) < 1
+    assert (result.low < result.high).equals(table.isna())
