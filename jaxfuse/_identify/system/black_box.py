@@ -19,7 +19,9 @@ from jaxfuse._identify.system.starts import Starts
 from jaxfuse._identify.system.surface import Surface
 from jaxfuse._record.record import Record
 
-FIRST_ROOM = 8  # The orders up to this share one compilation while the order is being chosen.
+# The orders up to this share one compilation while the order is being chosen. A continuous model
+# gets half, since its idle states cost more than compiling again.
+FIRST_ROOM = 8
 TRIES = 3  # The subspace estimates from which the final order is climbed.
 
 
@@ -56,7 +58,7 @@ def identify(
             an order with too many parameters for the readings.
 
     Warns:
-        UserWarning: if the `order` that was given fits no better than a lower one.
+        UserWarning: if the `order` that was given predicts hardly better than a lower one.
 
     >>> import jax, jaxfuse as jf
     >>> truth = jf.DiscreteModel.from_covariances(0.9, 1.0, 1.0, 0.1)
@@ -110,7 +112,7 @@ def identify(
         stored_deviations=summit.deviations,
         stored_units=own,
     )
-    if order is not None and evidence.best < order:
+    if order is not None and focus == "prediction" and _is_needless(evidence):
         warnings.warn(found.notes[0], stacklevel=2)
     return found
 
@@ -126,7 +128,7 @@ def _search(
             f"from the rows before it. Give longer runs{advice}."
         )
     highest = min(highest, starts.highest)
-    surface = Surface(runs, order or min(highest, FIRST_ROOM))
+    surface = Surface(runs, order or min(highest, FIRST_ROOM // (1 + runs.continuous)))
     orders = Orders(surface, starts)
     for lower in range(max(order - LOOKAHEAD, 1), order) if order else ():
         orders.fit(lower)
@@ -147,6 +149,13 @@ def _search(
     return orders, fit_simulation(surface, [top.plant, *plants])
 
 
+def _is_needless(evidence: OrderEvidence) -> bool:
+    """Whether the highest order earns back less than half of what the BIC charges it."""
+    best = evidence.bic.argmin()
+    earned = 2 * (evidence.log_likelihood[-1] - evidence.log_likelihood[best])
+    return bool(evidence.bic[-1] - evidence.bic[best] > max(earned, 0))
+
+
 def _notes(
     evidence: OrderEvidence, summit: Summit, given: int | None, highest: int, runs: Runs
 ) -> tuple[str, ...]:
@@ -154,7 +163,7 @@ def _notes(
     notes = {
         f"order is {given}, which the data cannot support: order {evidence.best} fits as well, by "
         "the BIC, so some poles are poorly determined. Lower it, or leave it out.": (
-            given is not None and evidence.best < given
+            given is not None and _is_needless(evidence)
         ),
         f"The order is the highest that max_order or the length of the record allows, {highest}, "
         "so a higher one may be better.": given is None and plant.order == highest,
