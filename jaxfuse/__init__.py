@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxfuse import _learn, models
+from jaxfuse import models
 from jaxfuse._base import pickles as _pickles
 from jaxfuse._estimate.filter_state import FilterState
 from jaxfuse._estimate.filters import (
@@ -18,14 +18,22 @@ from jaxfuse._estimate.result import Estimate
 from jaxfuse._estimate.sample import sample
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._estimate.smooth import log_likelihood, smooth
-from jaxfuse._identify import system as _system
 from jaxfuse._identify.diagnostics import Diagnostics, diagnose
 from jaxfuse._identify.fit import fit
 from jaxfuse._identify.held_out import HeldOut
 from jaxfuse._identify.parameters import Between, Positive
 from jaxfuse._identify.result import Fit
-from jaxfuse._identify.system import *  # noqa: F403
-from jaxfuse._learn import *  # noqa: F403
+from jaxfuse._identify.system import (
+    EMFit,
+    FrequencyResponse,
+    Identified,
+    OrderEvidence,
+    SmoothedNoises,
+    em,
+    identify,
+    smooth_noises,
+)
+from jaxfuse._learn import Filled, Filler, Standardised, fill, learn
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._paper.allpass import AllPass, allpass
@@ -52,34 +60,46 @@ __all__ = [
     "ContinuousModel",
     "Diagnostics",
     "DiscreteModel",
+    "EMFit",
     "Estimate",
+    "Filled",
+    "Filler",
     "FilterState",
     "Fit",
     "ForwardEstimate",
+    "FrequencyResponse",
     "FusedEstimate",
     "HeldOut",
+    "Identified",
     "Imputed",
     "Model",
+    "OrderEvidence",
     "Positive",
     "Prior",
     "Record",
+    "SmoothedNoises",
+    "Standardised",
     "allpass",
     "backward_filter",
     "balance",
     "diagnose",
+    "em",
+    "fill",
     "fit",
     "forward_filter",
     "fuse",
+    "identify",
     "impute",
+    "learn",
     "log_likelihood",
     "models",
     "reverse",
     "sample",
     "simulate",
     "smooth",
+    "smooth_noises",
     "stack_records",
 ]
-__all__ += _learn.__all__ + _system.__all__  # pyright: ignore
 
 _pickles.publish(__name__)
 _pickles.serve_stored_paths()

@@ -14,7 +14,7 @@ from jaxfuse._base.types import Tree
 from jaxfuse._base.xla.kernel import as_kernel
 
 Carry = TypeVar("Carry")
-Item = TypeVar("Row")
+Item = TypeVar("Item")
 Spare = TypeVar("Spare")
 Index: TypeAlias = int | Int[Array, ""]  # Of a loop, which may be unrolled.
 

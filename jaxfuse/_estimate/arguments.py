@@ -204,7 +204,7 @@ def check_at(at: At | None, model: Model, record: Record) -> Times | None:
 def times_of(record: Record, at: Times | None = None) -> HostOrDevice:
     if at is not None:
         return at.given
-    return np.arange(record.values.shape[-2]) if record.clock is None else record.times
+    return np.arange(record.values.shape[-2]) if record.clock is None else record.clock.times
 
 
 def working_dtype(model: Model, *arrays: Array) -> np.dtype:

@@ -100,7 +100,7 @@ def smooth_job(
 ) -> tuple[tuple[EstimateParts, Array], Array]:
     def one_tile(setting: Setting, data: Data) -> tuple[Run, EstimateParts]:
         query = query_of(setting, data)
-        run = recipe.run(query.setting, query.data, both=True)
+        run = recipe.run_filters(query.setting, query.data, both=True)
         mean, cov = recipe.smoothed(run, model.continuous)
         (mean, cov), code = query.beliefs(Belief(mean[:, :, None], cov[..., None]), run.fault)
         run = run._replace(fault=query.with_overflow(code, mean + cov))
@@ -113,7 +113,7 @@ def forward_job(
     options: Options, model: Model, record: Record
 ) -> tuple[tuple[ForwardParts, Array], Array]:
     def one_tile(setting: Setting, data: Data) -> tuple[Run, ForwardParts]:
-        run = recipe.run(setting, data, both=False)
+        run = recipe.run_filters(setting, data, both=False)
         (crossing, cover, _), innovation = run.course, run.visits.innovation
         filtered = predicted = past = jax.vmap(Frame.restored)(run.frame, run.forward)
         if model.continuous:
@@ -141,7 +141,7 @@ def backward_job(
     options: Options, model: Model, record: Record
 ) -> tuple[tuple[BackwardParts, Array], Array]:
     def one_tile(setting: Setting, data: Data) -> tuple[Run, BackwardParts]:
-        run = recipe.run(setting, data, both=True)
+        run = recipe.run_filters(setting, data, both=True)
         (N, g, E), precision = jax.vmap(recipe.information)(run.frame, run.backward)
         return run, BackwardParts(
             _estimate(run, *jax.vmap(Frame.restored)(run.frame, run.backward)),

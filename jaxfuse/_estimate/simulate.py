@@ -120,7 +120,7 @@ def _against_time(
     moments, times, rows = backward.moments, blank.times, blank.values.shape[-2]
     if moments.stack is not None and len(moments.stack.P) != rows + 1:
         raise ValueError(f"times is {rows}, but reverse was given {len(moments.stack.P) - 1} rows.")
-    if moments.path is not None and times.ndim > 1:
+    if moments.path is not None and times is not None and times.ndim > 1:
         raise ValueError("times must be the same for all paths of a backward model that varies.")
     kinds = np.array(blank.kind or ("sample",))
 

@@ -1,7 +1,7 @@
 """Linear stochastic models in continuous and discrete time."""
 
 import copy
-from typing import ClassVar, Literal, Self, TypedDict, Unpack, cast
+from typing import TYPE_CHECKING, ClassVar, Literal, Self, TypedDict, Unpack, cast
 
 import equinox as eqx
 import jax
@@ -322,6 +322,8 @@ class ContinuousModel(Model):
     """
 
     continuous: ClassVar[bool] = True
+    if TYPE_CHECKING:  # Otherwise a type checker invents a dataclass's constructor.
+        __init__ = Model.__init__
 
 
 class DiscreteModel(Model):
@@ -350,6 +352,8 @@ class DiscreteModel(Model):
     """
 
     continuous: ClassVar[bool] = False
+    if TYPE_CHECKING:
+        __init__ = Model.__init__
 
 
 def require_model(model: object) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, first_cause, first_fault
 from jaxfuse._base.linalg import Matrix
-from jaxfuse._engine.kalman.backward import Information, fuse
+from jaxfuse._engine.kalman.backward import Information, fuse_sides
 from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.passes.problem import Setting, coefficients_by_row
 from jaxfuse._engine.rows import varying
@@ -59,7 +59,7 @@ class Run(NamedTuple):
         return self.visits.innovation.log_density.sum(0)
 
 
-def run(setting: Setting, data: Data, both: bool) -> Run:
+def run_filters(setting: Setting, data: Data, both: bool) -> Run:
     """The forward filter and, with `both`, the backward one."""
     frames, course, code = _normalised(setting, data)
     model, running = setting.source.model, (code == NONE).any()
@@ -161,7 +161,7 @@ def _two_filter(forward: Belief, backward: Belief) -> Belief:
     """Q⁻¹ = Q₋⁻¹ + Q̄₊⁻¹ - I and x̂ = Q (Q₋⁻¹x₋ + Q̄₊⁻¹x̄₊), in the form with no inverse."""
     N = (la.eye_like(backward.cov) - backward.cov)[..., None]
     later = Information(N, backward.mean, jnp.ones_like(N[0]))
-    mean, cov = fuse(Belief(forward.mean[:, None], forward.cov[..., None]), later)[0]
+    mean, cov = fuse_sides(Belief(forward.mean[:, None], forward.cov[..., None]), later)[0]
     return Belief(mean[:, 0], cov[..., 0])
 
 

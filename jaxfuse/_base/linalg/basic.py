@@ -84,7 +84,7 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
 def product(a: Matrix, b: Matrix) -> Matrix:
     """`matmul` as a real matrix product, for an `a` with one lane."""
     left, right = a.reshape(a.shape[:2]), b.reshape(len(b), -1)
-    whole = not writes_products() or is_small_product(*left.shape, right.shape[1])
+    whole = not writes_products() or is_small_product(len(a), len(b), right.shape[1])
     panels = [left] if whole else jnp.array_split(left, -(-len(a) // (2 * PANEL)))
     flat = jnp.concatenate([jnp.matmul(panel, right, precision="highest") for panel in panels])
     return flat.reshape(len(a), *b.shape[1:])

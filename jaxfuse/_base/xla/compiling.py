@@ -13,7 +13,7 @@ from jaxfuse._base.faults import is_traced
 from jaxfuse._base.xla import options
 
 Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 
 with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
     _NO_TRACE = get_opaque_trace_state()
@@ -25,14 +25,14 @@ def is_eager(*arguments: object) -> bool:
 
 
 def compiled(
-    function: Callable[Arguments, Result], eager: bool, products: bool = False
-) -> Callable[Arguments, Result]:
+    function: Callable[Arguments, Returned], eager: bool, products: bool = False
+) -> Callable[Arguments, Returned]:
     """`function` under `jit`, with every leaf of its arguments that is no array taken as static.
 
     Only an `eager` call can have compiler options. See `compiler_options` for `products`.
     """
 
-    def attempt(*arguments: object) -> Result:
+    def attempt(*arguments: object) -> Returned:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
         # A type goes with each value, since 1, 1.0 and True are equal.
@@ -42,16 +42,16 @@ def compiled(
         chosen = tuple(options.compiler_options(products).items()) if eager else ()
         return _jitted(chosen)((function, structure, rest, products), arrays)
 
-    def call(*arguments: Arguments.args, **_: Arguments.kwargs) -> Result:
+    def call(*arguments: Arguments.args, **_: Arguments.kwargs) -> Returned:
         return with_fallback(attempt, *arguments) if eager else attempt(*arguments)
 
     return call
 
 
-def outermost(function: Callable[..., Result]) -> Callable[..., Result]:
+def outermost(function: Callable[..., Returned]) -> Callable[..., Returned]:
     """An `eqx.filter_jit` function with compiler options, for a call outside any trace."""
 
-    def attempt(*arguments: object) -> Result:
+    def attempt(*arguments: object) -> Returned:
         return _filtered(function, tuple(options.compiler_options().items()))(*arguments)
 
     return functools.partial(with_fallback, attempt)
@@ -62,7 +62,7 @@ def _filtered(function: Callable, chosen: tuple[tuple[str, Hashable], ...]) -> C
     return eqx.filter_jit(function, compiler_options=dict(chosen)) if chosen else function  # pyright: ignore[reportCallIssue]
 
 
-def with_fallback(attempt: Callable[..., Result], *arguments: object) -> Result:
+def with_fallback(attempt: Callable[..., Returned], *arguments: object) -> Returned:
     """`attempt(*arguments)`, and once more in plain JAX if the compiler fails."""
     try:
         return attempt(*arguments)

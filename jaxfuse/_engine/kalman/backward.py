@@ -100,7 +100,7 @@ def pull_back(later: Information, move: Move, readings: ScalarReadings, E: Vecto
     return Information(N, la.matvec(through, later.g - la.matvec(later.N, c)) + eta, E)
 
 
-def fuse(belief: Belief, later: Information) -> tuple[Belief, Matrix]:
+def fuse_sides(belief: Belief, later: Information) -> tuple[Belief, Matrix]:
     """The two-filter formula Q = (I + PΛ)⁻¹ P, and the gain on g - N m."""
     (mean, P), (N, g, E) = belief, later
     Y = la.solve(P, E, N, P)

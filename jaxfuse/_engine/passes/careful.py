@@ -20,7 +20,7 @@ from jaxfuse._engine.kalman.backward import (
     Information,
     capped,
     extra_noise_for,
-    fuse,
+    fuse_sides,
     pull_back,
     rebased,
 )
@@ -165,7 +165,7 @@ def run_both(
     forward = run_forward(problem, keep_for_backward)
 
     def fused(belief: Belief, later: Information, _: ScalarReadings, row: Rows) -> Tree:
-        smoothed, unknowns = fuse(belief, later)[0], forward.unknowns
+        smoothed, unknowns = fuse_sides(belief, later)[0], forward.unknowns
         return report(smoothed if unknowns is None else substitute(smoothed, unknowns), row)
 
     results, code = run_backward(problem, forward, fused)

@@ -14,7 +14,7 @@ from jaxfuse._base.faults import first_cause
 from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.loop import Index, repeat
 from jaxfuse._base.pickles import storable
-from jaxfuse._engine.kalman.backward import Information, extra_noise_for, fuse, pull_back
+from jaxfuse._engine.kalman.backward import Information, extra_noise_for, fuse_sides, pull_back
 from jaxfuse._engine.kalman.diffuse import Evidence, Resolved, evidence_of, resolve
 from jaxfuse._engine.kalman.update import Belief, in_first_column
 from jaxfuse._engine.passes.careful import Forward, keep_for_backward, run_backward, run_forward
@@ -162,7 +162,7 @@ def _without_accumulators(later: Information, row: Rows, states: int) -> Informa
 def combine(side: Side, later: Information) -> tuple[Belief, Matrix]:
     """The two-filter estimate, and QΛ: the share of it that comes from the later readings."""
     (mean, P), evidence = side
-    (fused, cov), gain = fuse(side.belief, later)
+    (fused, cov), gain = fuse_sides(side.belief, later)
     N, share = later.N, la.matmul(gain, later.N)
     if mean.shape[1] == 1:
         return Belief(fused, cov), share

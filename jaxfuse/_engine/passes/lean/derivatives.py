@@ -11,7 +11,7 @@ caller does not use is dropped before compiling.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -54,11 +54,10 @@ def _tangents(
         for slope, step in zip(gradient, steps, strict=True)
     ]
     slope = sum(terms, jnp.zeros_like(log_likelihood))
-    no_change = np.zeros(doubt.shape, jax.dtypes.float0)
+    no_change = cast(Array, np.zeros(doubt.shape, jax.dtypes.float0))
     if spec.wanted is None:
-        return LeanResult(None, None, log_likelihood, doubt), LeanResult(
-            None, None, slope, no_change
-        )  # pyright: ignore[reportArgumentType]
+        values_alone = LeanResult(None, None, log_likelihood, doubt)
+        return values_alone, LeanResult(None, None, slope, no_change)
 
     outcome = differentiable_passes(spec._replace(adjoints=True), source)
     point, spread = outcome.point, None
@@ -84,7 +83,7 @@ def _tangents(
         spread = jax.jvp(spread_at, values, steps)[1]
     if not spec.adjoints:
         point, shift = (Stationary(z.mean, None, None, None) for z in (point, shift))
-    return outcome._replace(point=point), LeanResult(shift, spread, slope, no_change)  # pyright: ignore[reportArgumentType]
+    return outcome._replace(point=point), LeanResult(shift, spread, slope, no_change)
 
 
 differentiable_passes.defjvp(_tangents, symbolic_zeros=True)
