@@ -121,3 +121,21 @@ def test_components_of_a_fit_for_each_path():
         np.testing.assert_allclose(found["ou"].mean[k], each[k].mean[:, 0], atol=1e-9)
         np.testing.assert_allclose(found["ou"].std[k], each[k].std[:, 0], atol=1e-9)
         np.testing.assert_array_equal(found["constant"].mean[k], own[k]["constant"]["mean"])
+
+
+@pytest.mark.parametrize("seed", [18, 27])  # One start ends on a lower peak for each of these.
+def test_a_trend_ends_on_its_highest_peak(seed):
+    rng, times = np.random.default_rng(seed), np.arange(120.0)
+    sizes = np.exp(rng.uniform([-6, -3, -4, -1.5], [-2, 0, -1, 0.5]))
+    slope, level, season, noise = sizes * (rng.random(4) > [0.15, 0.15, 0.15, 0])
+    y = slope * rng.normal(size=120).cumsum().cumsum() + level * rng.normal(size=120).cumsum()
+    y += noise * rng.normal(size=120) + 10 + 0.1 * rng.normal() * times
+    for k, wave in [(1, np.sin), (1, np.cos), (2, np.sin), (2, np.cos)]:
+        amplitude = 2 * rng.normal() + season * rng.normal(size=120).cumsum()
+        y += amplitude * wave(2 * np.pi * k * times / 12)
+    record = jf.Record(np.where(rng.random(120) < 0.15, np.nan, y), times, kind="sample")
+    structure = models.Trend() + models.Seasonal(12.0, 2) + models.Noise()
+    init = structure.start(record)
+    starts = [jax.tree.map(lambda x: x * np.exp(2 * rng.normal() - 1.5), init) for _ in range(8)]
+    result, best = (structure.fit(record, starts=own, stderr=False) for own in (None, starts))
+    assert result.converged and result.log_likelihood > best.log_likelihood - 1e-5
