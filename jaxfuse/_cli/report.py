@@ -53,8 +53,9 @@ def _on_column(sheet: Sheet, place: int) -> None:
         counts.append(f"{sheet.say((ends - starts).sum())} in all")
     say(f"{sheet.names[place]!r} ({sheet.kinds[place]}): {', '.join(counts)}")
     for k in np.sort(np.argsort(starts - ends, kind="stable")[:_MOST_NAMED]).tolist():
-        start, end = iso(sheet.index_of(np.array([starts[k], ends[k]])))
-        detail(f"gap of {sheet.say_gap(place, starts[k], ends[k])}, from {start} to {end}")
+        edges = float(starts[k]), float(ends[k])
+        start, end = iso(sheet.index_of(np.array(edges)))
+        detail(f"gap of {sheet.say_gap(place, *edges)}, from {start} to {end}")
     if len(starts) > _MOST_NAMED:
         detail(f"and {len(starts) - _MOST_NAMED:,} more, none longer")
 

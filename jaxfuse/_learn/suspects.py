@@ -28,12 +28,15 @@ def find_suspects(columns: list[Inferred], sheet: Sheet) -> np.ndarray:
     """Flags shaped like the sheet's values."""
     places = columns[0].mesh.places
     sizes, far = np.zeros(sheet.values.shape), np.zeros(sheet.values.shape, bool)
+    jumps = np.zeros_like(far)
     for place, column in enumerate(columns):
         errors, scales = (x[places] for x in leave_one_out(column))
         rows = np.flatnonzero(errors)
         size = sizes[rows, place] = np.abs(errors[rows])
         if len(rows) <= 2 * _SPOILT:
             continue
+        bends = np.abs(np.diff(np.pad(column.track.residuals[places][rows], 1, mode="edge"), 2))
+        jumps[rows, place] = bends > THRESHOLD * np.quantile(bends, 0.68)
         # Gross errors inflate the model's noise, so the usual size is measured, within reason.
         usual = max(np.quantile(size, 0.9) / 1.645, 0.3)
         picked = np.flatnonzero(size > THRESHOLD * usual)
@@ -47,4 +50,5 @@ def find_suspects(columns: list[Inferred], sheet: Sheet) -> np.ndarray:
         coarse = warped(read + 2 * column.habit.rounding) - warped(read)
         far[rows, place] = sizes[rows, place] * scales[rows] > coarse
     # A bad reading also makes those of the columns that move with it look bad, though less so.
-    return far & (sizes >= 0.8 * np.where(far, sizes, 0).max(1, keepdims=True))
+    # So the others in its row must also stand out from their own neighbours in time.
+    return far & (jumps | (sizes == np.where(far, sizes, 0).max(1, keepdims=True)))

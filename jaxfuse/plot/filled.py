@@ -86,10 +86,8 @@ def _longest(sheet: Sheet, place: int) -> list[tuple[float, float]]:
     starts, ends = sheet.gaps(place)
     lengths = ends - starts
     longest = np.sort(np.argsort(-lengths, kind="stable")[:_CLOSE_UPS])
-    small = lengths.max(initial=0) / 10 < lengths[longest]
-    return [
-        (starts[k], ends[k]) for k in longest[small].tolist() if lengths[k] < sheet.offsets[-1] / 10
-    ]
+    shown = (lengths.max(initial=0) / 10 < lengths) & (lengths < sheet.offsets[-1] / 10)
+    return [(float(starts[k]), float(ends[k])) for k in longest if shown[k]]
 
 
 def _panels(scene: Scene, place: int, unit: str | None) -> list[Strip]:
