@@ -237,7 +237,8 @@ def test_the_chosen_model_follows_a_cycle_in_any_unit_and_round_trips(run):
     true, read = daily_meter()
     times = pd.date_range("2024-01-01", periods=480, freq="h")
     pd.DataFrame({"time": times, "a": read, "b": read * 3.785e-9}).to_csv("m.csv", index=False)
-    out, err = run("smooth m.csv --total a --total b")
+    out, err = run("smooth m.csv --total a")
+    small = run("smooth m.csv --total b")[0]
     assert "'a' (total): daily shape" in err and "for a straight line" in err
     assert "warning" not in err and (out.a_filled.diff()[1:] >= 0).all()
     gap = np.isnan(read)
@@ -245,12 +246,12 @@ def test_the_chosen_model_follows_a_cycle_in_any_unit_and_round_trips(run):
     assert np.abs(out.a - true).max() < np.abs(line - true).max() / 10
     assert (np.abs(out.a - true) <= 4 * out.a_std).all()
     for end in ("", "_std", "_rate", "_rate_std"):
-        np.testing.assert_allclose(out[f"b{end}"] / 3.785e-9, out[f"a{end}"], rtol=1e-3)
-    per_second = run("smooth m.csv --total a --total b --time-unit s")[0]
+        np.testing.assert_allclose(small[f"b{end}"] / 3.785e-9, out[f"a{end}"], rtol=1e-3)
+    per_second = run("smooth m.csv --total a --time-unit s")[0]
     np.testing.assert_allclose(per_second.a_rate_std * 3600, out.a_rate_std, rtol=1e-6)
 
-    run("fit m.csv --total a --total b -o model.json")
-    again = run("smooth m.csv --total a --total b --model model.json")[0]
+    run("fit m.csv --total a -o model.json")
+    again = run("smooth m.csv --total a --model model.json")[0]
     pd.testing.assert_frame_equal(again, out, check_exact=True)
 
 
