@@ -11,17 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import NONE, concrete_fault, raise_on_fault
+from jaxfuse._base.faults import NONE, Cause, concrete_fault, raise_on_fault
 from jaxfuse._base.linalg import MATMUL_SIZE
 from jaxfuse._base.types import Tree
 from jaxfuse._base.xla.compiling import compiled, is_eager
 from jaxfuse._base.xla.options import compiles_products
 from jaxfuse._engine.passes.fallback import gave_up, or_else
 from jaxfuse._engine.passes.routes import Options, Route, routes_for
-from jaxfuse._estimate.arguments import layout_of as layout_of
 from jaxfuse._estimate.arguments import working_dtype
 from jaxfuse._estimate.per_path import each_path
-from jaxfuse._model.model import Model
+from jaxfuse._model.model import Model, is_fitted_per_path
 from jaxfuse._record.record import Record
 
 
@@ -75,18 +74,27 @@ def _by_routes(
 
 
 def _with_own_models(
-    job: Callable[..., Tree], options: Options, models: Model, record: Record, *more: object
-) -> Tree:
+    job: Callable[..., tuple[Tree, Array]],
+    options: Options,
+    models: Model,
+    record: Record,
+    *more: object,
+) -> tuple[Tree, Array]:
     """Run `job` on each path with that path's model, and with random keys of its own."""
     arrays, rest = eqx.partition(models, eqx.is_array)
     paths = record.values.shape[:-2]
     numbers = jnp.arange(jnp.size(record.values[..., 0, 0])).reshape(paths)
 
-    def one_path(record: Record, own: tuple[Model, Array]) -> Tree:
+    def one_path(record: Record, own: tuple[Model, Array]) -> tuple[Tree, Array]:
         keyed = (jax.random.fold_in(x, own[1]) if _is_key(x) else x for x in more)  # pyright: ignore[reportArgumentType]
         return job(options._replace(sharding=None), eqx.combine(own[0], rest), record, *keyed)
 
-    return each_path(one_path, record, (arrays, numbers))
+    result, faults = each_path(one_path, record, (arrays, numbers))
+    if is_fitted_per_path(models):
+        # A path that could not be fitted has a model of NaN, and the fit has said so. Its result
+        # has `ok == False`, and the other paths go on.
+        faults = jnp.where(faults == int(Cause.COEFFICIENT), NONE, faults)
+    return result, faults
 
 
 def _is_key(value: object) -> bool:

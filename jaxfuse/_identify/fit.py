@@ -31,7 +31,7 @@ from jaxfuse._identify.solve import (
     with_derivatives,
 )
 from jaxfuse._identify.space import Space
-from jaxfuse._model.model import Model
+from jaxfuse._model.model import Model, as_fitted_per_path
 from jaxfuse._record.record import Record, require_record
 
 _PLAIN_LBFGS = optax.lbfgs()  # One instance, since each new one would compile again.
@@ -214,7 +214,7 @@ def _as_fit(objective: Objective, solved: Solved) -> Fit:
         model_of = partial(_with_open_closures, objective)
         for _ in solved.began.shape:
             model_of = eqx.filter_vmap(model_of)
-        model = model_of(jnp.asarray(solved.values))
+        model = as_fitted_per_path(model_of(jnp.asarray(solved.values)))
     else:
         model = objective.model_of(fields["params"])
     names, by_likelihood = objective.space.names, objective.loss is None

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxfuse._base import checks
 from jaxfuse._base.linalg import epsilon, over_paths
 from jaxfuse._base.types import Flags, HostOrDevice
-from jaxfuse._estimate.call import layout_of
+from jaxfuse._estimate.arguments import layout_of
 from jaxfuse._estimate.impute import estimate_channels
 from jaxfuse._identify.resolution import rounded_away
 from jaxfuse._model.coefficients import value_at, widest_float

@@ -65,3 +65,13 @@ def test_a_result_from_jit_names_each_paths_fault(job):
     good, bad = result.message
     assert good == "ok"
     assert bad.startswith("values has a reading that is not finite") and "at row 2" in bad
+
+
+@pytest.mark.slow
+def test_a_fit_for_each_path_goes_straight_in_and_an_empty_one_stops_no_other():
+    values = np.array([[0, np.nan, 2.0], [np.nan] * 3, [0, np.nan, 6.0]])[..., None]
+    fit = jf.fit(walk, jf.Positive(1.0), jf.Record(values), per_path=True, stderr=False)
+    result = jf.impute(fit.model, jf.Record(values))
+    assert result.ok.tolist() == [True, False, True]
+    assert "NaN" in result.message[1]
+    np.testing.assert_allclose(result.std[::2, 1, 0], [1, 3], rtol=1e-4)

@@ -126,7 +126,7 @@ def surface():
                 for member in {*dir(thing), *getattr(thing, "__dataclass_fields__", ())}:
                     value = getattr(thing, member, None)
                     if not member.startswith("_"):
-                        takes = parameters(value) if inspect.isroutine(value) else None
+                        takes = parameters(value) if callable(value) else None
                         names[f"{prefix}{name}.{member}"] = takes
     (commands,) = (a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     flags = {name: sorted(p._option_string_actions) for name, p in commands.choices.items()}
