@@ -58,7 +58,7 @@ def identify(
             an order with too many parameters for the readings.
 
     Warns:
-        UserWarning: if the `order` that was given predicts hardly better than a lower one.
+        UserWarning: if the `order` that was given for prediction loses to a lower one by the BIC.
 
     >>> import jax, jaxfuse as jf
     >>> truth = jf.DiscreteModel.from_covariances(0.9, 1.0, 1.0, 0.1)
@@ -112,7 +112,7 @@ def identify(
         stored_deviations=summit.deviations,
         stored_units=own,
     )
-    if order is not None and focus == "prediction" and _is_needless(evidence):
+    if order is not None and focus == "prediction" and evidence.best < order:
         warnings.warn(found.notes[0], stacklevel=2)
     return found
 
@@ -149,13 +149,6 @@ def _search(
     return orders, fit_simulation(surface, [top.plant, *plants])
 
 
-def _is_needless(evidence: OrderEvidence) -> bool:
-    """Whether the highest order earns back less than half of what the BIC charges it."""
-    best = evidence.bic.argmin()
-    earned = 2 * (evidence.log_likelihood[-1] - evidence.log_likelihood[best])
-    return bool(evidence.bic[-1] - evidence.bic[best] > max(earned, 0))
-
-
 def _notes(
     evidence: OrderEvidence, summit: Summit, given: int | None, highest: int, runs: Runs
 ) -> tuple[str, ...]:
@@ -163,7 +156,7 @@ def _notes(
     notes = {
         f"order is {given}, which the data cannot support: order {evidence.best} fits as well, by "
         "the BIC, so some poles are poorly determined. Lower it, or leave it out.": (
-            given is not None and _is_needless(evidence)
+            given is not None and evidence.best < given
         ),
         f"The order is the highest that max_order or the length of the record allows, {highest}, "
         "so a higher one may be better.": given is None and plant.order == highest,
