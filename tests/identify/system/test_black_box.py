@@ -115,8 +115,8 @@ def test_simulation_focus_reaches_the_least_squares():
 
 @pytest.mark.slow
 def test_the_order_is_chosen_from_many_runs_of_unequal_length():
-    runs = [draw(seed, 40 + seed) for seed in range(12)]
-    record = jf.stack_records([jf.Record(y, inputs=u) for y, u in runs])
+    runs = [draw(seed, 90 + seed) for seed in range(12)]
+    record = jf.stack_records([jf.Record(y[50:], inputs=u[50:]) for y, u in runs])
     found = jf.identify(record, max_order=4)
     assert found.order == found.evidence.best == 2 and found.evidence.order.tolist() == [1, 2, 3, 4]
     np.testing.assert_allclose(np.sort_complex(found.poles), POLES, atol=0.03)
