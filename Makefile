@@ -29,6 +29,13 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/fit.py
 	$(BIN)/python benchmarks/fit.py --model arma
 	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/factor.py
+	$(BIN)/python benchmarks/search.py
+	$(BIN)/python benchmarks/em.py
+	$(BIN)/python benchmarks/identify.py
+	$(BIN)/python benchmarks/fill.py 2688 5
+	$(BIN)/python benchmarks/fill.py 8760 20
+	$(BIN)/python benchmarks/fill.py 1000000 1
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -5,7 +5,6 @@ import sys
 
 import numpy as np
 
-from jaxfuse._cli.files.options import UNIT_NAMES
 from jaxfuse._cli.files.output import iso
 from jaxfuse._cli.given import Job
 from jaxfuse._cli.series import Logged
@@ -13,6 +12,7 @@ from jaxfuse._identify.diagnostics import diagnose, doubts
 from jaxfuse._learn.describe import lesson_lines
 from jaxfuse._learn.lesson import Lesson
 from jaxfuse._learn.sheet import LONG_STEP, Sheet
+from jaxfuse._record.units import UNIT_NAMES
 
 _MOST_NAMED = 3  # Gaps, or suspect readings, of one column.
 
@@ -36,7 +36,7 @@ def on_file(arguments: argparse.Namespace, logged: Logged) -> None:
     say(f"Read {arguments.file}: {len(file.rows):,} rows, from {first} to {last}")
     detail(*file.notes, f"the usual step is {sheet.say(sheet.usual_step)}")
     if set(sheet.kinds) != {"sample"}:
-        detail(f"rates are per {UNIT_NAMES[logged.unit]}")
+        detail(f"rates are per {_unit_name(logged.unit)}")
     for place, kind in enumerate(sheet.kinds):
         _on_column(sheet, place)
         if kind == "increment" and not arguments.interval:
@@ -103,7 +103,7 @@ def on_given_model(job: Job, logged: Logged, time_unit: str | None) -> None:
     """Name a model, and warn if its errors one step ahead are not what it says they should be."""
     entry, names = job.entry, [repr(logged.sheet.names[place]) for place in job.places]
     what = entry.description or _counted(entry.model.states, "state")
-    unit = UNIT_NAMES[time_unit or logged.unit]
+    unit = _unit_name(time_unit or logged.unit)
     say(f"Model for {', '.join(names)}: {what}, with coefficients per {unit}")
     if entry.description == "constant":
         return
@@ -117,3 +117,7 @@ def on_given_model(job: Job, logged: Logged, time_unit: str | None) -> None:
 def on_writing(*paths: str | None) -> None:
     if written := [path for path in paths if path not in (None, "-")]:
         say(f"Wrote {' and '.join(map(str, written))}")
+
+
+def _unit_name(unit: str | None) -> str:
+    return UNIT_NAMES[unit] if unit else "unit of the time column"

@@ -99,7 +99,7 @@ def fit(
         if not per_path:
             rounded_away(record, vectors.dtype)
         shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
-        with terminal.showing(bool(shown)):
+        with terminal.showing(bool(shown), "fit"):
             solved = solve_eagerly(objective, record, request)
         _refuse_rounded_away(solved)
     elif eager:

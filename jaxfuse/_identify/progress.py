@@ -21,7 +21,7 @@ def report_stage(stage: str) -> None:
 
 
 @contextlib.contextmanager
-def showing(wanted: bool) -> Iterator[None]:
+def showing(wanted: bool, label: str = "jaxfuse") -> Iterator[None]:
     """Keep the line up to date while the body runs, then clear it."""
     if not wanted:
         yield
@@ -31,7 +31,7 @@ def showing(wanted: bool) -> Iterator[None]:
     def draw() -> None:
         width = 0
         while not finished.wait(PERIOD if width else DELAY):
-            line = f"fit: {_latest['text']} ({time.monotonic() - began:.0f} s)"
+            line = f"{label}: {_latest['text']} ({time.monotonic() - began:.0f} s)"
             width = max(width, len(line))
             print(f"\r{line:{width}}", end="", file=sys.stderr, flush=True)
         if width:

@@ -44,8 +44,6 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
         roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
         habits.append(habit._replace(calibration=habit.calibration._replace(roughness=roughness)))
     work = len(mesh.times) * sum((cluster.states + 4) ** 2 for cluster in lesson.clusters)
-    if "total" in sheet.kinds:  # A long gap in a total often calls for the slower, careful passes.
-        work *= 3
     trials = int(np.clip(_WORK // work, _FEWEST_TRIALS, _MOST_TRIALS)) if work else 0
     found: list[list[Hindsight]] = [[] for _ in habits]
     generator, cells = (

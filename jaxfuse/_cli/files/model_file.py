@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfuse._cli.errors import reworded
 from jaxfuse._cli.files import limits
-from jaxfuse._cli.files.options import SECONDS
 from jaxfuse._cli.files.text import read_text
 from jaxfuse._learn import store
 from jaxfuse._learn.lesson import Lesson
@@ -15,6 +15,7 @@ from jaxfuse._model.coefficients import AXES
 from jaxfuse._model.model import ContinuousModel
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.entries import KINDS
+from jaxfuse._record.units import SECONDS
 
 _FILE_KEYS = ("format", "version", "time_unit")
 _KEYWORDS = ("state_offset", "output_offset")
@@ -38,7 +39,7 @@ class ModelFile(NamedTuple):
 
 def load(path: str) -> ModelFile | Lesson:
     """Read a model file. It is data, and nothing in it is run."""
-    try:
+    with reworded(before=f"{path}: "):
         text, encoding = read_text(path, store.LARGEST_FILE)
         if not encoding.startswith("UTF"):
             raise ValueError("it is not Unicode, which JSON must be. Save it as UTF-8.")
@@ -50,8 +51,6 @@ def load(path: str) -> ModelFile | Lesson:
                 f"it is over the limit of {limits.MODEL_BYTES // 2**20} MB for version 1."
             )
         return _parse(whole)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _parse(whole: dict[str, Any]) -> ModelFile:
@@ -67,10 +66,8 @@ def _parse(whole: dict[str, Any]) -> ModelFile:
         raise ValueError('"models" must be a list of one model or more.')
     entries = []
     for number, fields in enumerate(whole["models"], 1):
-        try:
+        with reworded(before=f"model {number}: "):
             entries.append(_given_model(fields))
-        except ValueError as error:
-            raise ValueError(f"model {number}: {error}") from None
     return ModelFile(entries, unit)
 
 

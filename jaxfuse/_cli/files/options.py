@@ -3,11 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxfuse._record import units
-from jaxfuse._record.units import SECONDS as SECONDS
 from jaxfuse._record.units import Duration
-
-UNIT_NAMES: dict[str | None, str] = {**units.UNIT_NAMES, None: "unit of the time column"}
 
 
 class Column(NamedTuple):

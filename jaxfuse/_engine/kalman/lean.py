@@ -6,8 +6,10 @@ subtraction, which loses digits when a variance shrinks by a large factor. So ea
 whether it is in *doubt*, and the careful formulas then take over.
 """
 
+from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -30,8 +32,16 @@ Wanted: TypeAlias = Literal["means", "covariances", "variances"]
 _SHRINK_LIMITS = {"float64": 1e5, "float32": 300.0}
 
 
+_tolerated = jax.make_user_context(0.0)
+
+
+def tolerating(error: float) -> AbstractContextManager[object]:
+    """A context for callers to whom this relative error in a variance is of no concern."""
+    return _tolerated(error)
+
+
 def shrink_limit(like: Float[Array, "..."]) -> float:
-    return _SHRINK_LIMITS[like.dtype.name]
+    return max(_SHRINK_LIMITS[like.dtype.name], _tolerated.value / la.epsilon(like))
 
 
 class Gains(NamedTuple):
