@@ -32,10 +32,10 @@ class Standardised(NamedTuple):
             `(floor, width)`. Below `floor` that is continued as a straight line.
 
     Examples:
-        >>> import jaxfuse as jf, pandas as pd
+        >>> import jaxfuse as jf, numpy as np, pandas as pd
         >>> table = pd.Series([1.0, 2.0, None, 4.0, 5.0])
         >>> record, offset, scale, _ = jf.learn(table).standardise(table)
-        >>> (offset + scale * record.values.tolist())["y0"].round(6).tolist()
+        >>> (offset + scale * np.asarray(record.values))["y0"].round(6).tolist()
         [1.0, 2.0, nan, 4.0, 5.0]
     """
 

@@ -73,7 +73,10 @@ def routes_for(
         return [_only.value]
     if options.parallel or (free and not on_cpu and rows >= max(SHORT, 4 * paths)):
         return ["scan", "careful"]
-    fast: list[Route] = ["lean"] if has_lean and (eager or paths * rows >= TINY) else []
+    # Under a trace, devices would have to tell each other whether to fall back.
+    if not eager and (paths * rows < TINY or options.sharding is not None):
+        return ["careful"]
+    fast: list[Route] = ["lean"] if has_lean else []
     if free and on_cpu and rows >= LONG and paths < 4 and options.layout.size < MATMUL_SIZE:
         fast.append("blocks")
     return [*(fast if eager else fast[:1]), "careful"]
