@@ -60,6 +60,7 @@ def test_at(name):
         np.testing.assert_array_equal(estimate.times, at)
 
 
+@pytest.mark.slow
 @each_design
 def test_filters_and_fusion(name):
     problems = [design(name, seed) for seed in SEEDS]

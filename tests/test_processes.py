@@ -33,13 +33,14 @@ def finish(*processes, limit=540):
     return outputs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "selection",
     [
         "not slow",
-        pytest.param("slow and in_parallel", marks=pytest.mark.slow),
-        pytest.param("slow and hostile", marks=pytest.mark.slow),
-        pytest.param("slow and not in_parallel and not hostile", marks=pytest.mark.slow),
+        "slow and in_parallel",
+        "slow and hostile",
+        "slow and not in_parallel and not hostile",
     ],
 )
 def test_float32(selection):

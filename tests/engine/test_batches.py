@@ -48,6 +48,7 @@ def test_paths_with_their_own_times_at_common_ones():
     assert_each_path(jf.smooth(*build(whole), at=at), each, range(3), at)
 
 
+@pytest.mark.slow
 def test_paths_in_the_parallel_engine():
     each, whole = batch("discrete", 3, PER_PATH)
     assert_each_path(jf.smooth(*build(whole), parallel=True), each, range(3))
@@ -102,6 +103,7 @@ def test_vmap_over_values_and_over_models():
     assert_each_path(jax.jit(jax.vmap(one))(*arguments), each, range(3))
 
 
+@pytest.mark.slow
 def test_vmap_over_very_many_paths_with_a_gradient():
     """Reductions this large must stay out of the one-kernel loops."""
     record = jf.Record([0.3, np.nan, -1.0, 0.5])
@@ -115,6 +117,7 @@ def test_vmap_over_very_many_paths_with_a_gradient():
     assert float(slope(0.5, np.ones(5000))) == pytest.approx(5000 * float(slope(0.5, np.ones(1))))
 
 
+@pytest.mark.slow
 def test_records_that_vmap_returns_are_batches():
     p = design("mixed")
     options = {key: p[key] for key in ("kind", "inputs", "hold")}
@@ -124,6 +127,7 @@ def test_records_that_vmap_returns_are_batches():
     assert_each_path(jf.smooth(model_of(p), record), each, range(3))
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing():
     each = [design("meters", seed, rows=rows) for seed, rows in enumerate((10, 7, 8))]
     model = {key: value for key, value in each[0].items() if key not in PER_PATH}
@@ -136,6 +140,7 @@ def test_padding_changes_nothing():
         assert float(estimate.log_likelihood[k]) == pytest.approx(expected.log_likelihood)
 
 
+@pytest.mark.slow
 def test_one_bad_path_leaves_the_others_and_their_gradients():
     _, whole = batch("meters", 6, PER_PATH)
     bad = {key: whole[key].copy() for key in ("values", "times", "error")}
@@ -158,6 +163,7 @@ def test_one_bad_path_leaves_the_others_and_their_gradients():
     np.testing.assert_allclose(slope, clean_slope, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_one_bad_model_leaves_the_others_and_their_gradients():
     record = jf.Record([0.3, np.nan, -1.0, 0.5], [0, 1, 2.5, 3], kind="sample")
 
@@ -192,6 +198,7 @@ def test_new_values_and_gaps_do_not_compile_again():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.slow
 def test_the_main_functions_lower_for_cuda(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     model, record = build(design("meters", rows=300))

@@ -48,16 +48,17 @@ exhaustive = [slow, pytest.mark.exhaustive]
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parallel"),
     [
         ("discrete", False),
-        pytest.param("meters", False, marks=slow),
-        pytest.param("discrete", True, marks=slow),
+        ("meters", False),
+        ("discrete", True),
         pytest.param("meters", True, marks=exhaustive),
-        pytest.param("mixed", False, marks=slow),
-        pytest.param("stacked", False, marks=slow),
-        pytest.param("discrete_stacked_diffuse", False, marks=slow),
+        ("mixed", False),
+        ("stacked", False),
+        ("discrete_stacked_diffuse", False),
     ],
 )
 def test_reverse_mode(name, parallel):
@@ -66,13 +67,15 @@ def test_reverse_mode(name, parallel):
     np.testing.assert_allclose(slope, slope_of_the_oracle(line), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["stacked", pytest.param("discrete", marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stacked", "discrete"])
 def test_forward_mode(name):
     line = along_a_line(design(name))
     slope = jax.jit(jax.jacfwd(smoothed(line)))(0.0)
     np.testing.assert_allclose(slope, slope_of_the_oracle(line), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_second_derivative():
     line, h = along_a_line(design("discrete", m=1)), 1e-3
     curvature = jax.jit(

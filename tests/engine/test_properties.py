@@ -83,6 +83,7 @@ def test_units_and_coordinates_change_nothing(p, seed):
     )
 
 
+@pytest.mark.slow
 @quick
 @given(seeds, st.lists(st.floats(0, 1), min_size=3, max_size=3))
 def test_empty_rows_change_nothing(seed, fractions):
@@ -118,6 +119,7 @@ def test_more_data_never_raises_a_variance(p, seed):
     assert lost.min() >= -1e-10 * np.max(fewer.cov)
 
 
+@pytest.mark.slow
 @quick
 @given(seeds)
 def test_a_reversed_record_under_the_reversed_model_gives_the_same_estimate(seed):

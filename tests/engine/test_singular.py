@@ -45,6 +45,7 @@ def test_integrated_walk_from_a_diffuse_start_and_by_two_filters():
         assert distance(estimate, expected.mean, expected.cov) < 1e-8
 
 
+@pytest.mark.slow
 def test_gradient_through_a_singular_step():
     p = integrated_walk(2)
     slope = jax.grad(lambda q: jf.smooth(*build(p | {"Q": q * p["Q"]})).cov[4, 0, 0])(1.0)
@@ -65,6 +66,7 @@ def test_a_state_without_noise(parallel):
         jf.smooth(line, jf.Record(values), parallel=parallel)
 
 
+@pytest.mark.slow
 @either_engine
 @pytest.mark.parametrize("kind", ["total", "sample"])
 def test_an_exact_reading_that_repeats(kind, parallel):

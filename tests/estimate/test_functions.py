@@ -68,6 +68,7 @@ def dense(model, times, values):
     return mean.reshape(-1, 3)[:, :2], np.array(blocks)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1.0, 1.0), (1e-9, 1e-7), (1e8, 1e-6)])
 def test_smooth_matches_scipy_in_any_units(units):
     mean, cov = dense(waves(), TIMES, METER)
@@ -87,6 +88,7 @@ def staircase(p):
     return jf.ContinuousModel.from_covariances(**given, prior=prior, jumps=p["times"])
 
 
+@pytest.mark.slow
 def test_impute_between_rows_with_inputs_stacks_and_functions():
     p = design("stacked", hold="linear")
     at = np.array([p["times"][2] + 0.01, p["times"][6], p["times"][-1] + 2])
@@ -102,7 +104,8 @@ def pulse(start, height):
     return jf.ContinuousModel.from_covariances(0.0, Q, 1.0, 1.0, prior=prior, jumps=[start, 0.501])
 
 
-@pytest.mark.parametrize("mode", [pytest.param(jax.grad, marks=pytest.mark.slow), jax.jacfwd])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_gradients_reach_a_closure_and_the_time_of_a_jump(mode):
     record = jf.Record([np.nan, np.nan], [0, 10], kind="sample")
     variance = lambda x: (jf.smooth(pulse(*x), record).cov[-1, 0, 0],) * 2  # noqa: E731
@@ -122,6 +125,7 @@ def test_gradient_reaches_a_module():
     np.testing.assert_allclose(gradient, (up - down) / 2e-5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_simulated_paths_each_see_their_own_times():
     model = jf.ContinuousModel(lambda t: -t, 0.0, 1.0, 0.0, prior=jf.Prior(1.0, 0.0))
     times = np.array([[0.0, 1, 2], [1, 2, 3]])
@@ -131,6 +135,7 @@ def test_simulated_paths_each_see_their_own_times():
     )
 
 
+@pytest.mark.slow
 def test_a_solver_that_gives_up_is_reported():
     stiff = eqx.tree_at(lambda m: m.A, waves(), Wave(-1e4 * jnp.eye(2), jnp.zeros((2, 2))))
     with pytest.raises(ValueError, match="solver gave up after row 4"):

@@ -27,6 +27,7 @@ def assert_same(parts, whole):
     assert parts[-1].log_likelihood == pytest.approx(float(whole.log_likelihood), abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["discrete", "discrete_stacked_diffuse", "meters", "stacked"])
 def test_pieces(name):
     for seed in range(6):
@@ -45,6 +46,7 @@ def test_one_row_at_a_time_through_a_file(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["state"]
 
 
+@pytest.mark.slow
 def test_increments_go_on_from_an_empty_row_at_the_last_time():
     p = design("mixed")
     first, second = piece(p, slice(5)), piece(p, slice(4, 10))
@@ -89,6 +91,7 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
     assert refused > len(whole) / 2
 
 
+@pytest.mark.slow
 def test_pieces_of_a_table_need_one_origin():
     table = pd.Series(np.arange(12.0) % 5, pd.date_range("2024-05-01", periods=12, freq="h"))
     model = jf.ContinuousModel.from_covariances(-0.3, 1.0, 1.0, 0.5)

@@ -11,6 +11,7 @@ import jaxfuse as jf
 FILE = Path(__file__).parents[3] / "shared" / "data" / "water_meter.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not FILE.exists(), reason="the meter's record is not part of the project")
 def test_the_flow_through_the_outage_adds_up_to_the_rise_of_the_meter():
     table = pd.read_csv(FILE)

@@ -56,6 +56,7 @@ def test_balanced_meets_exact_at_second_order(model, kind, end):
     assert 3 < coarse / fine < 5.5
 
 
+@pytest.mark.slow
 def test_discrete_time_has_no_error_of_the_step():
     p = design("discrete")
     model, record = build(p)

@@ -71,6 +71,7 @@ def test_smooth_is_better_all_through_the_gap_of_a_total(name):
     assert loss[:, 0].min() > -1e-10 and loss[:, 1].min() > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["totals", "correlated", "discrete"])
 def test_the_weights_are_those_of_the_printed_formula(name):
     model, forward, backward, fused, _ = results(name)

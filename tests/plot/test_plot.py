@@ -124,6 +124,7 @@ def test_bad_x(ax, x, message):
         jf.plot.band(x, np.ones(len(x)), ax=ax)
 
 
+@pytest.mark.slow
 def test_plot_loads_on_first_use_and_leaves_the_back_end():
     script = """
 import sys, jaxfuse as jf

@@ -70,6 +70,7 @@ def test_leaf_files_load_into_todays_objects(name, stored):
         np.testing.assert_array_equal(found, wanted)
 
 
+@pytest.mark.slow
 def test_the_model_file_gives_the_same_table(capsys):
     flags = ["--total", "meter", "--sample", "heat", "--model", str(FILES / "model.json")]
     assert main(["smooth", str(FILES / "logger.csv"), *flags]) == 0
