@@ -15,7 +15,8 @@ test: $(VENV)/.has-test
 test-all: $(VENV)/.has-test
 	$(PYTEST)
 
-lint: $(VENV)/.has-lint
+# pyright also reads the optional libraries that the tests install.
+lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
