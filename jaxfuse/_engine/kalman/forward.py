@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int
 
 from jaxfuse._base import linalg as la
@@ -52,10 +53,12 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
         innovation = innovation._replace(informative=innovation.informative & row.look.used[j])
         raw, noise = row.look.value[j], jnp.maximum(move.scale, typical)
         lost = lost_in_update(belief.cov, updated.cov, reading, innovation.variance, raw, noise)
+        # A mean that should be zero is rounded on the scale of a step's noise, not on its own.
+        size = jnp.abs(belief.mean[:, 0]) + jnp.sqrt(lax.stop_gradient(noise))
         code = earliest(
             fault(
                 Cause.CONTRADICTION,
-                contradicts(belief.mean[:, 0], reading, innovation, raw),
+                contradicts(size, reading, innovation, raw),
                 row.number,
             ),
             fault(Cause.PRECISION, innovation.informative & lost, row.number),

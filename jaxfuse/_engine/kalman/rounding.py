@@ -18,7 +18,10 @@ _FLOOR = 1e-3
 def contradicts(
     mean: Vector, reading: ScalarReadings, innovation: Innovations, raw: Scalar
 ) -> Bool[Array, "..."]:
-    """Whether an exact reading differs by more than rounding from what was already known."""
+    """Whether an exact reading differs by more than rounding from what was already known.
+
+    `mean` gives the scale on which each entry of the state was rounded.
+    """
     size = jnp.abs(raw) + la.dot(jnp.abs(reading.H), jnp.abs(mean))
     differs = jnp.abs(innovation.value[0]) > 4 * la.epsilon(mean) ** (2 / 3) * size
     return (reading.variance <= 0) & ~innovation.informative & differs
