@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jaxfuse._base import checks
-from jaxfuse._base.linalg import gauss_jordan as solve
+from jaxfuse._base.linalg import gauss_jordan
 from jaxfuse._base.types import Numbers
 
 Points: TypeAlias = complex | Numbers | Sequence[complex]  # In the complex plane.
@@ -39,7 +39,7 @@ def _evaluate(A: Array, B: Array, C: Array, D: Array, z: Array, inverted: bool) 
 
     def at(z: Array) -> Array:
         above, below = jnp.where(inverted, 1, z), jnp.where(inverted, z, 1)
-        response = solve(above * jnp.eye(len(A), dtype=dtype) - below * A, below * B)
+        response = gauss_jordan(above * jnp.eye(len(A), dtype=dtype) - below * A, below * B)
         return jnp.matmul(C, response, precision="highest") + D
 
     return jax.vmap(at)(z.ravel()).reshape(z.shape + D.shape)

@@ -15,7 +15,7 @@ from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice, Numbers
 from jaxfuse._model.coefficients import Coefficient
 from jaxfuse._model.model import Model, frozen
-from jaxfuse._model.transfer import Points, solve, transfer
+from jaxfuse._model.transfer import Points, transfer
 from jaxfuse._paper.moments import Moment, Moments, check_times, moments_of, resolved_times
 from jaxfuse._paper.normalise import normalised_drift, symmetric_root, triangular_root
 
@@ -192,7 +192,7 @@ def _orthogonal(moments: Moments, start: Array, end: Array) -> Matrix:
     point = frozen(moments.model, t, None if moments.stationary else moments.entry(t))
     F, root = normalised_drift(point.A, point.Q, moments.at(t).P, symmetric_root)
     G, eye = la.matmul(root.inverse, point.B) * jnp.sqrt(step), la.eye_like(F)
-    middle = solve(eye - F * step / 2, la.join([eye, G / 2], 1))
+    middle = la.gauss_jordan(eye - F * step / 2, la.join([eye, G / 2], 1))
     both = jnp.concatenate([2 * middle, -la.matmul(G.T, middle)])
     signs = jnp.where(jnp.arange(len(both)) < len(F), -1, 1).astype(F.dtype)
     return both + jnp.diag(signs)

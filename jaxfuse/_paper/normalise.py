@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
 from jaxfuse._base.loop import repeat
-from jaxfuse._model.transfer import solve
 
 _NEWTON_STEPS = 12  # With scaling, the polar iteration converges in these at any condition number.
 _DEFINITE = 0.75  # A share of variance must exceed epsilon to this power to be more than rounding.
@@ -40,7 +39,7 @@ def symmetric_root(P: Matrix) -> Root:
     L, inverse = triangular_root(P)
 
     def newton(_: object, U: Matrix) -> Matrix:
-        V = solve(U, la.eye_like(U)).T
+        V = la.gauss_jordan(U, la.eye_like(U)).T
         scale = lax.stop_gradient(jnp.sqrt(jnp.abs(V).max()) / jnp.sqrt(jnp.abs(U).max()))
         return (scale * U + V / scale) / 2
 
