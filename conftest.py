@@ -16,6 +16,8 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 with install_import_hook("jaxfuse", "shapes.check"):
     import jaxfuse  # noqa: F401
 
+gc.set_threshold(20_000)  # JAX's caches hold millions of objects, which each full sweep visits.
+
 # The tests spend nearly all their time compiling, and little of that on code that has to be fast.
 EVERYWHERE = os.environ.get("JAXFUSE_TEST_OPTIMISED") == "1"
 jax.config.update("jax_disable_most_optimizations", not EVERYWHERE)

@@ -13,14 +13,15 @@ from jaxtyping import Array
 from jaxfuse._base import checks
 from jaxfuse._base.faults import NONE, Cause, concrete_fault, raise_on_fault
 from jaxfuse._base.linalg import MATMUL_SIZE
+from jaxfuse._base.memo import once_for_each
 from jaxfuse._base.types import Tree
-from jaxfuse._base.xla.compiling import compiled, is_eager
+from jaxfuse._base.xla.compiling import compiled, flattened, is_eager
 from jaxfuse._base.xla.options import compiles_products
 from jaxfuse._engine.passes.fallback import gave_up, or_else
 from jaxfuse._engine.passes.routes import Options, Route, routes_for
 from jaxfuse._estimate.arguments import working_dtype
 from jaxfuse._estimate.per_path import each_path
-from jaxfuse._model.model import Model, is_fitted_per_path
+from jaxfuse._model.model import Model, has_functions, is_fitted_per_path
 from jaxfuse._record.record import Record
 
 
@@ -36,21 +37,30 @@ def run_checked(
 
     `job` returns its result and the fault of each path.
     """
-    if record.labels is not None:  # Labels are static, so each new index would compile again.
-        record = record.labelled(None)
-    eager, size = is_eager(model, record, more), options.layout.size
+    given = (model if has_functions(model) else _flat_model(model), _flat_record(record), *more)
+    eager, size = is_eager(given), options.layout.size
     routes = routes_for(options, record.values.shape, has_lean, eager)
     options = options._replace(vouched=eager and routes[0] == "lean" and checks.is_vouched(model))
     run = compiled(_by_routes, eager, eager and size >= MATMUL_SIZE and compiles_products(size))
     # Outside a trace, a route is compiled only once those before it have given up.
     attempts: list[tuple[Route, ...]] = [(route,) for route in routes] if eager else [tuple(routes)]
     while True:
-        result, faults = run(_Call(job, options, attempts.pop(0)), model, record, *more)
+        result, faults = run(_Call(job, options, attempts.pop(0)), *given)
         if concrete_fault(faults) == NONE:
             return result
         if not attempts or not gave_up(faults).any():
             raise_on_fault(faults, working_dtype(model, record.values))
         options = options._replace(vouched=False)
+
+
+# Taking an Equinox module apart takes as long as smoothing a hundred rows.
+_flat_model = once_for_each(flattened)
+
+
+@once_for_each
+def _flat_record(record: Record) -> Record:
+    # Labels are static, so each new index would compile again.
+    return flattened(record if record.labels is None else record.labelled(None))
 
 
 @dataclasses.dataclass(frozen=True)

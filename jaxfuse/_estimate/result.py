@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base.checks import on_host
@@ -99,9 +100,16 @@ def _covariances(estimate: Estimate) -> Float[Array, "... rows n n"]:
 
 def for_each_path(array: Float[Array, "..."], ok: Bool[Array, "..."], rank: int) -> Array:
     """Broadcast over the paths an array whose last `rank` axes are its own; NaN where not `ok`."""
-    if array.shape[: array.ndim - rank] == ok.shape and on_host(ok) and np.asarray(ok).all():
+    if array.shape[: array.ndim - rank] == ok.shape and _all_ok(ok):
         return array
     return jnp.where(over_paths(ok, ok.ndim + rank, 0), over_paths(array, ok.ndim, rank), jnp.nan)
+
+
+def _all_ok(ok: Bool[Array, "..."]) -> bool:
+    """False while it is traced. One path is asked the short way, which a short record notices."""
+    if ok.ndim == 0:
+        return not isinstance(ok, Tracer) and bool(np.asarray(ok))
+    return on_host(ok) and bool(np.asarray(ok).all())
 
 
 def column_names(names: Names | None, letter: str, count: int) -> list[Hashable]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Shaped
 from jaxfuse._base.xla.bilinear import as_product
 from jaxfuse._base.xla.kernel import LIBRARY_SIZE, stored
 from jaxfuse._base.xla.options import is_small_product, writes_products
+from jaxfuse._base.xla.squeeze import VECTOR
 
 Numeric = TypeVar("Numeric", np.ndarray, Array)
 Scalar: TypeAlias = Float[Array, "..."]
@@ -23,7 +24,6 @@ Matrix: TypeAlias = Float[Array, "_rows _columns ..."]
 # From these sizes on, a real matrix product beats multiply-and-sum: one that XLA writes out in the
 # loop itself, and one for which it leaves the loop to call a library.
 MATMUL_SIZE, LIBRARY_MATMUL_SIZE = 16, 29
-VECTOR = 4  # The numbers in a vector register.
 PANEL = 32  # XLA writes out a product of at most this many rows, so larger ones go in panels.
 ROUNDING = 32  # A difference below this many units of rounding counts as zero.
 TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.

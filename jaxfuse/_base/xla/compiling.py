@@ -1,15 +1,15 @@
 """Compile with the options that suit the call, and go without tricks if the compiler balks."""
 
 import functools
-import warnings
 from collections.abc import Callable, Hashable
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxfuse._base.faults import is_traced
+from jaxfuse._base.types import Tree
 from jaxfuse._base.xla import options
 
 Arguments = ParamSpec("Arguments")
@@ -26,6 +26,19 @@ def is_eager(*arguments: object) -> bool:
     return get_opaque_trace_state() == _NO_TRACE and not is_traced(arguments)
 
 
+def flattened(tree: Tree) -> Tree:
+    """A stand-in for `tree` that is quick to pass to a compiled function, which gets `tree`."""
+    return cast(Tree, _Flattened(tree))
+
+
+class _Flattened:
+    def __init__(self, tree: object) -> None:
+        self.parts = jax.tree.flatten(tree)
+
+
+jax.tree_util.register_pytree_node(_Flattened, lambda flat: flat.parts, jax.tree.unflatten)
+
+
 def compiled(
     function: Callable[Arguments, Returned], eager: bool, products: bool = False
 ) -> Callable[Arguments, Returned]:
@@ -36,13 +49,14 @@ def compiled(
 
     def attempt(*arguments: object) -> Returned:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        # A type goes with each value, since 1, 1.0 and True are equal.
-        rest = tuple(
-            (type(x), x) if a is None else None for x, a in zip(leaves, arrays, strict=True)
-        )
+        arrays, rest = list(leaves), []
+        for place, leaf in enumerate(leaves):
+            if not isinstance(leaf, _ARRAYS):
+                # A type goes with each value, since 1, 1.0 and True are equal.
+                arrays[place] = None
+                rest.append((place, type(leaf), leaf))
         chosen = tuple(options.compiler_options(products).items()) if eager else ()
-        return _jitted(chosen)((function, structure, rest, products), arrays)
+        return _jitted(chosen)((function, structure, tuple(rest), products), arrays)
 
     def call(*arguments: Arguments.args, **_: Arguments.kwargs) -> Returned:
         return with_fallback(attempt, *arguments) if eager else attempt(*arguments)
@@ -59,20 +73,15 @@ def with_fallback(attempt: Callable[..., Returned], *arguments: object) -> Retur
             raise
         options.give_up_tricks()
         result = attempt(*arguments)
-        reason = str(error).partition("\n")[0][:200]
-        warnings.warn(
-            f"XLA refused one of jaxfuse's speed-ups ({reason}), so it goes on in plain JAX. The "
-            f"answers are the same. Set {options.SWITCH}=1 to start that way.",
-            stacklevel=2,
-        )
+        options.warn_of_refusal("XLA", error)
         return result
 
 
 def _rebuilt(static: tuple, arrays: list[object]) -> object:
     function, structure, rest, products = static
-    leaves = [
-        array if fixed is None else fixed[1] for array, fixed in zip(arrays, rest, strict=True)
-    ]
+    leaves = list(arrays)
+    for place, _, leaf in rest:
+        leaves[place] = leaf
     with options.writing_products(products):
         return function(*structure.unflatten(leaves))
 

@@ -24,7 +24,13 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxfuse._base.types import Tree
-from jaxfuse._base.xla.options import is_small_product, tricks_allowed, writes_products
+from jaxfuse._base.xla.options import (
+    is_small_product,
+    tricks_allowed,
+    warn_of_refusal,
+    writes_products,
+)
+from jaxfuse._base.xla.squeeze import replay, shapes_of, squeezed
 
 LIBRARY_SIZE = 4096  # XLA offloads reductions over this many elements.
 _TESTED = ("0.10.2", "0.12.1")  # The releases of jaxlib on which that is known to hold.
@@ -55,10 +61,12 @@ class _Body:
     def captured(traced: core.ClosedJaxpr) -> list[Array]:
         return [constant for constant in traced.consts if isinstance(constant, Tracer)]
 
-    def __call__(self, *operands: Array) -> list[Array]:
+    def __call__(
+        self, *operands: Array, evaluate: Callable[..., list[Array]] = eval_jaxpr
+    ) -> list[Array]:
         rest = iter(operands)
         constants = [next(rest) if constant is None else constant for constant in self.constants]
-        return eval_jaxpr(self.jaxpr, constants, *rest)
+        return evaluate(self.jaxpr, constants, *rest)
 
 
 def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
@@ -69,7 +77,7 @@ def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
         if name.startswith(_LIBRARY_CALLS):
             return True
         offloads = name.startswith("reduce") and not products  # Those options turn that off.
-        if offloads and math.prod(_shape_of(equation.invars[0])) >= LIBRARY_SIZE:
+        if offloads and math.prod(shapes_of(equation.invars)[0]) >= LIBRARY_SIZE:
             return True
         kernel = [equation.params["body"].jaxpr] if equation.primitive is _call else []
         inside = [*core.jaxprs_in_params(equation.params), *kernel]
@@ -81,13 +89,9 @@ def _needs_library(jaxpr: core.Jaxpr, products: bool) -> bool:
 def _is_written_out(product: core.JaxprEqn) -> bool:
     """Whether `compiler_options(True)` makes XLA write this product out itself."""
     (summed, _), (batched, _) = product.params["dimension_numbers"]
-    left, result = _shape_of(product.invars[0]), _shape_of(product.outvars[0])
+    left, _, result = shapes_of([*product.invars, *product.outvars])
     plain = len(left) == len(result) == 2 and not batched and len(summed) == 1
     return plain and is_small_product(result[0], left[summed[0]], result[1])
-
-
-def _shape_of(variable: core.Var | core.Literal) -> tuple[int, ...]:
-    return getattr(variable.aval, "shape", ())
 
 
 def _plain(*operands: Array, body: _Body) -> list[Array]:
@@ -104,10 +108,25 @@ def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, body: _
         return mlir.lower_fun(body, multiple_results=True)(context, *operands)
     outside = _enclosed.set(True)
     try:
-        tagged = mlir.lower_fun(lambda *operands: _with_tag(body, operands), multiple_results=True)
-        return tagged(context, *operands)
+        return mlir.lower_fun(partial(_tagged, body), multiple_results=True)(context, *operands)
     finally:
         _enclosed.reset(outside)
+
+
+def _tagged(body: _Body, *operands: Array) -> list[Array]:
+    """The kernel, in the shapes that compile best unless its arrays are spread over devices."""
+    if all(jax.typeof(operand).sharding.mesh.empty for operand in operands):
+
+        def replayed(*operands: Array) -> list[Array]:
+            return list(map(squeezed, body(*operands, evaluate=replay)))
+
+        try:
+            # Reshaped inside the kernel, a result may get a layout that its caller has to copy.
+            results = _with_tag(replayed, list(map(squeezed, operands)))
+            return list(map(jnp.reshape, results, shapes_of(body.jaxpr.outvars)))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            warn_of_refusal("JAX", error)
+    return _with_tag(body, operands)
 
 
 @cache

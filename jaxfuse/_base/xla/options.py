@@ -4,23 +4,27 @@ JAX takes options only on an outermost `jit`, so they apply to calls made outsid
 """
 
 import os
+import warnings
 from functools import cache
 
 import jax
 
 SWITCH = "JAXFUSE_PLAIN"
 
-_LOOPS: dict[str, str | int | bool] = {
-    "xla_backend_optimization_level": 2,  # Level 3 unrolls the loops over lanes in full.
-    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32),
-    "xla_cpu_prefer_vector_width": 512,
+# These only shorten the compilation.
+_SOONER: dict[str, str | int | bool] = {
+    "xla_cpu_parallel_codegen_split_count": min(2 * (os.cpu_count() or 1), 32)
 }
 if jax.__version_info__ < (0, 11):
-    _LOOPS["xla_cpu_use_fusion_emitters"] = False
+    _SOONER["xla_cpu_use_fusion_emitters"] = False
+_LOOPS = _SOONER | {
+    "xla_backend_optimization_level": 2,  # Level 3 unrolls the loops over lanes in full.
+    "xla_cpu_prefer_vector_width": 512,
+}
 _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
 _LARGEST_WRITTEN = 80  # For larger matrices the library is as fast, and needs no compiling.
 
-_QUICK_MODE = "jax_disable_most_optimizations"  # Whoever sets this wants none of our options.
+_QUICK_MODE = "jax_disable_most_optimizations"  # Whoever sets this wants a short wait alone.
 _HAS_QUICK_MODE = _QUICK_MODE in jax.config.values
 
 _switch = {"tricks": os.environ.get(SWITCH, "") in ("", "0")}
@@ -45,16 +49,27 @@ def give_up_tricks() -> None:
     jax.clear_caches()
 
 
+def warn_of_refusal(who: str, error: Exception) -> None:
+    reason = str(error).partition("\n")[0][:200]
+    warnings.warn(
+        f"{who} refused one of jaxfuse's speed-ups ({reason}), so it goes on in plain JAX. The "
+        f"answers are the same. Set {SWITCH}=1 to start that way.",
+        stacklevel=3,
+    )
+
+
 def compiler_options(products: bool = False) -> dict[str, str | int | bool]:
     """Options with which our loops compile sooner and run faster.
 
     With `products`, XLA writes out small matrix products itself. That halves their cost beside a
     call to its library, and lets a loop that holds them be one kernel.
     """
-    unoptimised = _HAS_QUICK_MODE and jax.config.read(_QUICK_MODE)
-    if unoptimised or not tricks_allowed() or jax.default_backend() != "cpu":
+    if not tricks_allowed() or jax.default_backend() != "cpu":
         return {}
-    wanted = _LOOPS | _PRODUCTS if products else _LOOPS
+    if _HAS_QUICK_MODE and jax.config.read(_QUICK_MODE):
+        wanted = _SOONER
+    else:
+        wanted = _LOOPS | _PRODUCTS if products else _LOOPS
     if _accepts(*wanted.items()):
         return dict(wanted)
     return {name: value for name, value in wanted.items() if _accepts((name, value))}
