@@ -22,7 +22,8 @@ _LOOPS = _SOONER | {
     "xla_cpu_prefer_vector_width": 512,
 }
 _PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
-_LARGEST_WRITTEN = 80  # For larger matrices the library is as fast, and needs no compiling.
+# For larger matrices the library is as fast, and needs no compiling.
+_LARGEST_WRITTEN = 128 if jax.__version_info__ < (0, 11) else 80
 
 _QUICK_MODE = "jax_disable_most_optimizations"  # Whoever sets this wants a short wait alone.
 _HAS_QUICK_MODE = _QUICK_MODE in jax.config.values

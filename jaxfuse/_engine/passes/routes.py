@@ -95,7 +95,8 @@ def plan_for(options: Options, data: Data) -> Plan:
         # Each tile works out the shared covariances again, which matters more as the state grows.
         return Plan((2 if size <= 3 else 4) * LANES)
     # Lanes pay where a path's own matrices, or its rows, are too few to fill the vector units.
-    worth_a_loop = options.route == "lean" and size > 3 and rows * size**2 >= 4 * SHORT
+    fills = size > 3 or (size == 3 and len(options.layout.kinds) > 1)
+    worth_a_loop = options.route == "lean" and fills and rows * size**2 >= 4 * SHORT
     return Plan(1 if size >= MATMUL_SIZE or worth_a_loop else LANES)
 
 
