@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
 from jaxfuse._base.types import Tree
-from jaxfuse._base.xla.kernel import as_kernel
+from jaxfuse._base.xla.kernel import as_kernel, stored
 
 Carry = TypeVar("Carry")
 Item = TypeVar("Item")
@@ -224,8 +224,15 @@ def _repeat_each_jvp(
     once = partial(_where_due, body, counts)
     eight = partial(rounds, partial(checkpointed, once), 8, 1)
 
+    def usual_rounds(first: Array, carry: Carry) -> Carry:
+        if usual > 2 or counts.size == 1:
+            return rounds(once, usual, 1, first, carry)
+        for index in range(usual):  # A loop would copy every lane's intermediates into a stack.
+            carry = jax.tree.map(stored, once(first + index, carry))
+        return carry
+
     def every_round(carry: Carry) -> Carry:
-        carry = if_due(partial(rounds, once, usual, 1), jnp.int32(0), carry)
+        carry = if_due(usual_rounds, jnp.int32(0), carry)
         return if_due(partial(rounds, partial(if_due, eight), 8, 8), jnp.int32(usual), carry)
 
     return jax.jvp(every_round, primals[1:], tangents[1:])
