@@ -42,6 +42,10 @@ class Calibration(NamedTuple):
             return self.quantiles[-1] * normal / _NORMAL[-1]
         return float(np.interp(normal, [0, *_NORMAL], [0, *self.quantiles]))
 
+    def std_factor(self) -> float:
+        """A standard deviation is the 95% band over 1.96, so it too holds as often as it says."""
+        return self.quantile(0.95) / 1.96
+
     def widening(self, clues: np.ndarray) -> np.ndarray:
         return np.exp(clues @ np.array(self.powers))
 

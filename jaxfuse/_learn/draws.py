@@ -47,7 +47,7 @@ def _centre_and_size(column: Inferred) -> tuple[np.ndarray, np.ndarray]:
     """
     habit, mesh, track, smoothed, _ = column
     course, calibration = column.blend(column.candidates()), habit.calibration
-    factor = calibration.widening(column.clues(course)) * calibration.quantile(0.95) / 1.96
+    factor = calibration.widening(column.clues(course)) * calibration.std_factor()
     size = track.scale * factor
     if habit.kind == "total" or habit.profile.warp is not None or habit.low == -np.inf:
         return course, size

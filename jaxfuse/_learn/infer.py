@@ -164,8 +164,7 @@ def _answer(column: Inferred, rows: np.ndarray, summed: np.ndarray | None, level
         np.maximum(np.minimum(high, most), filled),
     )
 
-    # A standard deviation is the 95% band over 1.96, so that it too holds as often as it says.
-    factor = calibration.quantile(0.95) / 1.96
+    factor = calibration.std_factor()
     rate_std = smoothed.rate_std * track.scale * widening * factor
     if habit.kind == "sample":
         mean = np.where(observed, column.model_course()[at].clip(least, most), filled)

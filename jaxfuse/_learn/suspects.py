@@ -1,5 +1,7 @@
 """Find readings that the rest of the record contradicts, from their leave-one-out residuals."""
 
+from typing import Literal
+
 import numpy as np
 
 from jaxfuse._learn.infer import Inferred
@@ -25,13 +27,18 @@ def leave_one_out(column: Inferred) -> tuple[np.ndarray, np.ndarray]:
     return np.where(judged, (track.residuals - mean) / root, 0), noise / root * track.scale
 
 
+def _robust_std(sizes: np.ndarray, method: Literal["linear", "lower"] = "linear") -> float:
+    """The standard deviation of normal errors whose sizes would have this 90th percentile."""
+    return float(np.quantile(sizes, 0.9, method=method)) / 1.645
+
+
 def _usual_event(values: np.ndarray, size: np.ndarray, kind: str) -> float:
     """For a column that mostly rests, as rain does, the usual size of its errors when it moves."""
     amounts = np.diff(values, prepend=values[0]) if kind == "total" else values
     moving = amounts != np.median(amounts)
     if not _FEWEST_EVENTS <= moving.sum() < len(moving) / 2:
         return 0.0
-    return float(np.quantile(size[moving], 0.9, method="lower")) / 1.645
+    return _robust_std(size[moving], "lower")
 
 
 def find_suspects(columns: list[Inferred], sheet: Sheet) -> np.ndarray:
@@ -48,7 +55,7 @@ def find_suspects(columns: list[Inferred], sheet: Sheet) -> np.ndarray:
         bends = np.abs(np.diff(np.pad(column.track.residuals[places][rows], 1, mode="edge"), 2))
         jumps[rows, place] = bends > THRESHOLD * np.quantile(bends, 0.68)
         # Gross errors inflate the model's noise, so the usual size is measured, within reason.
-        usual = max(np.quantile(size, 0.9) / 1.645, 0.3)
+        usual = max(_robust_std(size), 0.3)
         usual = max(usual, _usual_event(sheet.values[rows, place], size, column.habit.kind))
         picked = np.flatnonzero(size > THRESHOLD * usual)
         padded = np.pad(size, _AROUND, constant_values=usual)
