@@ -12,6 +12,7 @@ os.environ["JAXFUSE_CACHE"] = "off"  # Commands that tests start leave the home 
 jax.config.update("jax_enable_x64", os.environ.get("JAXFUSE_TEST_FLOAT32") != "1")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # No test reads where an operation arose.
 
 with install_import_hook("jaxfuse", "shapes.check"):
     import jaxfuse  # noqa: F401
@@ -32,10 +33,17 @@ def optimiser(request):
     jax.config.update("jax_disable_most_optimizations", not EVERYWHERE)
 
 
+MAPS = Path("/proc/self/maps")
+compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: event.endswith("compile_duration") and compilations.append(event)
+)
+
+
 @pytest.fixture(autouse=True)
 def room_for_code():
     """Each compiled kernel maps memory, and XLA crashes at Linux's usual limit of 65,530 maps."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+    if compilations and MAPS.exists() and MAPS.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
+    compilations.clear()

@@ -66,6 +66,7 @@ def test_the_unit_of_rates(run):
     assert "rates are per day" in err
 
 
+@pytest.mark.slow
 def test_a_grid_and_a_plot_with_an_awkward_name(run):
     Path("meter.csv").write_text(Path("meter.csv").read_text().replace("meter", "=$x^$"))
     run("smooth meter.csv --total =$x^$ --model bridge.json --every 30min -o o.csv --plot o.png")
@@ -164,6 +165,7 @@ def test_a_steady_meter_with_numeric_times_on_a_grid(run):
     np.testing.assert_allclose(out.m_rate, 30, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_model_for_two_columns_in_any_order(run):
     both = BRIDGE | {"columns": ["a", "b"], "B": [[0, 0]], "C": [[1], [2]], "D": [[1, 0], [0, 1]]}
     Path("both.json").write_text(json.dumps(both))
