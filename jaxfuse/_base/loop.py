@@ -225,7 +225,7 @@ def _repeat_each_jvp(
     eight = partial(rounds, partial(checkpointed, once), 8, 1)
 
     def usual_rounds(first: Array, carry: Carry) -> Carry:
-        if usual > 2 or counts.size == 1:
+        if usual > 2 or counts.size == 1:  # Unrolling would cost more compiling than it saves.
             return rounds(once, usual, 1, first, carry)
         for index in range(usual):  # A loop would copy every lane's intermediates into a stack.
             carry = jax.tree.map(stored, once(first + index, carry))

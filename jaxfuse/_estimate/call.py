@@ -21,7 +21,7 @@ from jaxfuse._engine.passes.fallback import gave_up, or_else
 from jaxfuse._engine.passes.routes import Options, Route, routes_for
 from jaxfuse._estimate.arguments import working_dtype
 from jaxfuse._estimate.per_path import each_path
-from jaxfuse._model.model import Model, has_functions, is_fitted_per_path
+from jaxfuse._model.model import Model, is_fitted_per_path
 from jaxfuse._record.record import Record
 
 
@@ -37,7 +37,7 @@ def run_checked(
 
     `job` returns its result and the fault of each path.
     """
-    given = (model if has_functions(model) else _flat_model(model), _flat_record(record), *more)
+    given = (flattened(model), _flat_record(record), *more)
     eager, size = is_eager(given), options.layout.size
     routes = routes_for(options, record.values.shape, has_lean, eager)
     options = options._replace(vouched=eager and routes[0] == "lean" and checks.is_vouched(model))
@@ -51,10 +51,6 @@ def run_checked(
         if not attempts or not gave_up(faults).any():
             raise_on_fault(faults, working_dtype(model, record.values))
         options = options._replace(vouched=False)
-
-
-# Taking an Equinox module apart takes as long as smoothing a hundred rows.
-_flat_model = once_for_each(flattened)
 
 
 @once_for_each

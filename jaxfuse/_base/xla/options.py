@@ -53,8 +53,8 @@ def give_up_tricks() -> None:
 def warn_of_refusal(who: str, error: Exception) -> None:
     reason = str(error).partition("\n")[0][:200]
     warnings.warn(
-        f"{who} refused one of jaxfuse's speed-ups ({reason}), so it goes on in plain JAX. The "
-        f"answers are the same. Set {SWITCH}=1 to start that way.",
+        f"{who} refused one of jaxfuse's speed-ups ({reason}), so it goes on without it. The "
+        f"answers are the same. Set {SWITCH}=1 to start in plain JAX.",
         stacklevel=3,
     )
 
