@@ -23,6 +23,8 @@ import jaxfuse as jf
 from jaxfuse._cli import make_parser
 
 FILES = Path(__file__).with_name("files")
+FLAGS = ["--total", "meter", "--sample", "heat"]
+LEAF_FILES = ("continuous", "discrete", "estimate", "imputed", "fit")
 VALUES = np.array([0, 0.4, 1.1, np.nan, np.nan, 6.0, 6.3, 6.4, 7.9, 8.1, 8.0, 9.5])
 HOURS = np.array([0, 0.5, 1, 2, 3, 4.5, 5, 6, 7, 7.5, 9, 10])
 
@@ -138,7 +140,7 @@ if __name__ == "__main__":
     stored = everything()
     (FILES / "objects.pickle").write_bytes(pickle.dumps(stored))
     stored["state"].save(FILES / "state.npz")
-    for name in (*models(), *results(), "fit"):
+    for name in LEAF_FILES:
         eqx.tree_serialise_leaves(FILES / f"{name}.eqx", stored[name])
     (FILES / "answers.json").write_text(json.dumps(answers(stored)) + "\n")
     (FILES / "surface.json").write_text(json.dumps({"commit": sys.argv[1]} | surface()) + "\n")
