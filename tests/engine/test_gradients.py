@@ -10,6 +10,7 @@ from oracle import Oracle
 from problems import design, model_of, record_of
 
 import jaxfuse as jf
+from jaxfuse._engine.passes.routes import only
 
 MOVING = ("A", "Q", "C", "R", "S", "Bu", "state_offset", "values", "times", "error", "inputs")
 
@@ -48,6 +49,13 @@ exhaustive = [slow, pytest.mark.exhaustive]
 pytestmark = pytest.mark.optimised
 
 
+@pytest.fixture(autouse=True, params=["lean", "careful"])
+def route(request):
+    """Each route has derivatives of its own, and records this short would take only the last."""
+    with only(request.param):
+        yield request.param
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parallel"),
@@ -61,7 +69,9 @@ pytestmark = pytest.mark.optimised
         ("discrete_stacked_diffuse", False),
     ],
 )
-def test_reverse_mode(name, parallel):
+def test_reverse_mode(name, parallel, route):
+    if parallel and route == "lean":
+        pytest.skip("parallel=True has a route of its own")
     line = along_a_line(design(name))
     slope = jax.jit(jax.jacrev(smoothed(line, parallel=parallel)))(0.0)
     np.testing.assert_allclose(slope, slope_of_the_oracle(line), rtol=1e-6)
@@ -86,20 +96,51 @@ def test_second_derivative():
 
 
 @eqx.filter_jit
-@eqx.filter_grad
-def gradient(model, record):
-    estimate = jf.smooth(model, record)
-    return summary(estimate).sum() + estimate.std.sum()
+@eqx.filter_value_and_grad(has_aux=True)
+def weighted(problem, weights):
+    """A weighted sum of the summary and the standard deviations, and its gradient in every leaf."""
+    estimate = jf.smooth(*problem)
+    return jnp.append(summary(estimate), estimate.std.sum()) @ weights, estimate.ok
+
+
+def stretched(problem, step):
+    """Each array times exp(rate * step). That keeps zeros, and Q, R and S one valid covariance."""
+    rates = {"A": -0.3, "C": 0.7, "Q": 1.0, "R": 0.4, "S": 0.7, "cov": 0.5, "values": 0.6}
+
+    def stretch(path, leaf):
+        name = jax.tree_util.keystr(path[-1:], simple=True)
+        return leaf * np.exp(rates.get(name, 0.2) * step) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map_with_path(stretch, problem)
+
+
+def floats(tree):
+    leaves = jax.tree.leaves(eqx.filter(tree, eqx.is_inexact_array))
+    return np.concatenate([np.ravel(leaf) for leaf in leaves])
 
 
 @pytest.mark.parametrize(
     "name",
     [name if name == "known_start" else pytest.param(name, marks=exhaustive) for name in CASES],
 )
-def test_gradient_is_finite(name):
-    leaves = jax.tree.leaves(gradient(*build(CASES[name])))
-    assert all(np.isfinite(leaf).all() for leaf in leaves)
-    assert any(np.any(leaf) for leaf in leaves)
+def test_gradient_is_finite_and_right(name, route):
+    problem, h = stretched(build(CASES[name]), 0.0), 1e-4
+    (_, ok), gradient = weighted(problem, np.ones(4))
+    if route == "lean" and not ok:
+        pytest.skip("the lean passes leave this case to the careful ones")
+    assert np.isfinite(floats(gradient)).all()
+
+    def difference(function):
+        """Of fourth order, since some cases turn fast."""
+        far_low, low, high, far_high = (function(stretched(problem, k * h)) for k in (-2, -1, 1, 2))
+        return (8 * (high - low) - (far_high - far_low)) / (12 * h)
+
+    direction = np.nan_to_num(difference(floats))
+    for weights in np.eye(4)[:3]:  # A standard deviation of zero has no slope to compare with.
+        (value, _), gradient = weighted(problem, weights)
+        wanted = difference(lambda moved, weights=weights: float(weighted(moved, weights)[0][0]))
+        rounding = 1e-9 * abs(float(value))
+        assert floats(gradient) @ direction == pytest.approx(wanted, rel=1e-6, abs=rounding)
 
 
 @slow
