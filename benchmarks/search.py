@@ -14,7 +14,6 @@ import optimistix
 from statsmodels.datasets import nile
 
 import jaxfuse as jf
-from jaxfuse._engine.passes.routes import only
 
 NILE = nile.load_pandas().data["volume"].to_numpy()
 NOISE = np.random.default_rng(0).normal(size=100)
@@ -63,8 +62,7 @@ def by_optax(free, given):
 
 def with_peer(search):
     def run(y, start, positive):
-        with only("lean"):
-            free = search(np.log(start) if positive else start, (jf.Record(y), positive))
+        free = search(np.log(start) if positive else start, (jf.Record(y), positive))
         return np.exp(free) if positive else np.asarray(free)
 
     return run

@@ -5,6 +5,7 @@ import typing as _typing
 
 from jaxfuse import models
 from jaxfuse._base import pickles as _pickles
+from jaxfuse._engine.choice import engine
 from jaxfuse._estimate.filter_state import FilterState
 from jaxfuse._estimate.filters import (
     BackwardEstimate,
@@ -84,6 +85,7 @@ __all__ = [
     "balance",
     "diagnose",
     "em",
+    "engine",
     "fill",
     "fit",
     "forward_filter",

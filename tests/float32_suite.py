@@ -13,7 +13,6 @@ from problems import DESIGNS, build, design
 from test_long import by_statsmodels, discrete
 
 import jaxfuse as jf
-from jaxfuse._engine.passes.routes import only
 
 slow = pytest.mark.slow
 HARD = ("huge_prior", "long_gap_integrator", "totals_late_start", "epoch_times", "tiny_units")
@@ -159,8 +158,8 @@ def rescaled(p, unit, own):
 
 
 @slow
-@pytest.mark.parametrize("route", ["lean", "careful"])
-def test_nothing_depends_on_units(route):
+@pytest.mark.parametrize("engine", ["native", "scan"])
+def test_nothing_depends_on_units(engine):
     p = design("meters", kinds=("total", "sample"))
 
     @jax.jit
@@ -176,7 +175,7 @@ def test_nothing_depends_on_units(route):
         signal = (fused.mean + fused.std) @ model.C[0] / unit
         return jax.jacrev(scores)(unit) * unit, forward.standardised_innovations, signal
 
-    with only(route):
+    with jf.engine(engine):
         expected = everything(*build(p), 1.0)
         for unit, own in itertools.product([1e-12, 1e-7, 1e6, 3e9, 1e12], [False, True]):
             found = everything(*build(rescaled(p, unit, own)), unit)

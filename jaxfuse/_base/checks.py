@@ -1,6 +1,5 @@
 """Turn what users pass into arrays, or say why that cannot be done."""
 
-import weakref
 from collections.abc import Sequence
 from typing import TypeVar, cast, overload
 
@@ -23,19 +22,6 @@ def on_host(*arrays: object) -> bool:
     """Whether NumPy may look at these: they are neither traced nor spread over devices."""
     spread = (isinstance(a, jax.Array) and len(a.sharding.device_set) > 1 for a in arrays)
     return not is_traced(arrays) and not any(spread)
-
-
-_vouched: weakref.WeakValueDictionary[int, object] = weakref.WeakValueDictionary()
-
-
-def vouch_for(module: object) -> None:
-    """Note that every number in this immutable object has been checked on the host."""
-    _vouched[id(module)] = module
-
-
-def is_vouched(module: object) -> bool:
-    """Whether compiled code can skip its checks. A copy or an altered object is not vouched for."""
-    return _vouched.get(id(module)) is module
 
 
 def numbers(name: str, value: object, keep_whole: bool = False) -> HostOrDevice:

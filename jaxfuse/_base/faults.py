@@ -13,6 +13,9 @@ from jax.core import Tracer
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxfuse._base.arrays import Numeric, namespace
+from jaxfuse._base.types import HostOrDevice
+
 NONE = int(np.iinfo(np.int32).max)
 MAX_ROWS = NONE // 32 - 1
 
@@ -74,7 +77,7 @@ _MESSAGES = {
     Cause.PRECISION: "{dtype} cannot carry this problem: rounding swamps the result at row {row}. "
     "{remedy}Use prior='diffuse' in place of a huge prior variance, and subtract a large "
     "constant level from the readings.",
-    Cause.LAYOUT: "the passes chosen for speed would lose digits, and no others were allowed.",
+    Cause.LAYOUT: "the blocks of the associative scan do not join. Use parallel=False.",
     Cause.OVERFLOW: "the estimate overflows {dtype} near row {row}: an unstable model grows too "
     "far across a gap, or the units are extreme. {remedy}Shorten the gap or rescale.",
     Cause.NOT_PINNED: "prior is diffuse, and the readings never pin down every diffuse state (or "
@@ -95,19 +98,20 @@ _MESSAGES = {
 _FLOAT64 = "Use float64: jax.config.update('jax_enable_x64', True). "
 
 
-def fault(cause: Cause, where: Bool[Array, "..."], row: Array | int = 0) -> Int[Array, "..."]:
+def fault(
+    cause: Cause, where: Bool[Numeric, "..."], row: HostOrDevice | int = 0
+) -> Int[Numeric, "..."]:
     """`cause` at `row` wherever `where` holds."""
-    return jnp.where(where, jnp.asarray(row * 32 + int(cause), jnp.int32), jnp.int32(NONE))
+    xp = namespace(where)
+    return xp.where(where, xp.asarray(row * 32 + int(cause), np.int32), np.int32(NONE))
 
 
-def first_fault(cause: Cause, where: Bool[Array, "rows ... lanes"]) -> Int[Array, " lanes"]:
-    """`cause` at the first row where it holds, for each lane."""
-    rows = jax.lax.broadcasted_iota(jnp.int32, where.shape, 0)
+def first_fault(
+    cause: Cause, where: Bool[Array, "rows ... lanes"], rows: Int[Array, "..."] | None = None
+) -> Int[Array, " _lanes"]:
+    """`cause` at the first row where it holds, for each lane. `rows` has the rows' numbers."""
+    rows = jax.lax.broadcasted_iota(jnp.int32, where.shape, 0) if rows is None else rows
     return jnp.min(fault(cause, where, rows), tuple(range(where.ndim - 1)))
-
-
-def one_row_earlier(code: Int[Array, "..."]) -> Int[Array, "..."]:
-    return jnp.where((code == NONE) | (code < 32), code, code - 32)
 
 
 def earliest(*faults: Int[Array, "..."]) -> Int[Array, "..."]:
@@ -117,22 +121,27 @@ def earliest(*faults: Int[Array, "..."]) -> Int[Array, "..."]:
     return result
 
 
-def first_cause(cause: Int[Array, "..."], effect: Int[Array, "..."]) -> Int[Array, "..."]:
+def first_cause(cause: Int[Numeric, "..."], effect: Int[Numeric, "..."]) -> Int[Numeric, "..."]:
     """`effect` only where there is no `cause`, whatever their rows."""
-    return jnp.where(cause == NONE, effect, cause)
+    return namespace(cause, effect).where(cause == NONE, effect, cause)
 
 
 def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def concrete_fault(faults: Int[Array, "..."]) -> int:
+def concrete_fault(faults: Int[Array | np.ndarray, "..."]) -> int:
     """The earliest fault of any path, or NONE while they are being traced."""
     if isinstance(faults, Tracer) or faults.size == 0:
         return NONE
     if faults.size == 1:
         return np.asarray(faults).item()
-    return int(np.asarray(faults).min() if faults.is_fully_addressable else jnp.min(faults))
+    return int(np.asarray(faults).min() if _is_readable(faults) else jnp.min(faults))
+
+
+def _is_readable(array: HostOrDevice) -> bool:
+    """Whether no part of it lies with another process."""
+    return isinstance(array, np.ndarray) or array.is_fully_addressable
 
 
 def fault_message(code: int, dtype: DTypeLike) -> str:
@@ -144,13 +153,13 @@ def fault_message(code: int, dtype: DTypeLike) -> str:
     return _MESSAGES[Cause(code % 32)].format(row=row, dtype=name, remedy=remedy)
 
 
-def raise_on_fault(faults: Int[Array, "..."], dtype: DTypeLike) -> None:
+def raise_on_fault(faults: Int[Array | np.ndarray, "..."], dtype: DTypeLike) -> None:
     """Raise the earliest fault, unless it is traced: then the result carries it."""
     code = concrete_fault(faults)
     if code == NONE:
         return
     message = fault_message(code, dtype)
-    if faults.ndim and faults.is_fully_addressable:
+    if faults.ndim and _is_readable(faults):
         hit = np.argwhere(np.asarray(faults) == code)
         if len(hit) < faults.size:
             message = f"path {hit[0].tolist()}: {message}"
@@ -166,27 +175,30 @@ def _spare_bits(dtype: DTypeLike) -> int:
     return min(2 ** (jnp.finfo(dtype).nmant - 1), 2**31) - 1
 
 
-def nan_where_failed(array: Float[Array, "..."], code: Int[Array, "..."]) -> Float[Array, "..."]:
+def nan_where_failed(
+    array: Float[Numeric, "..."], code: Int[Numeric, "..."]
+) -> Float[Numeric, "..."]:
     """`array`, whose last axis is that of `code`, with each fault put into a NaN."""
     whole, spare = f"int{jnp.finfo(array.dtype).bits}", _spare_bits(array.dtype)
     code = code.reshape((1,) * (array.ndim - code.ndim) + code.shape)
-    payload = jnp.where(code < spare, code, spare - 63 + (code & 31)) + 1
+    xp = namespace(array, code)
+    payload = xp.where(code < spare, code, spare - 63 + (code & 31)) + 1
     quiet = int(np.array(np.nan, array.dtype).view(whole))
-    marked = jax.lax.bitcast_convert_type(payload.astype(whole) | quiet, array.dtype)
-    return jnp.where(code == NONE, array, marked)
+    return xp.where(code == NONE, array, (payload.astype(whole) | quiet).view(array.dtype))
 
 
-def fault_in(number: Float[Array, "..."]) -> Int[Array, "..."]:
+def fault_in(number: Float[Numeric, "..."]) -> Int[Numeric, "..."]:
     """The fault that `nan_where_failed` put in a number. NONE for any other number or NaN."""
-    bits = jax.lax.bitcast_convert_type(number, f"int{jnp.finfo(number.dtype).bits}")
-    payload = (bits & _spare_bits(number.dtype)).astype(jnp.int32)
-    return jnp.where(jnp.isnan(number) & (payload > 0), payload - 1, NONE)
+    xp, bits = namespace(number), number.view(f"int{jnp.finfo(number.dtype).bits}")
+    payload = (bits & _spare_bits(number.dtype)).astype(np.int32)
+    return xp.where(xp.isnan(number) & (payload > 0), payload - 1, NONE)
 
 
-def messages_in(number: Float[Array, "..."], ok: Bool[Array, "..."]) -> str | list[str]:
-    """The fault of each path in words, from one number of each: a nested list for many paths."""
-    if is_traced(number, ok):
+def messages_in(numbers: Float[Array, "..."], ok: Bool[Array, "..."]) -> str | list[str]:
+    """The fault of each path in words, from its first number: a nested list for many paths."""
+    if is_traced(numbers, ok):
         raise ValueError("message needs concrete numbers. Return the result, and read it then.")
+    number = np.asarray(np.asarray(numbers)[(..., *(0,) * (numbers.ndim - ok.ndim))])
     last_row = _spare_bits(number.dtype) // 32 - 1
 
     def words(code: int, failed: bool) -> str:
@@ -195,5 +207,5 @@ def messages_in(number: Float[Array, "..."], ok: Bool[Array, "..."]) -> str | li
         text = fault_message(code, number.dtype)
         return text.replace(f"row {last_row}", f"row {last_row} or later")
 
-    each = np.frompyfunc(words, 2, 1)(np.asarray(fault_in(number)), ~np.asarray(ok))
+    each = np.frompyfunc(words, 2, 1)(fault_in(number), ~np.asarray(ok))
     return np.asarray(each, object).tolist()

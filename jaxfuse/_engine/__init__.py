@@ -1,5 +1,5 @@
-"""The exact engine. See docs/architecture.md for how its parts fit together.
+"""The two engines, which take the same `Problem` and give the same `Result`.
 
-Arrays here have rows first, if they have any, and lanes last. A lane is one of the paths, or blocks
-of rows, that are worked on at once. A length of one on either axis means "the same for all".
+`choice.solve` picks one: the kernel in `native/`, or the plain JAX of `scan/`. `rows/` has what
+lies outside both. See docs/architecture.md for how the parts fit together.
 """

@@ -1,6 +1,7 @@
 """Check the arguments that the estimators share, and arrange them for the engine."""
 
 import datetime
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, get_args
 
@@ -11,12 +12,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
+from jaxfuse._base.memo import once_for_each
 from jaxfuse._base.types import HostOrDevice, Method, Numbers
-from jaxfuse._engine.passes.routes import Options, pattern_of
-from jaxfuse._engine.rows.data import Data, data_of, split_times
-from jaxfuse._engine.rows.ode import check_solver
-from jaxfuse._engine.rows.system import Layout
-from jaxfuse._model.coefficients import AXES, widest_float
+from jaxfuse._engine.problem import Layout
+from jaxfuse._engine.rows.ode import Solver, check_solver
+from jaxfuse._model.coefficients import AXES
 from jaxfuse._model.model import (
     Model,
     dimensions_of,
@@ -38,6 +38,20 @@ At: TypeAlias = Numbers | Stamp | Sequence[Stamp]  # Dates are for a record that
 _METHODS = get_args(Method)
 
 
+class Options(NamedTuple):
+    """What is known of a call before any number is looked at."""
+
+    layout: Layout
+    parallel: bool | None
+    sharding: jax.NamedSharding | None
+    batch: int = (
+        0  # How many axes of paths the model's arrays have in front: none, or the record's.
+    )
+    solver: Solver = Solver()
+    balanced: bool = False
+    past_end: bool = False  # Whether `at` may ask for a discrete row beyond the next.
+
+
 class Times(NamedTuple):
     """The `at` argument, with what float32 drops from it."""
 
@@ -45,8 +59,8 @@ class Times(NamedTuple):
     low: Float[Array, "..."] | None
 
 
-def layout_of(model: Model, record: Record) -> Layout:
-    """Check that the two belong together."""
+def layout_of(model: Model, record: Record, batch: int = 0) -> Layout:
+    """Check that the two belong together. `batch` is as in `Options`."""
     require_model(model)
     require_record(record)
     (rows, channels), sizes = record.values.shape[-2:], dimensions_of(model)
@@ -57,8 +71,9 @@ def layout_of(model: Model, record: Record) -> Layout:
         )
     _check_time(model, record)
     _check_inputs(sizes.inputs, record.inputs)
-    for name, shape in sizes.stacks.items():
-        if shape[: -len(AXES[name])] != (rows,):
+    for name, whole in sizes.stacks.items():
+        shape = whole[batch:]
+        if shape[: -len(AXES[name])] not in ((), (rows,)):
             raise ValueError(
                 f"{name} is a stack of shape {shape}, but the record has {rows} rows. Give "
                 "one entry a row; for many models, use jax.vmap."
@@ -116,18 +131,13 @@ def _check_inputs(wanted: int, inputs: Array | None) -> None:
 def options_of(model: Model, record: Record, parallel: bool | None = None) -> Options:
     require_model(model)
     require_record(record)
-    if per_path := _is_per_path(model, record):
-        first = (0,) * (record.values.ndim - 2)
-        layout = layout_of(
-            jax.tree.map(lambda x: x[first] if eqx.is_array(x) else x, model), record
-        )
-    else:
-        layout = layout_of(model, record)
+    batch = record.values.ndim - 2 if _is_per_path(model, record) else 0
+    layout = layout_of(model, record, batch)
     if parallel is not None:
         checks.require_flag("parallel", parallel)
         parallel = bool(parallel)
     sharding = path_sharding(record.values) or record.sharding
-    return Options(layout, parallel, sharding, pattern=pattern_of(model, layout), per_path=per_path)
+    return Options(layout, parallel, sharding, batch)
 
 
 def _is_per_path(model: Model, record: Record) -> bool:
@@ -160,13 +170,17 @@ def with_method(
 ) -> Options:
     """Check `method`, and the choices for diffrax that go with it."""
     checks.require_word("method", method, _METHODS)
+    if method == "balanced":
+        options = options._replace(balanced=True)
+    if solver is None and controller is None and max_steps is None:
+        return options
     chosen = check_solver(solver, controller, max_steps)
-    if chosen.chosen and not (has_functions(model) or (model.continuous and method == "balanced")):
+    if not (has_functions(model) or (model.continuous and options.balanced)):
         raise ValueError(
             "solver, stepsize_controller and max_steps would be ignored: only coefficients that "
             "are functions of t, and method='balanced' in continuous time, need a solver."
         )
-    return options._replace(solver=chosen) if chosen.chosen else options
+    return options._replace(solver=chosen)
 
 
 def with_at(options: Options, record: Record, at: Times | None) -> Options:
@@ -207,26 +221,20 @@ def times_of(record: Record, at: Times | None = None) -> HostOrDevice:
     return np.arange(record.values.shape[-2]) if record.clock is None else record.clock.times
 
 
-def working_dtype(model: Model, *arrays: Array) -> np.dtype:
-    return widest_float((model, arrays))
+def working_dtype(model: Model, *arrays: HostOrDevice) -> np.dtype:
+    """The widest float in the model and the arrays, as far as JAX allows."""
+    widest = _widest(*_floats_in(model), *(array.dtype for array in arrays))
+    return jax.dtypes.canonicalize_dtype(widest)
 
 
-def gather_data(model: Model, record: Record, at: Times | None = None) -> Data:
-    dtype = working_dtype(model, record.values)
-    data = data_of(record, dtype)
-    if not model.continuous:
-        data = data._replace(times=None, steps=None)
-    if has_functions(model) and data.times is not None and data.times.shape[-2] > 1:
-        # Paths with the same steps may start at other times, and then share no covariances.
-        data = data._replace(steps=jnp.diff(data.times, axis=-2).sum(-1, keepdims=True), slot=None)
-    if at is None:
-        return data
-    return data._replace(at=split_times(*at, dtype) if model.continuous else at.given[:, None])
+@once_for_each
+def _floats_in(model: Model) -> frozenset[np.dtype]:
+    return frozenset(leaf.dtype for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf))
 
 
-def path_keys(key: Array, paths: tuple[int, ...]) -> Array:
-    """One key for each path, shaped like the arrays of `Data`."""
-    return jax.random.split(key, (*paths, 1, 1))
+@functools.cache
+def _widest(*dtypes: np.dtype) -> np.dtype:
+    return np.result_type(*(dtypes or [float]))
 
 
 def check_key(key: Array) -> Array:

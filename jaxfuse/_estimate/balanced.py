@@ -3,33 +3,45 @@
 import math
 import warnings
 from collections.abc import Callable
+from types import ModuleType
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import nan_where_failed
+from jaxfuse._base.faults import Cause, fault, first_cause
 from jaxfuse._base.types import Tree
-from jaxfuse._engine.kalman.backward import Information
-from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.at import query_of
-from jaxfuse._engine.passes.filters import Side
-from jaxfuse._engine.passes.paths import path_shape, shared, shares_gaps
-from jaxfuse._engine.passes.problem import Setting, run_tiles
-from jaxfuse._engine.passes.routes import Options, Plan
-from jaxfuse._engine.rows.data import Data
-from jaxfuse._estimate import arguments
-from jaxfuse._estimate.arguments import Times
-from jaxfuse._estimate.call import run_checked
-from jaxfuse._estimate.parts import BackwardParts, EstimateParts, ForwardParts
+from jaxfuse._engine.devices import over_first_axis, whole_fields
+from jaxfuse._engine.problem import SHARED, Problem
+from jaxfuse._engine.rows.varying import Source, Steps
+from jaxfuse._engine.scan.paths import Fields, Tiling, map_paths
+from jaxfuse._engine.scan.tasks import BACKWARD_SHARED
+from jaxfuse._engine.scan.tile import rounded, setting_of
+from jaxfuse._estimate.arguments import Options, Times
+from jaxfuse._estimate.call import run_compiled
+from jaxfuse._estimate.functions import steps_to_rows
+from jaxfuse._estimate.parts import (
+    BackwardParts,
+    EstimateParts,
+    ForwardParts,
+    backward_parts,
+    by_path,
+    estimate_parts,
+    forward_parts,
+)
+from jaxfuse._estimate.per_path import each_path
+from jaxfuse._estimate.query import Query, query_of
+from jaxfuse._estimate.rows import Arrays
 from jaxfuse._model.model import Model
 from jaxfuse._paper import recipe
 from jaxfuse._paper.recipe import Frame, Run
 from jaxfuse._record.record import Record
 
 COARSE = 0.5  # A step longer than this share of the filter's time constant is no continuous path.
+_SHARED = SHARED | BACKWARD_SHARED | {"coarseness"}
 
 
 def _check_assumptions(model: Model, record: Record, options: Options) -> None:
@@ -57,96 +69,106 @@ def run_balanced(
 ) -> Tree:
     """Check the assumptions, raise a concrete fault, and warn of readings too far apart."""
     _check_assumptions(model, record, options)
-    result, coarseness = run_checked(job, options._replace(parallel=False), model, record, *more)
-    if checks.on_host(coarseness) and np.max(coarseness) > COARSE:
+    result, coarseness = run_compiled(_for_each_model, options, model, record, job, *more)
+    if checks.on_host(coarseness) and (worst := np.asarray(coarseness).max()) > COARSE:
         warnings.warn(
             "The readings are too coarse for method='balanced' to treat as a continuous path: one "
-            f"step spans {np.max(coarseness):.2g} filter time constants. Use method='exact'.",
+            f"step spans {worst:.2g} filter time constants. Use method='exact'.",
             stacklevel=3,
         )
     return result
 
 
-def _over_tiles(
-    function: Callable[[Setting, Data], tuple[Run, Tree]],
-    model: Model,
-    data: Data,
+def _for_each_model(
+    _xp: ModuleType,
     options: Options,
-) -> tuple[tuple[Tree, Array], Array]:
-    """The parts that `function` gives beside its run, then the coarseness, and the fault."""
-
-    def one_tile(setting: Setting, data: Data) -> tuple[tuple[Tree, Array], Array]:
-        lanes = max(leaf.shape[-1] for leaf in jax.tree.leaves(data))
-        values = jnp.broadcast_to(data.values, (*data.values.shape[:2], lanes))
-        run, parts = function(setting, data._replace(values=values))
-        return (parts, _common(jax.lax.stop_gradient(run.coarseness.max()))), run.fault
-
-    plan = Plan(math.prod(path_shape(data)) if shares_gaps(data) else 1)
-    return run_tiles(one_tile, model, data, options, plan)
-
-
-def _common(array: Array) -> Array:
-    """The recipe gives no lanes to what the paths of a tile share."""
-    return shared(array[..., None])
+    models: Model,
+    record: Record,
+    job: Callable[..., Tree],
+    *more: object,
+) -> Tree:
+    """The recipe reads a model between the rows, so a batch of models is taken apart."""
+    if not options.batch:
+        return job(options, models, record, *more)
+    arrays, rest = eqx.partition(models, eqx.is_array)
+    alone = options._replace(batch=0, sharding=None)
+    return each_path(
+        lambda path, own: job(alone, eqx.combine(own, rest), path, *more), record, arrays
+    )
 
 
-def _estimate(run: Run, mean: Array, cov: Array | None) -> EstimateParts:
-    cov = None if cov is None else cov[..., None]
-    return EstimateParts.of_tile(mean, cov, run.log_likelihood, run.fault)
+def _over_tiles(report: Callable[[Run], Fields], query: Query, model: Model, both: bool) -> Arrays:
+    """What `report` makes of each tile's run, with the likelihood, the coarseness and the fault."""
+    source, paths = Source(model, query.options.solver), query.arrays["values"].shape[:-3]
+
+    def one_tile(problem: Problem, steps: Steps | None) -> Fields:
+        steps = jax.tree.map(lambda x: x[:, 0, 0, 0], steps)
+        run = recipe.run_filters(setting_of(query.job("smooth"), problem), source, steps, both)
+        found = {"fault": run.fault, "log_likelihood": run.log_likelihood}
+        found["coarseness"] = jax.lax.stop_gradient(run.coarseness.max())[None]
+        # The recipe gives no lanes to what the paths of a tile share, and no columns to vectors.
+        return found | {
+            name: x if x.ndim == 1 else x[..., None] if name in _SHARED else x[:, :, None]
+            for name, x in report(run).items()
+        }
+
+    def locally(given: tuple[Problem, Steps | None]) -> Arrays:
+        return map_paths(one_tile, *given, _SHARED, Tiling(math.prod(paths), 1))
+
+    problem = rounded(Problem(**query.arrays), query.dtype)
+    steps = None if query.times is None else steps_to_rows(query.arrays, query.times, query.entry)
+    whole = whole_fields(problem, _SHARED)
+    return over_first_axis(locally, (problem, steps), query.options.sharding, whole)
 
 
 def smooth_job(
     options: Options, model: Model, record: Record, at: Times | None, covariance: bool
 ) -> tuple[tuple[EstimateParts, Array], Array]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Run, EstimateParts]:
-        query = query_of(setting, data)
-        run = recipe.run_filters(query.setting, query.data, both=True)
+    def report(run: Run) -> Fields:
         mean, cov = recipe.smoothed(run, model.continuous)
-        (mean, cov), code = query.beliefs(Belief(mean[:, :, None], cov[..., None]), run.fault)
-        run = run._replace(fault=query.with_overflow(code, mean + cov))
-        return run, _estimate(run, mean[:, :, 0], cov[..., 0] if covariance else None)
+        finite = jnp.isfinite(mean).all((0, 1)) & jnp.isfinite(cov).all()
+        code = first_cause(run.fault, fault(Cause.OVERFLOW, ~finite, len(mean) - 1))
+        return {"mean": mean, "fault": code} | ({"cov": cov} if covariance else {})
 
-    return _over_tiles(one_tile, model, arguments.gather_data(model, record, at), options)
+    query = query_of(jnp, options, model, record, at)
+    found = _over_tiles(report, query, model, both=True)
+    return (estimate_parts(query, found), found["coarseness"]), by_path(found["fault"])
 
 
 def forward_job(
     options: Options, model: Model, record: Record
 ) -> tuple[tuple[ForwardParts, Array], Array]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Run, ForwardParts]:
-        run = recipe.run_filters(setting, data, both=False)
+    def report(run: Run) -> Fields:
         (crossing, cover, _), innovation = run.course, run.visits.innovation
-        filtered = predicted = past = jax.vmap(Frame.restored)(run.frame, run.forward)
+        filtered = predicted = jax.vmap(Frame.restored)(run.frame, run.forward)
         if model.continuous:
             predicted = jax.vmap(Frame.restored)(run.frame, run.visits.predicted)
         else:
             reading = crossing, cover.rise, cover.closes
             filtered = jax.vmap(recipe.with_own_reading)(run.frame, run.forward, *reading)
-        value, white = (
-            nan_where_failed(jnp.where(cover.closes[..., None], x, jnp.nan), run.fault)
-            for x in (innovation.value, innovation.standardised)
-        )
-        return run, ForwardParts(
-            _estimate(run, *filtered),
-            Belief(nan_where_failed(predicted.mean, run.fault), _common(predicted.cov)),
-            Belief(value, _common(innovation.cov)),
-            white,
-            Side(Belief(past.mean[:, :, None], _common(past.cov)), None),
-            None,
-        )
+        return {
+            "mean": filtered.mean,
+            "cov": filtered.cov,
+            "predicted_mean": predicted.mean,
+            "predicted_cov": predicted.cov,
+            "innovations": jnp.where(cover.closes[..., None], innovation.value, jnp.nan),
+            "innovation_cov": innovation.cov,
+            "standardised": jnp.where(cover.closes[..., None], innovation.standardised, jnp.nan),
+        }
 
-    return _over_tiles(one_tile, model, arguments.gather_data(model, record), options)
+    query = query_of(jnp, options, model, record)
+    found = _over_tiles(report, query, model, both=False)
+    return (forward_parts(query, found, None), found["coarseness"]), by_path(found["fault"])
 
 
 def backward_job(
     options: Options, model: Model, record: Record
 ) -> tuple[tuple[BackwardParts, Array], Array]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Run, BackwardParts]:
-        run = recipe.run_filters(setting, data, both=True)
+    def report(run: Run) -> Fields:
+        mean, cov = jax.vmap(Frame.restored)(run.frame, run.backward)
         (N, g, E), precision = jax.vmap(recipe.information)(run.frame, run.backward)
-        return run, BackwardParts(
-            _estimate(run, *jax.vmap(Frame.restored)(run.frame, run.backward)),
-            Information(_common(N), g[:, :, None], _common(E[..., None])),
-            _common(precision),
-        )
+        return {"mean": mean, "cov": cov, "N": N, "g": g, "E": E[..., None], "precision": precision}
 
-    return _over_tiles(one_tile, model, arguments.gather_data(model, record), options)
+    query = query_of(jnp, options, model, record)
+    found = _over_tiles(report, query, model, both=True)
+    return (backward_parts(query, found), found["coarseness"]), by_path(found["fault"])

@@ -7,12 +7,12 @@ from typing import BinaryIO
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxfuse._base import checks
 from jaxfuse._base.atomic import replacing
-from jaxfuse._engine.rows.system import Layout
+from jaxfuse._engine.problem import Layout
 from jaxfuse._record.outline import Outline
 
 FORMAT_VERSION = 1
@@ -71,7 +71,7 @@ class FilterState(eqx.Module):
                 f"{path} holds float64, which JAX would round. Turn it on first: "
                 "jax.config.update('jax_enable_x64', True)."
             )
-        return cls(jax.tree.map(jnp.asarray, arrays), layout, outline)
+        return cls(jax.tree.map(checks.to_jax, arrays), layout, outline)
 
 
 def _read_archive(file: BinaryIO) -> tuple[dict[str, np.ndarray], Layout, Outline | None]:

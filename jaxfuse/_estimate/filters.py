@@ -1,37 +1,33 @@
 """The two filters on their own."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jaxfuse._base.faults import NONE, nan_where_failed
-from jaxfuse._base.types import Method, Tree
-from jaxfuse._engine.kalman.backward import Information
-from jaxfuse._engine.kalman.diffuse import Evidence
-from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes import filters
-from jaxfuse._engine.passes.filters import Side
-from jaxfuse._engine.passes.paths import shared
-from jaxfuse._engine.passes.problem import Setting, make_problem, run_tiles
-from jaxfuse._engine.passes.routes import Options
-from jaxfuse._engine.rows.data import Data
-from jaxfuse._engine.rows.rows import rows_first
-from jaxfuse._estimate import arguments, balanced
-from jaxfuse._estimate.call import run_checked
+from jaxfuse._base.types import Method
+from jaxfuse._engine.devices import over_first_axis, whole_fields
+from jaxfuse._engine.problem import Problem
+from jaxfuse._engine.scan import tasks
+from jaxfuse._engine.scan.filters import Side
+from jaxfuse._engine.scan.kalman.backward import Information
+from jaxfuse._engine.scan.routes import run_task
+from jaxfuse._estimate import arguments, balanced, stream
+from jaxfuse._estimate.arguments import Options
+from jaxfuse._estimate.call import run_checked, run_compiled
 from jaxfuse._estimate.filter_state import FilterState
-from jaxfuse._estimate.parts import BackwardParts, EstimateParts, ForwardParts
-from jaxfuse._estimate.result import Estimate, for_each_path
-from jaxfuse._estimate.stream import (
-    check_start,
-    continue_from,
-    ending,
-    outlined,
-    resumed,
-    with_last_row,
+from jaxfuse._estimate.parts import (
+    BackwardParts,
+    ForwardParts,
+    backward_parts,
+    by_path,
+    forward_parts,
+    stored,
 )
+from jaxfuse._estimate.query import query_of
+from jaxfuse._estimate.result import Estimate, for_each_path
+from jaxfuse._estimate.rows import Arrays
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -129,13 +125,12 @@ def forward_filter(
     """
     options = arguments.options_of(model, record, parallel)
     options = arguments.with_method(options, model, method, solver, stepsize_controller, max_steps)
-    if start is not None and options.per_path:
+    if start is not None and options.batch:
         raise ValueError("start cannot go with one model for each path. Use jax.vmap over both.")
-    check_start(start, model, record, options.layout)
+    stream.check_start(start, model, record, options.layout)
     if method == "exact":
-        parts = run_checked(
-            _filter_forward, options, model, record, outlined(start, None), has_lean=True
-        )
+        bare = start and stream.state_of(start.arrays, start.layout, None)
+        parts = run_checked(_filter_forward, options, model, record, bare)
     elif start is None:
         parts = balanced.run_balanced(balanced.forward_job, options, model, record)
     else:
@@ -148,7 +143,7 @@ def forward_filter(
         innovations=parts.innovations.mean,
         standardised_innovations=parts.standardised,
         stored_innovation_cov=parts.innovations.cov,
-        state=outlined(parts.state, record.labels),
+        state=stream.state_of(parts.state, options.layout, record.labels),
         past=parts.past,
         continuous=model.continuous,
         method=method if start is None else None,
@@ -193,7 +188,7 @@ def backward_filter(
     if method == "balanced":
         parts = balanced.run_balanced(balanced.backward_job, options, model, record)
     else:
-        parts = run_checked(_filter_backward, options, model, record)
+        parts = run_compiled(_filter_backward, options, model, record)
     return BackwardEstimate(
         arguments.times_of(record),
         *parts.estimate,
@@ -206,58 +201,29 @@ def backward_filter(
 
 
 def _filter_forward(
-    options: Options, model: Model, record: Record, start: FilterState | None
-) -> tuple[ForwardParts, Int[Array, "..."]]:
-    def own_rows(tree: Tree) -> Tree:
-        """With rows first, and without the one that a piece of a stream takes from the last."""
-        return jax.tree.map(lambda leaf: leaf[0 if start is None else 1 :], rows_first(tree))
-
-    def one_tile(setting: Setting, data: Data) -> tuple[ForwardParts, Int[Array, "..."]]:
-        problem = make_problem(setting, data) if start is None else resumed(setting, data)
-        result = filters.filter_forward(problem)
-        code, likelihood = result.forward.tally.fault, result.forward.log_likelihood
-        if data.carried is not None:
-            likelihood = likelihood + data.carried.log_density[0, 0]
-
-        def reported(side: Side, read: Array | bool = True) -> Belief:
-            mean, cov = filters.settled(side)
-            mean, cov = own_rows((jnp.where(read, mean[:, 0], jnp.nan), cov))
-            return Belief(nan_where_failed(mean, code), shared(cov))
-
-        filtered, predicted = (
-            filters.states_of(side, model.states) for side in (result.filtered, result.predicted)
-        )
-        (mean, cov), evidence = own_rows(filtered if model.continuous else predicted)
-        parts = ForwardParts(
-            EstimateParts(*reported(filtered), nan_where_failed(likelihood, code), code == NONE),
-            reported(predicted),
-            reported(result.innovations, result.used),
-            nan_where_failed(own_rows(result.standardised), code),
-            Side(Belief(mean, shared(cov)), evidence and Evidence(shared(evidence.S), evidence.b)),
-            FilterState(ending(setting, data, result), options.layout),
-        )
-        return parts, code
-
-    data = arguments.gather_data(model, record)
+    xp: ModuleType, options: Options, model: Model, record: Record, start: FilterState | None
+) -> tuple[ForwardParts, Array]:
+    query = query_of(xp, options, model, record, start=start)
+    found = query.solve("filter")
     if start is not None:
-        model, data = continue_from(start, model, data)
-    parts, code = run_tiles(one_tile, model, data, options)
-    assert parts.state is not None
-    return parts._replace(state=with_last_row(parts.state, model, data)), code
+        found = stream.without_overlap(xp, start, found)
+    own, common = stream.ending(xp, options.layout, query.arrays, found)
+    state = own | {name: stored(query, x) for name, x in common.items()}
+    state = {name: x.squeeze(-3) for name, x in state.items()}
+    state |= stream.last_stacks(xp, model, options.batch, None if start is None else query.dtype)
+    if model.continuous:
+        state["times"] = stream.last_time(xp, record, start, query.dtype, options.batch)
+    return forward_parts(query, found, state), by_path(found["fault"])
 
 
 def _filter_backward(
-    options: Options, model: Model, record: Record
-) -> tuple[BackwardParts, Int[Array, "..."]]:
-    def one_tile(setting: Setting, data: Data) -> tuple[BackwardParts, Int[Array, "..."]]:
-        later, prior, likelihood, code = filters.filter_backward(make_problem(setting, data))
-        mean, cov = rows_first(filters.combine(Side(prior, None), later)[0])
-        N, g, E = rows_first(later)
-        parts = BackwardParts(
-            EstimateParts.of_tile(mean[:, :, 0], cov, likelihood, code),
-            Information(shared(N), g[:, :, None], shared(E[:, :, None])),
-            shared(rows_first(filters.prior_precision(prior))),
-        )
-        return parts, code
+    xp: ModuleType, options: Options, model: Model, record: Record
+) -> tuple[BackwardParts, Array]:
+    query, shared = query_of(xp, options, model, record), tasks.BACKWARD_SHARED
 
-    return run_tiles(one_tile, model, arguments.gather_data(model, record), options)
+    def locally(problem: Problem) -> Arrays:
+        return run_task(tasks.backward, shared, query.job("smooth"), problem, options.parallel)
+
+    problem = Problem(**query.arrays)
+    found = over_first_axis(locally, problem, options.sharding, whole_fields(problem, shared))
+    return backward_parts(query, found), by_path(found["fault"])

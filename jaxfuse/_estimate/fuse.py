@@ -7,9 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
-from jaxfuse._engine.kalman.backward import Information
-from jaxfuse._engine.passes import filters
-from jaxfuse._engine.passes.filters import Side
+from jaxfuse._engine.scan import filters
+from jaxfuse._engine.scan.filters import Side
+from jaxfuse._engine.scan.kalman.backward import Information
+from jaxfuse._engine.scan.kalman.update import Belief
 from jaxfuse._estimate.filters import BackwardEstimate, ForwardEstimate
 from jaxfuse._estimate.result import Estimate, for_each_path
 
@@ -116,6 +117,16 @@ def _fuse(
         paths = ok.shape if leaf.shape[-1] == ok.size else ()
         return leaf.transpose(3, 2, 0, 1).reshape(*paths, leaf.shape[2], *leaf.shape[:2])
 
+    def without_failed(leaf: Array) -> Array:
+        """The NaN of a failed path must not reach what paths share, so a good path stands in."""
+        flat = leaf.reshape(-1, *leaf.shape[-3:])
+        good = jnp.where(ok.any(), flat[jnp.argmax(ok.ravel())], 0)
+        return jnp.where(ok.reshape(-1, 1, 1, 1), flat, good[None]).reshape(leaf.shape)
+
+    (mean, P), evidence = past
+    evidence = evidence and evidence._replace(b=without_failed(evidence.b))
+    past = Side(Belief(without_failed(mean), P), evidence)
+    future = future._replace(g=without_failed(future.g))
     past, (N, g, E), precision = jax.tree.map(to_lanes, (past, future, precision))
     (mean, cov), share = filters.combine(past, Information(N, g[:, 0], E[:, 0]))
     weights = (

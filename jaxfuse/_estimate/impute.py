@@ -1,33 +1,27 @@
 """Estimates of the channels themselves."""
 
 import dataclasses
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import NONE, Cause, fault, first_cause, messages_in, nan_where_failed
-from jaxfuse._base.linalg import TOLERABLE, Matrix, Vector
+from jaxfuse._base.arrays import constant, running_max
+from jaxfuse._base.compiling import computed
+from jaxfuse._base.faults import NONE, messages_in, nan_where_failed
+from jaxfuse._base.linalg import TOLERABLE
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.at import query_of
-from jaxfuse._engine.passes.paths import shared
-from jaxfuse._engine.passes.problem import Setting, coefficients_by_row, make_problem, run_tiles
-from jaxfuse._engine.passes.routes import Options
-from jaxfuse._engine.passes.smoother import run_smoother
-from jaxfuse._engine.rows.data import Data, elapsed
-from jaxfuse._engine.rows.rows import Rows, View, baselines, rows_first, rows_to_lanes
-from jaxfuse._engine.rows.step import noise_of
-from jaxfuse._engine.rows.system import Layout
 from jaxfuse._estimate import arguments
-from jaxfuse._estimate.arguments import At, Times
+from jaxfuse._estimate.arguments import At, Options, Times
 from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.parts import by_path, stored, vectors
+from jaxfuse._estimate.query import Query, query_of
 from jaxfuse._estimate.result import Names, column_names, for_each_path
+from jaxfuse._estimate.rows import by_channel, finite_part, marked_rows, take_rows
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -71,19 +65,19 @@ class Imputed(eqx.Module):
     def std(self) -> Float[Array, "... rows m"]:
         """`(..., N, m)`."""
         variance = for_each_path(self.stored_variances[0], self.ok, 2)
-        if self.remainder is not None:
-            variance = variance + jnp.where(variance > 0, self.remainder**2, 0)
-        return la.safe_sqrt(variance)
+        if self.remainder is None:
+            return computed(_root, variance)
+        return computed(_root_with_rounding, variance, self.remainder)
 
     @property
     def rate_std(self) -> Float[Array, "... rows m"]:
         """`(..., N, m)`."""
-        return for_each_path(la.safe_sqrt(self.stored_variances[1]), self.ok, 2)
+        return for_each_path(computed(_root, self.stored_variances[1]), self.ok, 2)
 
     @property
     def message(self) -> str | list[str]:
         """As in `Estimate`."""
-        return messages_in(self.rate[..., 0, 0], self.ok)
+        return messages_in(self.rate, self.ok)
 
     def to_pandas(self, names: Names | None = None) -> "pd.DataFrame":
         """A DataFrame with the columns `NAME` and `NAME_std` for each channel.
@@ -105,6 +99,14 @@ class Imputed(eqx.Module):
         both = own | {"_rate": self.rate, "_rate_std": self.rate_std}
         parts = [own if kind == "sample" else both for kind in self.kind or ["sample"] * len(names)]
         return make_table(list(zip(names, parts, strict=True)), self.times, self.labels)
+
+
+def _root(_xp: ModuleType, variance: Array) -> Array:
+    return la.safe_sqrt(variance)
+
+
+def _root_with_rounding(xp: ModuleType, variance: Array, remainder: Array) -> Array:
+    return la.safe_sqrt(variance + xp.where(variance > 0, remainder**2, 0))
 
 
 def impute(
@@ -162,9 +164,7 @@ def estimate_channels(
     if checks.on_host(record.mask):
         unread = ~np.asarray(record.mask).any(-2) & layout.is_kind("total")
         checks.refuse("channel", unread, "is a total with no reading, so its level is unknown.")
-    parts = run_checked(
-        _impute, arguments.with_at(options, record, times), model, record, times, has_lean=True
-    )
+    parts = run_checked(_impute, arguments.with_at(options, record, times), model, record, times)
     return Imputed(
         arguments.times_of(record, times), *parts, labels=record.labels, kind=record.kind
     )
@@ -181,90 +181,39 @@ class _Channels(NamedTuple):
 
 
 def _impute(
-    options: Options, model: Model, record: Record, at: Times | None
+    xp: ModuleType, options: Options, model: Model, record: Record, at: Times | None
 ) -> tuple[_Channels, Array]:
-    channels, code = run_tiles(
-        _impute_tile, model, arguments.gather_data(model, record, at), options
-    )
-    return channels._replace(remainder=None) if record.low is None else channels, code
+    query, layout = query_of(xp, options, model, record, at), options.layout
+    found, m = query.solve("impute"), len(layout.kinds)
+    code, mean, variances = found["fault"], query.pick(found["mean"]), query.pick(found["cov"])
+    rate, rate_variance = mean[..., :m, :], variances[..., :m, :]
+    value, variance, remainder = rate, rate_variance, None
+    if layout.summed:  # A sample is its signal, and any other channel its last accumulator.
+        last = {channel: m + place for place, channel in enumerate(layout.summed)}
+        own = np.array([last.get(channel, channel) for channel in range(m)])
+        value, variance = mean[..., own, :], variances[..., own, :]
+    if "total" in layout.kinds:
+        level, low = _baselines(query)
+        rise = value + low
+        value = nan_where_failed(rise + level, code)
+        if record.low is not None:
+            remainder = vectors(nan_where_failed(constant(rise - (value - level)), code))
+    both = vectors(stored(query, variance)), vectors(stored(query, rate_variance))
+    ok = by_path(code == NONE)
+    return _Channels(vectors(value), vectors(rate), both, ok, remainder), by_path(code)
 
 
-def _impute_tile(setting: Setting, data: Data) -> tuple[_Channels, Int[Array, "..."]]:
-    layout = setting.layout
-    if data.at is not None and "increment" in layout.kinds:
-        falls = (elapsed(data.at[1:], data.at[:-1]) < 0).any()
-        setting = setting._replace(fault=first_cause(setting.fault, fault(Cause.AT, falls)))
-    query = query_of(setting, data)
-    setting, data = query.setting, query.data
-    problem = make_problem(setting, data, anchored=True)
-    coefficients = coefficients_by_row(setting, data)
-    view = _view(coefficients.C, problem.rows, layout)
-    problem = problem._replace(rows=problem.rows._replace(view=view))
-    mean, spread, _, code = run_smoother(problem, "covariances" if query.runs_on else "variances")
-    (mean, spread), code = query.beliefs(Belief(mean[:, :, None], spread), code)  # pyright: ignore[reportArgumentType]
-
-    C, feed = rows_first((coefficients.C, coefficients.feed))
-    known = rows_to_lanes(query.pick((C, feed, data.inputs, _baseline_levels(data, layout))))
-    mean, spread = rows_to_lanes((mean[:, :, 0], spread))
-    variances = la.variances_of(known[0], spread) if query.runs_on else spread
-    means, variances = rows_first(_channels(layout, mean, variances, *known))
-    code = query.with_overflow(code, sum((*means[1:], *variances), means[0]))
-    mean, rate, remainder = (nan_where_failed(x, code) for x in means)
-    return _Channels(mean, rate, shared(variances), code == NONE, remainder), code
-
-
-def _view(C: Matrix, rows: Rows, layout: Layout) -> View:
-    """Each channel's signal C x, and then each accumulator."""
-    extra, look = len(layout.summed), rows_to_lanes(rows.look)
-    L = jnp.pad(C, [(0, 0), (0, extra), (0, 0), (0, 0)])
-    L = la.join([L, la.lift(np.eye(layout.size)[layout.states :], L)], 0)
-    exact = (
-        look.used
-        & (la.diagonal(noise_of(look)) <= 0)
-        & la.lift(layout.is_kind("sample"), look.used)
-    )
-    return rows_first(View(L, jnp.pad(exact, [(0, extra), (0, 0), (0, 0)])))
-
-
-def _baseline_levels(data: Data, layout: Layout) -> tuple[Array, Array]:
+def _baselines(query: Query) -> tuple[Array, Array | float]:
     """What the accumulator of each total counts from: its latest reading, or else its first.
 
     It comes in two parts, the second being what float32 drops.
     """
-    if "total" not in layout.kinds:
-        zero = jnp.zeros_like(data.values[:1, :, :1])
-        return zero, zero
-    base, first = baselines(data), jnp.argmax(data.observed, 0, keepdims=True)
+    xp, arrays, observed = query.xp, query.arrays, query.arrays["observed"]
+    latest = query.pick(running_max(marked_rows(observed, observed.shape[-3]), -3))
+    rows = xp.maximum(latest, xp.argmax(observed, -3, keepdims=True).astype(np.int32))
+    is_total = by_channel(query.options.layout.is_kind("total"), observed.ndim)
 
-    def level(latest: Array) -> Array:
-        latest = jnp.where(
-            base.earlier | data.observed, latest, jnp.take_along_axis(latest, first, 0)
-        )
-        return jnp.where(la.lift(layout.is_kind("total")[None], latest), latest, 0)
+    def level(name: str) -> Array:
+        return xp.where(is_total, finite_part(take_rows(arrays[name], rows)), 0).astype(query.dtype)
 
-    return level(base.value), level(base.low)
-
-
-def _channels(
-    layout: Layout,
-    mean: Vector,
-    variances: Vector,
-    C: Matrix,
-    feed: Matrix,
-    inputs: Vector | None,
-    levels: tuple[Vector, Vector],
-) -> tuple[tuple[Vector, Vector, Vector], tuple[Vector, Vector]]:
-    """Each channel's value, rate and what float32 drops; then the variances of the first two."""
-    n, m = layout.states, len(C)
-    rate, variance = la.matvec(C, mean[:n]) + feed[:, 0], variances[:m]
-    if inputs is not None:
-        rate = rate + la.matvec(feed[:, 1:], inputs)
-    last = {channel: n + place for place, channel in enumerate(layout.summed)}
-    own = np.array([last.get(channel, n - 1) for channel in range(m)])
-    is_sample = la.lift(layout.is_kind("sample"), rate)
-    rise = jnp.where(is_sample, rate, mean[own] + levels[1])
-    value = rise + levels[0]
-    return (
-        (value, rate, lax.stop_gradient(rise - (value - levels[0]))),
-        (jnp.where(is_sample, variance, variances[own - n + m]), variance),
-    )
+    return level("values"), level("low") if "low" in arrays else 0.0

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from jaxfuse._base.linalg import over_paths
 from jaxfuse._base.loop import Item
 from jaxfuse._base.types import Tree
-from jaxfuse._engine.passes.paths import on_devices
+from jaxfuse._engine.devices import on_devices
 from jaxfuse._record.clock import Clock
 from jaxfuse._record.record import Record
 

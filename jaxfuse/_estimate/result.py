@@ -1,15 +1,16 @@
 """What the smoother and the filters return."""
 
 from collections.abc import Hashable, Iterable
+from types import ModuleType
 from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base.checks import on_host
+from jaxfuse._base.compiling import computed
 from jaxfuse._base.faults import messages_in
 from jaxfuse._base.linalg import over_paths, safe_sqrt
 from jaxfuse._base.types import HostOrDevice
@@ -58,7 +59,7 @@ class Estimate(eqx.Module):
     @property
     def std(self) -> Float[Array, "... rows n"]:
         """`(..., N, n)`."""
-        return for_each_path(safe_sqrt(jnp.diagonal(_covariances(self), 0, -2, -1)), self.ok, 2)
+        return for_each_path(computed(_roots_of_diagonal, _covariances(self)), self.ok, 2)
 
     @property
     def message(self) -> str | list[str]:
@@ -98,11 +99,19 @@ def _covariances(estimate: Estimate) -> Float[Array, "... rows n n"]:
     return cov
 
 
+def _roots_of_diagonal(xp: ModuleType, cov: Array) -> Array:
+    return safe_sqrt(xp.diagonal(cov, 0, -2, -1))
+
+
 def for_each_path(array: Float[Array, "..."], ok: Bool[Array, "..."], rank: int) -> Array:
     """Broadcast over the paths an array whose last `rank` axes are its own; NaN where not `ok`."""
     if array.shape[: array.ndim - rank] == ok.shape and _all_ok(ok):
         return array
-    return jnp.where(over_paths(ok, ok.ndim + rank, 0), over_paths(array, ok.ndim, rank), jnp.nan)
+
+    def broadcast(xp: ModuleType, array: Array, ok: Array) -> Array:
+        return xp.where(over_paths(ok, ok.ndim + rank, 0), over_paths(array, ok.ndim, rank), np.nan)
+
+    return computed(broadcast, array, ok)
 
 
 def _all_ok(ok: Bool[Array, "..."]) -> bool:

@@ -1,15 +1,17 @@
 """Whole paths drawn from the posterior."""
 
-import jax.numpy as jnp
+import math
+from types import ModuleType
+
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
-from jaxfuse._engine.passes.problem import Setting, run_tiles
-from jaxfuse._engine.passes.routes import Options
-from jaxfuse._engine.rows.data import Data
 from jaxfuse._estimate import arguments
+from jaxfuse._estimate.arguments import Options
 from jaxfuse._estimate.call import run_checked
-from jaxfuse._estimate.smooth import smooth_tile
+from jaxfuse._estimate.draws import noise_for
+from jaxfuse._estimate.parts import by_path, vectors
+from jaxfuse._estimate.query import query_of
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -40,20 +42,15 @@ def sample(
     """
     options, key = arguments.options_of(model, record), arguments.check_key(key)
     draws = checks.require_count("paths", paths)
-    return jnp.moveaxis(
-        run_checked(_sample, options, model, record, key, draws, has_lean=True), -3, 0
-    )
+    return run_checked(_sample, options, model, record, key, draws)
 
 
 def _sample(
-    options: Options, model: Model, record: Record, key: Array, draws: int
+    xp: ModuleType, options: Options, model: Model, record: Record, key: Array, draws: int
 ) -> tuple[Array, Array]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Array, Array]:
-        parts, code = smooth_tile(setting, data, covariance=False)
-        return parts.mean, code
-
-    # Draws are the last axis of paths here, so that neighbouring lanes share their gaps.
-    keys = arguments.path_keys(key, (*record.values.shape[:-2], draws))
-    data = arguments.gather_data(model, record)._replace(keys=keys)
-    states, code = run_tiles(one_tile, model, data, options)
-    return states, code.min(-1)
+    # Draws are the last axis of paths here, so that neighbours share their gaps.
+    paths = record.values.shape[:-2]
+    query = query_of(xp, options, model, record, axes=len(paths) + 1)
+    noise = noise_for(query, key, (*paths, draws), math.prod(paths) if options.batch else 0)
+    found = query.solve("means", noise=noise)
+    return xp.moveaxis(vectors(found["mean"]), -3, 0), xp.asarray(by_path(found["fault"]).min(-1))

@@ -1,20 +1,20 @@
 """Draw states and readings from a model."""
 
 from collections.abc import Sequence
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import nan_where_failed
 from jaxfuse._base.types import Hold, Kind, Numbers
-from jaxfuse._engine.passes.problem import Setting, run_tiles
-from jaxfuse._engine.passes.rollout import roll_out
-from jaxfuse._engine.passes.routes import Options
-from jaxfuse._engine.rows.data import Data
 from jaxfuse._estimate import arguments
+from jaxfuse._estimate.arguments import Options
 from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.draws import noise_for
+from jaxfuse._estimate.parts import by_path, vectors
+from jaxfuse._estimate.query import query_of
 from jaxfuse._model.model import Model, require_model
 from jaxfuse._paper.reverse import BackwardModel
 from jaxfuse._record.entries import check_kinds, fits
@@ -144,11 +144,13 @@ def _against_time(
 
 
 def _simulate(
-    options: Options, model: Model, record: Record, key: Array, paths: tuple[int, ...]
+    xp: ModuleType,
+    options: Options,
+    model: Model,
+    record: Record,
+    key: Array,
+    paths: tuple[int, ...],
 ) -> tuple[tuple[Array, Array], Array]:
-    def one_tile(setting: Setting, data: Data) -> tuple[tuple[Array, Array], Array]:
-        states, values, code = roll_out(setting, data)
-        return (nan_where_failed(states, code), nan_where_failed(values, code)), code
-
-    data = arguments.gather_data(model, record)._replace(keys=arguments.path_keys(key, paths))
-    return run_tiles(one_tile, model, data, options)
+    query = query_of(xp, options, model, record, axes=len(paths))
+    found = query.solve("simulate", noise=noise_for(query, key, paths))
+    return (vectors(found["mean"]), vectors(found["readings"])), by_path(found["fault"])

@@ -1,22 +1,17 @@
 """The smoother and the likelihood."""
 
+from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
-from jaxfuse._base.faults import nan_where_failed
 from jaxfuse._base.types import Method
-from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.at import query_of
-from jaxfuse._engine.passes.problem import Setting, make_problem, run_tiles
-from jaxfuse._engine.passes.routes import Options
-from jaxfuse._engine.passes.smoother import run_likelihood, run_smoother
-from jaxfuse._engine.rows.data import Data
 from jaxfuse._estimate import arguments, balanced
-from jaxfuse._estimate.arguments import At, Times
+from jaxfuse._estimate.arguments import At, Options, Times
 from jaxfuse._estimate.call import run_checked
-from jaxfuse._estimate.parts import EstimateParts
+from jaxfuse._estimate.parts import EstimateParts, by_path, estimate_parts
+from jaxfuse._estimate.query import query_of
 from jaxfuse._estimate.result import Estimate, estimate_of
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
@@ -74,7 +69,7 @@ def smooth(
     if method == "balanced":
         parts = balanced.run_balanced(balanced.smooth_job, *given)
     else:
-        parts = run_checked(_smooth, *given, has_lean=True)
+        parts = run_checked(_smooth, *given)
     return estimate_of(arguments.times_of(record, times), parts, record.labels)
 
 
@@ -101,30 +96,24 @@ def log_likelihood(
         -0.9189
     """
     options = arguments.options_of(model, record, parallel)
-    return run_checked(_log_likelihood, options, model, record, has_lean=True)
-
-
-def smooth_tile(
-    setting: Setting, data: Data, covariance: bool
-) -> tuple[EstimateParts, Int[Array, "..."]]:
-    """x at each row or at `data.at`, and the fault."""
-    query, n = query_of(setting, data), setting.layout.states
-    wanted = "covariances" if covariance or query.runs_on else "means"
-    mean, cov, likelihood, code = run_smoother(make_problem(query.setting, query.data), wanted)
-    (mean, cov), code = query.beliefs(Belief(mean[:, :n, None], cov), code)  # pyright: ignore[reportArgumentType]
-    return EstimateParts.of_tile(mean[:, :, 0], cov if covariance else None, likelihood, code), code
+    return run_checked(_log_likelihood, options, model, record)
 
 
 def _smooth(
-    options: Options, model: Model, record: Record, at: Times | None, covariance: bool
-) -> tuple[EstimateParts, Int[Array, "..."]]:
-    data = arguments.gather_data(model, record, at)
-    return run_tiles(lambda *tile: smooth_tile(*tile, covariance=covariance), model, data, options)
+    xp: ModuleType,
+    options: Options,
+    model: Model,
+    record: Record,
+    at: Times | None,
+    covariance: bool,
+) -> tuple[EstimateParts, Array]:
+    query = query_of(xp, options, model, record, at)
+    found = query.solve("smooth" if covariance else "means")
+    return estimate_parts(query, found), by_path(found["fault"])
 
 
-def _log_likelihood(options: Options, model: Model, record: Record) -> tuple[Array, Array]:
-    def one_tile(setting: Setting, data: Data) -> tuple[Array, Array]:
-        likelihood, code = run_likelihood(make_problem(setting, data))
-        return nan_where_failed(likelihood, code), code
-
-    return run_tiles(one_tile, model, arguments.gather_data(model, record), options)
+def _log_likelihood(
+    xp: ModuleType, options: Options, model: Model, record: Record
+) -> tuple[Array, Array]:
+    found = query_of(xp, options, model, record).solve("likelihood")
+    return by_path(found["log_likelihood"]), by_path(found["fault"])

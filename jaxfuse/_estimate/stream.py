@@ -4,44 +4,40 @@ The state holds the last row and the belief there. The next piece gets that row 
 own, so a step or a total's gap between two pieces is like any other.
 """
 
+from types import ModuleType
 from typing import TYPE_CHECKING
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import nan_where_failed
-from jaxfuse._engine.kalman.diffuse import Evidence
-from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.filters import Filtering
-from jaxfuse._engine.passes.paths import shared
-from jaxfuse._engine.passes.problem import Problem, Setting, make_problem
-from jaxfuse._engine.rows.data import Carried, Data, elapsed
-from jaxfuse._engine.rows.rows import baselines, latest
-from jaxfuse._engine.rows.system import Layout
+from jaxfuse._base.linalg import over_paths
+from jaxfuse._engine.problem import Layout
 from jaxfuse._estimate.filter_state import FilterState
-from jaxfuse._model.model import Model, stacks_of
+from jaxfuse._estimate.rows import (
+    Arrays,
+    by_channel,
+    by_row,
+    finite_part,
+    joined_rows,
+    marked_rows,
+    split_times,
+    steps_between,
+    take_rows,
+)
+from jaxfuse._model.coefficients import AXES
+from jaxfuse._model.model import Model, stacks_of, with_coefficients
 from jaxfuse._record.record import Record
 
 if TYPE_CHECKING:
     from jaxfuse._record.labels import Labels
 
 
-def with_last_row(state: FilterState, model: Model, data: Data) -> FilterState:
-    """The state, with the time and the stacked coefficients of the piece's last row."""
-    last = {f"stack_{name}": stack[-1:] for name, stack in stacks_of(model).items()}
-    last |= {} if data.times is None else {"times": data.times[..., -1:, :]}
-    return FilterState(state.arrays | last, state.layout)
-
-
-def outlined(state: FilterState | None, labels: "Labels | None") -> FilterState | None:
+def state_of(arrays: Arrays | None, layout: Layout, labels: "Labels | None") -> FilterState | None:
     """Labels are static, so a state goes through compiled code without them."""
-    if state is None:
+    if arrays is None:
         return None
-    return FilterState(state.arrays, state.layout, None if labels is None else labels.outline())
+    return FilterState(arrays, layout, None if labels is None else labels.outline())
 
 
 def check_start(start: FilterState | None, model: Model, record: Record, layout: Layout) -> None:
@@ -77,100 +73,120 @@ def check_start(start: FilterState | None, model: Model, record: Record, layout:
             )
 
 
-def _in_front(last: Array, rest: Array, count: int) -> Array:
-    """Put one row before `count` others. Both are `(*paths, rows, columns)`."""
-    axes = max(last.ndim, rest.ndim) - 2
-    last, rest = (la.over_paths(part, axes, 2) for part in (last, rest))
-    paths = np.broadcast_shapes(last.shape[:-2], rest.shape[:-2])
-    last = jnp.broadcast_to(last.astype(rest.dtype), paths + last.shape[-2:])
-    return jnp.concatenate([last, jnp.broadcast_to(rest, (*paths, count, last.shape[-1]))], -2)
-
-
-def continue_from(start: FilterState, model: Model, data: Data) -> tuple[Model, Data]:
-    """The model and data of this piece, with the last row of the one before in front."""
-    count, dtype = data.values.shape[-2], data.values.dtype
-    saved = {k: x if x.dtype == bool else x.astype(dtype) for k, x in start.arrays.items()}
-    stacks = stacks_of(model)
-    if stacks:
-        longer = [
-            jnp.concatenate([saved[f"stack_{k}"], x.astype(dtype)]) for k, x in stacks.items()
-        ]
-        model = eqx.tree_at(lambda m: [m.coefficients[name] for name in stacks], model, longer)
-    saved["reset"], nothing = jnp.zeros_like(saved["observed"]), jnp.zeros((1, 1), dtype)
-    filled = data._replace(
-        low=nothing if data.low is None else data.low,
-        error=nothing if data.error is None else data.error,
-    )
-    joined = {
-        name: _in_front(saved[name], getattr(filled, name), count)
-        for name in ("values", "low", "observed", "error", "reset", "inputs", "times")
-        if getattr(filled, name) is not None
+def with_earlier_stacks(xp: ModuleType, start: FilterState, model: Model, dtype: np.dtype) -> Model:
+    """The model, with the last entry of the piece before in front of each stack."""
+    longer = {
+        name: xp.concatenate([xp.asarray(x, dtype) for x in (start.arrays[f"stack_{name}"], stack)])
+        for name, stack in stacks_of(model).items()
     }
-    carried = Carried(
-        saved["mean"], saved.get("b"), saved["log_density"], saved["cov"], saved.get("S")
-    )
-    data = data._replace(carried=carried, **joined)
-    if data.times is None or data.steps is None:
-        return model, data
-    ends = jnp.moveaxis(data.times[..., :2, :].reshape(-1, 2, 2), 0, -1)
-    between = elapsed(ends[1:], ends[:1]).reshape(*data.times.shape[:-2], 1, 1)
-    index = data.slot
-    if index is None and data.steps.shape[-2] == 1:
-        index = jnp.zeros((count - 1, 1), jnp.int32)
-    if index is not None:
-        index = _in_front(jnp.zeros((1, 1), jnp.int32), index + 1, count - 1)
-    steps = _in_front(between, data.steps, data.steps.shape[-2])
-    return model, data._replace(steps=steps, slot=index)
+    return with_coefficients(model, longer) if longer else model
 
 
-def resumed(setting: Setting, data: Data) -> Problem:
-    carried = data.carried
-    assert carried is not None
-    problem = make_problem(setting, data)
-    rows, start = problem.rows, problem.start
-    rows = rows._replace(number=jnp.maximum(rows.number - 1, 0))
-    rows = rows.using(rows.look.used & rows.moves[:, None])  # The first row has been counted.
-    lanes = start.mean.shape[-1], start.cov.shape[-1]
-    parts = zip((carried.mean, carried.cov), lanes, strict=True)
-    return problem._replace(
-        rows=rows,
-        start=Belief(*(jnp.broadcast_to(x, (*x.shape[:2], size)) for x, size in parts)),
-        earlier=None if carried.S is None or carried.b is None else Evidence(carried.S, carried.b),
-    )
-
-
-def ending(setting: Setting, data: Data, result: Filtering) -> dict[str, Array]:
-    """The arrays of one tile's state."""
-    (mean, cov), evidence = jax.tree.map(lambda leaf: leaf[..., -1, :], result.filtered)
-    tally, unknowns = result.forward.tally, result.forward.unknowns
-    own, common = {}, {"cov": cov}
-    if unknowns is not None and evidence is not None:
-        # Measure δ from its estimate so far. Its later sums are then small, and do not cancel.
-        delta = unknowns.mean
-        mean = la.join([mean[:, :1] + la.matmul(mean[:, 1:], delta), mean[:, 1:]], 1)
-        own["b"], common["S"] = evidence.b - la.matmul(evidence.S, delta), evidence.S
-    log_density = tally.log_density - tally.squares / 2
-    if data.carried is not None:
-        log_density = log_density + data.carried.log_density[0, 0]
-
-    base, kinds = baselines(data), setting.layout.is_kind
-    is_total, is_sample = (la.lift(kinds(kind)[None], data.values) for kind in ("total", "sample"))
-    read = latest(data.observed)[-1:]
-    has_baseline = read >= 0
-    if data.reset is not None:
-        has_baseline = has_baseline & (latest(data.reset, data.observed)[-1:] <= read)
-    own |= {
-        "mean": mean,
-        "log_density": log_density[None, None],
-        "values": jnp.where(is_total, base.value[-1:], data.values[-1:]),
-        "low": base.low[-1:],
+def continued(
+    xp: ModuleType, start: FilterState, arrays: Arrays, times: Array | None, dtype: np.dtype
+) -> tuple[Arrays, Array | None]:
+    """A piece's arrays and times, with the last row of the piece before in front."""
+    (*paths, count, _, _), joined = arrays["values"].shape, dict(arrays)
+    saved = {
+        name: by_row(xp, x, len(paths), 2)
+        for name, x in start.arrays.items()
+        if not name.startswith("stack_")
     }
-    error = jnp.zeros_like(cov[:1, :1]) if data.error is None else data.error[-1:]
-    common |= {
-        "observed": jnp.where(is_total, has_baseline, data.observed[-1:] & is_sample),
-        "error": jnp.broadcast_to(error, (1, data.values.shape[1], error.shape[-1])),
+    for name in {"mean", "cov", "S", "b"} & set(saved):
+        joined[f"carried_{name}"] = xp.moveaxis(saved[name], -1, -3)
+    saved["reset"] = xp.zeros_like(saved["observed"])
+    for name in ("low", "error") if "total" in start.layout.kinds else ("error",):
+        if name not in joined and (xp is not np or saved[name].any()):
+            joined[name] = xp.zeros((1,) * saved[name].ndim, dtype)
+    for name in {"values", "low", "observed", "error", "reset", "inputs"} & set(joined):
+        rest = joined[name] if joined[name].dtype == bool else xp.asarray(joined[name], dtype)
+        rest = xp.broadcast_to(rest, (*rest.shape[:-3], count, *rest.shape[-2:]))
+        joined[name] = joined_rows(saved[name], rest)
+    if times is None:
+        return joined, None
+    times, steps = joined_rows(saved["times"], times), xp.asarray(arrays["steps"], dtype)
+    joined["steps"] = joined_rows(steps_between(times[..., :2, :, :]), steps)
+    if "slot" in arrays or steps.shape[-3] == 1:
+        zeros = xp.zeros((1,) * len(paths) + (count, 1, 1), np.int32)
+        slot = arrays.get("slot", zeros[..., 1:, :, :])
+        joined["slot"] = joined_rows(zeros[..., :1, :, :], slot + 1)
+    return joined, times
+
+
+def without_overlap(xp: ModuleType, start: FilterState, found: Arrays) -> Arrays:
+    """A piece's results without the row in front, and with the earlier pieces' log-density."""
+    code = found["fault"]
+    earlier = by_row(xp, start.arrays["log_density"], code.ndim - 3, 2)
+    own = {name: x[..., 1:, :, :] if x.shape[-3] > 1 else x for name, x in found.items()}
+    for name in ("log_likelihood", "last_log_density"):
+        own[name] = nan_where_failed(found[name] + earlier.astype(found[name].dtype), code)
+    return own
+
+
+def ending(xp: ModuleType, layout: Layout, arrays: Arrays, found: Arrays) -> tuple[Arrays, Arrays]:
+    """A state's arrays as `(*paths, 1, a, b)`: each path's own, then those that go with the gaps."""
+    code, cov = found["fault"], found["last_cov"]
+    row = _last_readings(xp, layout, arrays)
+    own = {
+        name: found[f"last_{name}"]
+        for name in ("mean", "b", "log_density")
+        if f"last_{name}" in found
     }
-    if data.inputs is not None:
-        own["inputs"] = data.inputs[-1:]
-    own = {name: nan_where_failed(array, tally.fault) for name, array in own.items()}
-    return own | {name: shared(array) for name, array in common.items()}
+    common = {name: found[f"last_{name}"] for name in ("cov", "S") if f"last_{name}" in found}
+    for name, column in row.items():
+        x = column.mT if column.dtype == bool else column.mT.astype(cov.dtype)
+        if name in ("observed", "error"):
+            common[name] = xp.broadcast_to(x, (*cov.shape[:-2], 1, len(layout.kinds)))
+        else:
+            own[name] = nan_where_failed(x, code)
+    return own, common
+
+
+def _last_readings(xp: ModuleType, layout: Layout, arrays: Arrays) -> Arrays:
+    """What the next piece needs of the last row. For a total, that is its latest reading."""
+    count, ndim = arrays["values"].shape[-3], arrays["values"].ndim
+    names = {"values", "observed", "error", "inputs"} & set(arrays)
+    row = {name: arrays[name][..., -1:, :, :] for name in names}
+    row["observed"] = row["observed"] & by_channel(layout.is_kind("sample"), ndim)
+    row["low"] = xp.zeros_like(row["values"])
+    if "total" in layout.kinds:
+        is_total = by_channel(layout.is_kind("total"), ndim)
+        read = marked_rows(arrays["observed"], count).max(-3, keepdims=True)
+        has_baseline, latest = read >= 0, xp.maximum(read, 0)
+        if "reset" in arrays:
+            has_baseline = has_baseline & (
+                marked_rows(arrays["reset"], count).max(-3, keepdims=True) <= read
+            )
+        row["observed"] = xp.where(is_total, has_baseline, row["observed"])
+        row["values"] = xp.where(is_total, take_rows(arrays["values"], latest), row["values"])
+        if "low" in arrays:
+            row["low"] = take_rows(arrays["low"], latest)
+    error = row.get("error", xp.zeros((1,) * ndim, row["values"].dtype))
+    row["error"] = xp.maximum(finite_part(error), 0)
+    return row | {"values": finite_part(row["values"])}
+
+
+def last_stacks(xp: ModuleType, model: Model, batch: int, dtype: np.dtype | None) -> Arrays:
+    """The last entry of each stack. `batch` is as in `Options`."""
+    return {
+        f"stack_{name}": xp.asarray(stack, dtype)[(slice(None),) * batch + (slice(-1, None),)]
+        for name, stack in stacks_of(model).items()
+        if stack.ndim > batch + len(AXES[name])
+    }
+
+
+def last_time(
+    xp: ModuleType, record: Record, start: FilterState | None, dtype: np.dtype, batch: int
+) -> Array:
+    """`(..., 1, 2)`, with any axes of paths that the times of this piece or the earlier ones have."""
+    assert record.clock is not None
+    given = record.clock.times, record.clock.low
+    times, low = (x if x is None else xp.asarray(x)[..., -1:] for x in given)
+    last = split_times(xp, times, low, dtype)  # pyright: ignore[reportArgumentType]
+    if batch:
+        return xp.broadcast_to(over_paths(last, batch, 2), (*record.values.shape[:-2], 1, 2))
+    if start is None:
+        return last
+    earlier = xp.asarray(start.arrays["times"])
+    axes = max(last.ndim, earlier.ndim) - 2
+    return xp.broadcast_arrays(over_paths(last, axes, 2), over_paths(earlier, axes, 2))[0]

@@ -11,14 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxfuse._base.faults import NONE, fault_in
+from jaxfuse._base.compiling import compiled
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._base.xla.compiling import compiled
-from jaxfuse._engine.passes.fallback import gave_up
-from jaxfuse._engine.passes.routes import only
 from jaxfuse._estimate.per_path import each, record_of_path
 from jaxfuse._identify import progress
-from jaxfuse._identify.held_out import HeldOut
 from jaxfuse._identify.objective import Objective
 from jaxfuse._identify.resolution import short_of_exact
 from jaxfuse._identify.search.backend import HOST, stacked
@@ -63,7 +59,7 @@ def _leg(
 
 
 class HostEvaluator(Evaluator):
-    """Takes and gives NumPy arrays. The careful passes are compiled only if they are needed."""
+    """Takes and gives NumPy arrays."""
 
     on = HOST
 
@@ -73,36 +69,20 @@ class HostEvaluator(Evaluator):
         leaves, structure = jax.tree.flatten((objective, record))
         rest = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
         arrays = jax.device_put([leaf for leaf in leaves if eqx.is_array(leaf)])
-        self._packed = partial(compiled(_packed_point, True), _Skeleton(structure, rest), arrays)
-        # The lean passes mark their doubt with NaN, which a loss of the user's might hide.
-        shows_doubt = objective.loss is None or type(objective.loss) is HeldOut
-        self._lean_first = shows_doubt and jax.default_backend() == "cpu"
+        self._packed = partial(compiled(_packed_point), _Skeleton(structure, rest), arrays)
         self.report = None if objective.per_path else progress.report_step
 
-    def _point(self, free: HostOrDevice) -> Point:
+    def __call__(self, free: HostOrDevice, matters: HostOrDevice | bool = True) -> Point:
         packed = np.asarray(self._packed(free))
         return Point(free, packed[-1], packed[:-1])
 
-    def __call__(self, free: HostOrDevice, matters: HostOrDevice | bool = True) -> Point:
-        if not self._lean_first:
-            return self._point(free)
-        with only("lean"):
-            point = self._point(free)
-        if point.valid or not matters:
-            return point
-        code = np.asarray(compiled(fault_in, True)(jax.device_put(point.value)))
-        if code != NONE and not gave_up(code):  # The model is at fault, and not the route.
-            return point
-        with only("careful"):
-            return self._point(free)
-
     def values(self, free: HostOrDevice) -> HostOrDevice:
-        return np.asarray(compiled(Space.values, True)(self.objective.space, free))
+        return np.asarray(compiled(Space.values)(self.objective.space, free))
 
     def jacobian(self, free: HostOrDevice) -> HostOrDevice:
         if not self.objective.per_path:
             progress.report_stage("standard errors")
-        return np.asarray(compiled(_jacobian, True)(self.objective.space, jnp.asarray(free)))
+        return np.asarray(compiled(_jacobian)(self.objective.space, jnp.asarray(free)))
 
     def log_likelihood(self, values: HostOrDevice) -> HostOrDevice:
         try:
@@ -112,10 +92,10 @@ class HostEvaluator(Evaluator):
 
     def follow(self, optimiser: Optimiser, free: HostOrDevice, max_steps: HostOrDevice) -> Descent:
         given = (self.objective, self.record, optimiser)
-        run = seen = compiled(_first_leg, True)(*given, jnp.asarray(free))
+        run = seen = compiled(_first_leg)(*given, jnp.asarray(free))
         for steps in range(0, int(max_steps), LEG):
             limit = np.int32(min(steps + LEG, int(max_steps)))
-            run = compiled(_leg, True)(*given, run, jnp.asarray(limit))
+            run = compiled(_leg)(*given, run, jnp.asarray(limit))
             seen = jax.device_get(run._replace(memory=None))
             if self.report is not None:
                 self.report(seen.steps, seen.point.value)
@@ -153,7 +133,7 @@ def _solve_paths(objective: Objective, record: Record, request: Request) -> Solv
             fits.append(solve_record(evaluate, request))
             continue
         indices = np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)
-        batch = compiled(_solve_batch, True)(objective, record, request, jnp.asarray(indices))
+        batch = compiled(_solve_batch)(objective, record, request, jnp.asarray(indices))
         leaves, structure = jax.tree.flatten(jax.device_get(batch))
         fits += map(structure.unflatten, zip(*leaves, strict=True))
     fits = [

@@ -12,9 +12,9 @@ import optax
 from jaxtyping import Array, PyTree
 
 from jaxfuse._base import checks
+from jaxfuse._base.compiling import compiled, is_eager
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._base.xla.compiling import compiled, is_eager
 from jaxfuse._estimate.per_path import record_of_path
 from jaxfuse._identify import progress as terminal
 from jaxfuse._identify.eager import solve_eagerly
@@ -103,7 +103,7 @@ def fit(
             solved = solve_eagerly(objective, record, request)
         _refuse_rounded_away(solved)
     elif eager:
-        solved = compiled(solve_compiled, True)(objective, record, request)
+        solved = compiled(solve_compiled)(objective, record, request)
     else:  # The derivative of the optimum needs the Hessian, whether or not the user does.
         solved = solve_compiled(objective, record, request._replace(stderr=not large))
     if not is_traced(solved.began) and not solved.began.all():

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Kind
-from jaxfuse._engine.kalman.lean import tolerating
 from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._learn.blocks import Cluster, model_of
@@ -142,9 +141,7 @@ def smooth_cluster(
         record = Record(
             values, times, kind=kinds, error=error, reset=resets if resets.any() else None
         )
-        # A long gap in a smooth total costs the fast passes digits that a band does not need.
-        with tolerating(1e-6):
-            found = impute(_padded_model(cluster), record, at=wanted)
+        found = impute(_padded_model(cluster), record, at=wanted)
         variances = (np.asarray(x) for x in found.stored_variances)
         std, rate_std = (np.sqrt(np.maximum(x, 0)).reshape(-1, *x.shape[-2:])[0] for x in variances)
         parts = [np.asarray(x)[..., : len(at), :] for x in (found.mean, std, found.rate, rate_std)]

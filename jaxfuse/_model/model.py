@@ -1,6 +1,7 @@
 """Linear stochastic models in continuous and discrete time."""
 
 import copy
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar, Literal, NamedTuple, Self, TypedDict, Unpack, cast
 
 import equinox as eqx
@@ -10,12 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxfuse._base import checks
 from jaxfuse._base.linalg import root
 from jaxfuse._base.loop import Index
 from jaxfuse._base.memo import once_for_each
 from jaxfuse._base.pickles import storable
-from jaxfuse._base.types import Numbers, Tree
+from jaxfuse._base.types import HostOrDevice, Numbers, Tree
 from jaxfuse._model.coefficients import (
     AXES,
     Coefficient,
@@ -103,9 +103,6 @@ class Model(eqx.Module):
         self.start = resolve_prior(prior, self.states)
         self._prior_word = prior if isinstance(prior, str) else None
         self._ranks, self._fitted_per_path = _ranks_of(checked), False
-        concrete = not self._function_shapes and checks.on_host(*checked.values())
-        if concrete and checks.is_vouched(self.start):
-            checks.vouch_for(self)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -293,10 +290,15 @@ def with_dtype(model: Tree, dtype: DTypeLike) -> Tree:
 
 def frozen(model: Model, t: Float[Array, ""], entry: Index | None) -> Model:
     """The model with its functions read at t, and its stacks at `entry` unless that is None."""
-    model = copy.copy(with_dtype(model, t.dtype))
-    values: dict[str, object] = {
-        name: value_at(name, x, t, entry) for name, x in model.coefficients.items()
-    }
+    model = with_dtype(model, t.dtype)
+    given = model.coefficients
+    return with_coefficients(model, {name: value_at(name, given[name], t, entry) for name in given})
+
+
+def with_coefficients(model: Model, changes: Mapping[str, HostOrDevice]) -> Model:
+    """The model with some of the coefficients that it was given replaced, and not checked."""
+    model = copy.copy(model)
+    values: dict[str, object] = {**model.coefficients, **changes}
     values["noise"] = {name: values.pop(name) for name in model.noise}
     for name, value in values.items():
         object.__setattr__(model, name, value)

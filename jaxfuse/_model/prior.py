@@ -57,8 +57,6 @@ class Prior(eqx.Module):
             )
         self.diffuse = None if flags is None else tuple(flags.tolist())
         self.mean, self.cov = checks.to_jax(mean), checks.to_jax(cov)
-        if checks.on_host(mean, cov):
-            checks.vouch_for(self)
 
 
 PriorLike: TypeAlias = Prior | Literal["stationary", "diffuse"]

@@ -14,8 +14,8 @@ from jaxtyping import Array
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
 from jaxfuse._base.loop import checkpointed
-from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.rows.varying import Source
+from jaxfuse._engine.scan.kalman.update import Belief
 from jaxfuse._paper.riccati import ContinuousStep, SolverReport, kalman_bucy
 from jaxfuse._paper.stretches import Cover
 

@@ -17,11 +17,12 @@ from jaxfuse._base.faults import NONE, Cause, fault, first_cause, first_fault, r
 from jaxfuse._base.linalg import Matrix, Vector
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
+from jaxfuse._engine.problem import Layout
 from jaxfuse._engine.rows.ode import MAX_STEPS, Solver, Stretch, integrate
-from jaxfuse._engine.rows.start import proper_part
-from jaxfuse._engine.rows.system import Layout, screened
+from jaxfuse._engine.rows.system import screened
 from jaxfuse._engine.rows.transition import fastest_rate
 from jaxfuse._engine.rows.varying import Source, plain
+from jaxfuse._engine.scan.start import proper_part
 from jaxfuse._model.coefficients import Coefficient, widest_float
 from jaxfuse._model.model import Model, frozen, has_functions, require_model, stacks_of, with_dtype
 from jaxfuse._paper.normalise import is_definite, packed, packed_lyapunov, unpacked
@@ -208,7 +209,10 @@ def _solve_lyapunov(
         jnp.zeros((), dtype) if times is None or isinstance(times, int) else times[0], None
     )
     coefficients, code = screened(given, Layout(False, model.states, (), False, ()))
-    prior, prior_code = proper_part(model.start, coefficients, model.continuous)
+    start = model.start
+    prior, prior_code = proper_part(
+        start.mean, start.cov, start.diffuse, coefficients, model.continuous
+    )
     moments = Moments(model, Moment(prior.mean[:, 0, 0], prior.cov[..., 0]))
     code = first_cause(first_cause(code, prior_code.reshape(())), _singular(moments.first.P[None]))
     if times is not None:

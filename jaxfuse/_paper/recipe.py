@@ -10,14 +10,14 @@ from jaxtyping import Array
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, first_cause, first_fault
 from jaxfuse._base.linalg import Matrix
-from jaxfuse._engine.kalman.backward import Information, fuse_sides
-from jaxfuse._engine.kalman.update import Belief
-from jaxfuse._engine.passes.problem import Setting, coefficients_by_row
 from jaxfuse._engine.rows import varying
-from jaxfuse._engine.rows.data import Data
-from jaxfuse._engine.rows.rows import preceding, rows_first
 from jaxfuse._engine.rows.system import generator_of
-from jaxfuse._engine.rows.transition import Transition
+from jaxfuse._engine.rows.transition import Transition, repeated
+from jaxfuse._engine.rows.varying import Source, Steps
+from jaxfuse._engine.scan.kalman.backward import Information, fuse_sides
+from jaxfuse._engine.scan.kalman.update import Belief
+from jaxfuse._engine.scan.rows import preceding, rows_first
+from jaxfuse._engine.scan.tile import Setting
 from jaxfuse._model.model import has_functions, stacks_of
 from jaxfuse._paper import cascade
 from jaxfuse._paper.cascade import Cascade, CascadeState, DiscreteStep
@@ -59,15 +59,15 @@ class Run(NamedTuple):
         return self.visits.innovation.log_density.sum(0)
 
 
-def run_filters(setting: Setting, data: Data, both: bool) -> Run:
-    """The forward filter and, with `both`, the backward one."""
-    frames, course, code = _normalised(setting, data)
-    model, running = setting.source.model, (code == NONE).any()
+def run_filters(setting: Setting, source: Source, steps: Steps | None, both: bool) -> Run:
+    """The forward filter and, with `both`, the backward one. `steps` is for continuous time."""
+    frames, course, code = _normalised(setting, source, steps)
+    model, running = source.model, (code == NONE).any()
     stationary = not (has_functions(model) or stacks_of(model) or model.start.cov is not None)
     courses = [course, course.mirrored()] if both else [course]
     # One loop runs both directions, so that the filter is compiled once.
     visits = lax.map(
-        lambda item: cascade.run_filter(item[0], setting.source, item[1], stationary, running),
+        lambda item: cascade.run_filter(item[0], source, item[1], stationary, running),
         (jax.tree.map(lambda *x: jnp.stack(x), *courses), jnp.arange(len(courses)) > 0),
     )
     ahead, behind = (jax.tree.map(f, visits) for f in (lambda x: x[0], lambda x: x[-1, ::-1]))
@@ -79,37 +79,41 @@ def run_filters(setting: Setting, data: Data, both: bool) -> Run:
     for side in (ahead.report, behind.report)[: len(courses)]:
         code = first_cause(code, first_fault(Cause.COARSE, (side.solved & ~side.tracked)[:, None]))
         code = first_cause(code, first_fault(Cause.SOLVER, ~jnp.roll(side.solved, -1)[:, None]))
-    rows = slice(1, None) if setting.layout.continuous else slice(-1)
+    rows = slice(1, None) if setting.job.layout.continuous else slice(-1)
     frames, forward, backward = jax.tree.map(lambda x: x[rows], (frames, forward, backward))
     finite = jnp.isfinite(forward.mean + backward.mean)
     code = first_cause(code, first_fault(Cause.OVERFLOW, ~finite))
     return Run(frames, course, ahead, forward, backward, ahead.report.coarseness, code)
 
 
-def _normalised(setting: Setting, data: Data) -> tuple[Frame, Cascade, Array]:
+def _normalised(
+    setting: Setting, source: Source, steps: Steps | None
+) -> tuple[Frame, Cascade, Array]:
     """The frame before and after each step, the steps in those frames, and a fault code."""
-    n, count, lanes = setting.layout.states, len(data.values), data.values.shape[-1]
-    layout = setting.layout._replace(summed=tuple(range(len(setting.layout.kinds))))
-    c = coefficients_by_row(setting, data)
+    data, c = setting.data, setting.coefficients
+    n, count, lanes = setting.job.layout.states, len(data.values), data.values.shape[-1]
+    layout = setting.job.layout._replace(summed=tuple(range(len(setting.job.layout.kinds))))
     if data.error is not None and not layout.continuous:
         variance = jnp.broadcast_to(data.error**2, (len(data.error), *data.observed.shape[1:]))
         c = c._replace(R=c.R + la.diagonal_matrix(variance.swapaxes(0, 1)))
     code = first_cause(setting.fault, first_fault(Cause.SINGULAR_NOISE, ~is_definite(c.R)))
     inputs = jnp.zeros((count, 0, lanes), c.A.dtype) if data.inputs is None else data.inputs
     inputs = jnp.pad(inputs, [(0, 0), (1, 0), (0, 0)], constant_values=1)
-    if layout.continuous:
-        steps = varying.steps_of(data)
-        steps = jax.tree.map(lambda x: x[:, :1], steps)
-        moves, failed = varying.transitions(setting.source, steps, layout)
-        steps = jax.tree.map(lambda x: x[:, 0], steps)
+    if steps is not None:
+        moves, failed = varying.transitions(source, steps, layout)
+        moves = jax.tree.map(lambda x: x[..., None], moves)
         cover, refused = continuous_cover(data, steps.length, layout)
         code = first_cause(first_cause(code, refused), failed)
         change = (inputs - preceding(inputs))[:, : moves.ramp.shape[2]]
         inputs = jnp.concatenate([preceding(inputs), change], 1)
     else:
         generator = generator_of(c, layout)
-        moves = rows_first(Transition(*generator, generator.G[:, :0]))
-        steps, cover = None, discrete_cover(data)
+        moves = Transition(*generator, generator.G[:, :0])
+        if data.steps is not None:  # The last row has a step here too, which holds its reading.
+            moves = repeated(
+                generator, jnp.pad(data.steps[:, 0], [(0, 1), (0, 0)], constant_values=1)
+            )
+        moves, cover = rows_first(moves), discrete_cover(data)
     moves = jax.tree.map(lambda x: jnp.broadcast_to(x[..., 0], (count, *x.shape[1:-1])), moves)
 
     def move(

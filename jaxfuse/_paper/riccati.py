@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Scalar
-from jaxfuse._engine.kalman.update import Belief
 from jaxfuse._engine.rows.ode import Stretch, integrate
 from jaxfuse._engine.rows.transition import fastest_rate
 from jaxfuse._engine.rows.varying import Source, Steps, plain
+from jaxfuse._engine.scan.kalman.update import Belief
 from jaxfuse._paper import normalise
 
 # How far the solver's P may end from the known one, in correlations and log standard deviations.

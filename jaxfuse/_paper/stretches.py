@@ -7,9 +7,9 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxfuse._base.faults import Cause, earliest, first_fault
-from jaxfuse._engine.rows.data import Data
-from jaxfuse._engine.rows.rows import baselines, latest, preceding
-from jaxfuse._engine.rows.system import Layout
+from jaxfuse._engine.problem import Layout
+from jaxfuse._engine.scan.data import Data
+from jaxfuse._engine.scan.rows import baselines, latest, preceding
 
 
 class Cover(NamedTuple):

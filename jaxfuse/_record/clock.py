@@ -68,11 +68,11 @@ def make_clock(times: HostOrDevice) -> Clock:
     checks.require_finite("times", times, "Drop the rows that have no time.")
     steps = np.diff(times, prepend=times[..., :1])
     checks.refuse("times", steps < 0, "is earlier than the time before it. Sort the rows by time.")
-    steps, index = _step_table(steps[..., 1:] if steps.shape[-1] > 1 else steps)
+    steps, index = step_table(steps[..., 1:] if steps.shape[-1] > 1 else steps)
     return Clock(times, remainder(times), checks.to_jax(steps), checks.to_jax(index))
 
 
-def _step_table(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+def step_table(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
     """`steps` and `index` of a `Clock`, in the shortest of its three forms."""
     first = steps[(0,) * (steps.ndim - 1)]
     if not (steps == first).all():

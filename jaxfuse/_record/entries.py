@@ -1,10 +1,8 @@
 """Check a record's arrays against its values, and give them the shapes that it keeps."""
 
 from collections.abc import Sequence
-from types import ModuleType
 from typing import cast, get_args
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,11 +11,6 @@ from jaxfuse._base.faults import MAX_ROWS
 from jaxfuse._base.types import HostOrDevice, Kind
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
-
-
-def namespace(*arrays: object) -> ModuleType:
-    """`jax.numpy` if any of these is a JAX array, and otherwise NumPy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def check_size(shape: tuple[int, ...]) -> None:

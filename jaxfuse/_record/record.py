@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
+from jaxfuse._base.arrays import namespace
+from jaxfuse._base.compiling import computed
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.linalg import over_paths
 from jaxfuse._base.types import (
@@ -113,7 +114,7 @@ class Record(eqx.Module):
         if observed is not None:
             seen = checks.flags("observed", observed)
             seen = entries.per_entry("observed", seen, given, one_channel)
-            readings = entries.namespace(readings, seen).where(seen, readings, np.nan)
+            readings = namespace(readings, seen).where(seen, readings, np.nan)
         mask = entries.mask_of(readings, self.kind)
         errors = resets = None
         if error is not None:
@@ -197,7 +198,12 @@ class Record(eqx.Module):
     @property
     def observed(self) -> Bool[Array, "... rows channels"]:
         """Which entries of `values` are readings."""
-        return jnp.broadcast_to(over_paths(self.mask, self.values.ndim - 2, 2), self.values.shape)
+        shape = self.values.shape
+        if self.mask.shape == shape and isinstance(self.mask, jax.Array):
+            return self.mask
+        return computed(
+            lambda xp, mask: xp.broadcast_to(over_paths(mask, len(shape) - 2, 2), shape), self.mask
+        )
 
     def with_values(self, values: Numbers) -> "Record":
         """The same record with other readings in the same places.
@@ -223,13 +229,13 @@ class Record(eqx.Module):
                 f"values has shape {given.shape}, but this record has {self.values.shape}. Only "
                 "a record of one path can gain axes of paths."
             )
-        xp = entries.namespace(given, None if checks.on_host(self.mask) else self.mask)
-        mask = over_paths(self.mask, given.ndim - 2, 2)
+        xp = namespace(given, None if checks.on_host(self.mask) else self.mask)
+        mask = over_paths(xp.asarray(self.mask), given.ndim - 2, 2)
         if xp is np:
             problem = "is not finite, and this record has a reading there. Build a new Record."
-            checks.refuse("values", np.asarray(mask) & ~np.isfinite(given), problem)
-        low = None if self.low is None else remainder(xp.where(xp.asarray(mask), given, 0))
-        parts = checks.to_jax(xp.where(xp.asarray(mask), checks.floats(given), np.nan)), low
+            checks.refuse("values", mask & ~np.isfinite(given), problem)
+        low = None if self.low is None else remainder(xp.where(mask, given, 0))
+        parts = checks.to_jax(xp.where(mask, checks.floats(given), np.nan)), low
         return eqx.tree_at(lambda r: (r.values, r.low), self, parts, is_leaf=lambda x: x is None)
 
     def labelled(self, labels: "Labels | None") -> "Record":

@@ -9,8 +9,6 @@ from problems import build, design, model_of, random_problem, record_of
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jaxfuse as jf
-from jaxfuse._base.binary import log
-from jaxfuse._engine.passes.routes import only
 
 
 def discrete(n, m, rows, seed=0):
@@ -54,10 +52,10 @@ def test_against_statsmodels(n, m, rows):
 def test_a_wide_model_with_a_huge_prior_loses_nothing():
     p = discrete(13, 4, 300)
     p["values"][:5], p["cov"] = np.nan, 1e9 * np.eye(13)
-    with only("careful"):
-        careful = jf.smooth(*build(p))
+    with jf.engine("scan"):
+        expected = jf.smooth(*build(p))
     for smooth in (jf.smooth, jax.jit(jf.smooth)):
-        assert distance(smooth(*build(p)), careful.mean, careful.cov) < 1e-9
+        assert distance(smooth(*build(p)), expected.mean, expected.cov) < 1e-9
 
 
 @pytest.mark.slow
@@ -75,8 +73,7 @@ def test_a_wide_model_with_every_feature():
 def test_blocks_equal_one_pass(name):
     model, record = build(design(name, rows=16_411))
     expected = jf.smooth(model, record, parallel=False)
-    with only("blocks"):
-        estimate = jf.smooth(model, record)
+    estimate = jf.smooth(model, record, parallel=True)
     assert distance(estimate, expected.mean, expected.cov) < 1e-8
     assert float(estimate.log_likelihood) == pytest.approx(
         float(expected.log_likelihood), rel=1e-11
@@ -125,9 +122,3 @@ def test_steps_from_tiny_to_huge_against_a_closed_form():
     model = jf.ContinuousModel.from_covariances(-rate, 2 * rate, 1.0, noise)
     found = jf.log_likelihood(model, jf.Record(values, times, kind="sample"))
     assert float(found) == pytest.approx(expected, rel=1e-12)
-
-
-def test_the_likelihoods_logarithm():
-    x = np.concatenate([np.geomspace(3e-308, 1.7e308, 10_001), np.linspace(0.5, 2, 10_001)])
-    np.testing.assert_allclose(jax.jit(log)(x), np.log(x), rtol=1e-15)
-    assert np.isnan(jax.jit(log)(np.array([0, -1, np.inf, np.nan]))).all()

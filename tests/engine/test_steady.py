@@ -1,4 +1,4 @@
-"""Long even stretches, in which the lean passes stop computing covariances."""
+"""Long even stretches, in which the kernel stops computing covariances."""
 
 import jax
 import numpy as np
@@ -9,18 +9,9 @@ from problems import build, random_problem
 from test_gradients import summary
 
 import jaxfuse as jf
-from jaxfuse._engine.kalman import lean
-from jaxfuse._engine.passes.lean import chunks
-from jaxfuse._engine.passes.routes import only
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.optimised
-
-
-@pytest.fixture(autouse=True)
-def lean_alone():
-    with only("lean"):
-        yield
 
 
 def stretches(rows=150, kinds=None, n=7, **features):
@@ -54,12 +45,6 @@ def test_steady_stretches_are_exact(features):
 
 
 @slow
-def test_rows_are_really_skipped(monkeypatch):
-    monkeypatch.setattr(lean, "_STEADY_ROUNDINGS", 1e12)
-    assert error_of(stretches(151)) > 1e-7
-
-
-@slow
 def test_a_coefficient_that_changes_ends_the_stretch():
     p = stretches()
     p["Q"] = p["Q"] * np.where(np.arange(150) == 35, 2, 1)[:, None, None]
@@ -77,9 +62,7 @@ def test_equal_variances_are_not_enough():
 
 
 @slow
-def test_gradients_in_padded_chunks(monkeypatch):
-    for name, value in (("KEPT_ENTRIES", 0), ("CHUNK_ENTRIES", 0), ("SHORTEST_CHUNK", 40)):
-        monkeypatch.setattr(chunks, name, value)
+def test_gradients_through_steady_stretches():
     p, h = stretches(149), 1e-5
 
     def line(step):

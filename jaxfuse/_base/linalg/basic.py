@@ -1,9 +1,7 @@
 """Sums, products and other plain operations on small matrices."""
 
-import functools
 import math
-import operator
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +9,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Shaped
 
-from jaxfuse._base.xla.bilinear import as_product
-from jaxfuse._base.xla.kernel import LIBRARY_SIZE, stored
-from jaxfuse._base.xla.options import is_small_product, writes_products
-from jaxfuse._base.xla.squeeze import VECTOR
+from jaxfuse._base.arrays import Numeric, namespace
 
-Numeric = TypeVar("Numeric", np.ndarray, Array)
 Scalar: TypeAlias = Float[Array, "..."]
 Vector: TypeAlias = Float[Array, "_size ..."]
 Matrix: TypeAlias = Float[Array, "_rows _columns ..."]
 
-# From these sizes on, a real matrix product beats multiply-and-sum: one that XLA writes out in the
-# loop itself, and one for which it leaves the loop to call a library.
-MATMUL_SIZE, LIBRARY_MATMUL_SIZE = 16, 29
-PANEL = 32  # XLA writes out a product of at most this many rows, so larger ones go in panels.
+MATMUL_SIZE = 16  # From this size on, a real matrix product beats multiply-and-sum.
 ROUNDING = 32  # A difference below this many units of rounding counts as zero.
 TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.
 
@@ -35,15 +26,7 @@ def epsilon(like: Float[Array, "..."]) -> float:
 
 def total(x: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
     """Sum over a short axis."""
-    count = x.shape[axis]
-    if x.size < LIBRARY_SIZE or count >= LIBRARY_MATMUL_SIZE:
-        return lax.reduce_sum(x, (axis,))
-    # XLA would pass a sum this large to a library call that it cannot fuse, so it goes in pieces.
-    most = (LIBRARY_SIZE - 1) // (x.size // count)
-    if most < 4:
-        return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
-    pieces = jnp.array_split(x, -(-count // most), axis=axis)
-    return functools.reduce(operator.add, (lax.reduce_sum(piece, (axis,)) for piece in pieces))
+    return lax.reduce_sum(x, (axis,))
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -63,53 +46,21 @@ def symmetrise(a: Matrix) -> Matrix:
 
 
 def matvec(a: Matrix, b: Vector) -> Vector:
-    if is_large(a) or _is_laborious(a, b[:, None]):
-        return matmul(a, b[:, None])[:, 0]
     return total(a * b[None], 1)
 
 
-def _is_laborious(a: Matrix, b: Matrix) -> bool:
-    """Whether a b takes so many multiplications that XLA would hand their sum to a library."""
-    lanes = math.prod(np.broadcast_shapes(a.shape[2:], b.shape[2:]))
-    return len(a) * len(b) * b.shape[1] * lanes >= LIBRARY_SIZE
-
-
-def is_large(a: Matrix) -> bool:
-    """Whether a real matrix product is the faster way to multiply by `a`."""
-    least = MATMUL_SIZE if writes_products() else LIBRARY_MATMUL_SIZE
-    return max(a.shape[:2]) >= least and a.shape[1] > 1 and math.prod(a.shape[2:]) == 1
-
-
 def matmul(a: Matrix, b: Matrix) -> Matrix:
-    laborious, one_lane = _is_laborious(a, b), a.shape[2:] == b.shape[2:] == (1,)
-    width, spare = b.shape[1], -b.shape[1] % VECTOR
-    if is_large(a) or (laborious and one_lane and width >= LIBRARY_MATMUL_SIZE):
-        return product(a, b)
-    if spare and min(*a.shape[:2], width) > VECTOR and one_lane:
-        # XLA vectorises along the rows of b, and is slow over a remainder.
-        return stored(matmul(a, stored(jnp.pad(b, [(0, 0), (0, spare), (0, 0)]))))[:, :width]
-    if laborious and max(*a.shape[:2], width) < LIBRARY_MATMUL_SIZE:
-        return as_product(_multiply_and_sum, a, b)
-    return _multiply_and_sum(a, b)
-
-
-def _multiply_and_sum(a: Matrix, b: Matrix) -> Matrix:
-    return total(a[:, :, None] * b[None], 1)
-
-
-def product(a: Matrix, b: Matrix) -> Matrix:
-    """`matmul` as a real matrix product, for an `a` with one lane."""
-    left, right = a.reshape(a.shape[:2]), b.reshape(len(b), -1)
-    whole = not writes_products() or is_small_product(len(a), len(b), right.shape[1])
-    panels = [left] if whole else jnp.array_split(left, -(-len(a) // PANEL))
-    flat = jnp.concatenate([jnp.matmul(panel, right, precision="highest") for panel in panels])
-    return flat.reshape(len(a), *b.shape[1:])
+    if max(a.shape[:2]) < MATMUL_SIZE or math.prod(a.shape[2:]) > 1:
+        return total(a[:, :, None] * b[None], 1)
+    flat = b.reshape(len(b), math.prod(b.shape[1:]))
+    return jnp.matmul(a.reshape(a.shape[:2]), flat, precision="highest").reshape(
+        len(a), *b.shape[1:]
+    )
 
 
 def sandwich(a: Matrix, b: Matrix) -> Matrix:
     """a b a'."""
-    # XLA moves a stored transpose out of a loop, and repeats a plain one in every round.
-    return matmul(matmul(a, b), stored(transpose(a)) if is_large(a) else transpose(a))
+    return matmul(matmul(a, b), transpose(a))
 
 
 def variances_of(L: Matrix, cov: Matrix) -> Vector:
@@ -161,10 +112,10 @@ def divide(a: Float[Array, "..."], b: Float[Array, "..."], where: Bool[Array, ".
     return quotient(jnp.where(where, a, 0), jnp.where(where, b, 1))
 
 
-def safe_sqrt(a: Float[Array, "..."]) -> Float[Array, "..."]:
+def safe_sqrt(a: Float[Numeric, "..."]) -> Float[Numeric, "..."]:
     """The root, with a zero gradient at zero. NaN stays NaN."""
-    vanishes = a <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, a)))
+    xp, vanishes = namespace(a), a <= 0
+    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, a)))
 
 
 def cancelled(

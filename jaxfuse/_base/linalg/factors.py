@@ -31,7 +31,6 @@ from jaxfuse._base.linalg.basic import (
     zeroed,
 )
 from jaxfuse._base.loop import Index, repeat
-from jaxfuse._base.xla.kernel import stored
 
 
 def eliminate(
@@ -86,23 +85,23 @@ def is_covariance(cov: Matrix) -> Bool[Array, "..."]:
 
 def solve(P: Matrix, E: Vector, N: Matrix, side: Matrix) -> Matrix:
     """(I + (P - diag(E)) N)⁻¹ side, for covariances P and E and an information matrix N."""
-    n, a = len(P), stored(eye_like(P) + matmul(P - diagonal_matrix(E), N))
+    n, a = len(P), eye_like(P) + matmul(P - diagonal_matrix(E), N)
 
     def reciprocal(pivot: Scalar) -> Scalar:
         # Exact readings that repeat each other leave a zero here, in a direction that callers
         # multiply by zero afterwards.
-        return stored(quotient(jnp.ones_like(pivot), jnp.where(pivot == 0, epsilon(a), pivot)))
+        return quotient(jnp.ones_like(pivot), jnp.where(pivot == 0, epsilon(a), pivot))
 
     if n == 1:
         return side * reciprocal(a)
     if n == 2:
         adjugate = jnp.where(eye_like(a) > 0, a[::-1, ::-1], -a)
         determinant = a[:1, :1] * a[1:, 1:] - a[:1, 1:] * a[1:, :1]
-        return stored(matmul(stored(adjugate), side) * reciprocal(determinant))
+        return matmul(adjugate, side) * reciprocal(determinant)
 
     sizes = lax.stop_gradient((diagonal(N), diagonal(P) + E))
     above, below = (jnp.sqrt(jnp.abs(x) + jnp.finfo(a.dtype).tiny) for x in sizes)
-    return gauss_jordan(a, side, stored(above / below), reciprocal)
+    return gauss_jordan(a, side, above / below, reciprocal)
 
 
 def gauss_jordan(
@@ -120,12 +119,12 @@ def gauss_jordan(
     weight = jnp.ones_like(a[0]) if weights is None else weights
 
     def clear_column(j: Index, both: Array) -> Array:
-        column = stored(both[:, j])
+        column = both[:, j]
         rest = jnp.where(rows >= j, lax.stop_gradient(column), 0)
         norm = jnp.sqrt(total(rest.conj() * weight * rest) * weight[j])
         scale = jnp.where(rest[j] == 0, 1, jnp.sign(rest[j])) * reciprocal(norm)
-        mix = stored(jnp.where(rows == j, 1, rest.conj() * weight * scale[None]))
-        row = stored(total(both * mix[:, None]) * reciprocal(total(mix * column))[None])
+        mix = jnp.where(rows == j, 1, rest.conj() * weight * scale[None])
+        row = total(both * mix[:, None]) * reciprocal(total(mix * column))[None]
         return jnp.where((rows == j)[:, None], row[None], both - column[:, None] * row[None])
 
-    return stored(repeat(len(a), clear_column, join([a, side], 1))[:, len(a) :])
+    return repeat(len(a), clear_column, join([a, side], 1))[:, len(a) :]

@@ -1,1 +1,1 @@
-"""Turn a model and a record into one step and one set of readings for each row."""
+"""A model's coefficients at each row, and its steps between rows, for either engine."""

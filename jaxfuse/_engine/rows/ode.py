@@ -38,10 +38,6 @@ class Solver(NamedTuple):
     controller: "AbstractAdaptiveStepSizeController | None" = None
     max_steps: int | None = None
 
-    @property
-    def chosen(self) -> bool:
-        return any(choice is not None for choice in self)
-
 
 def check_solver(
     solver: "AbstractAdaptiveSolver | None",

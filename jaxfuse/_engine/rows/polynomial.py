@@ -13,7 +13,6 @@ from jaxtyping import Array, Float
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Scalar
-from jaxfuse._base.xla.kernel import stored
 
 
 @jax.custom_jvp
@@ -36,7 +35,7 @@ def _powers(x: Scalar, count: int) -> Float[Array, "count ..."]:
     side = math.isqrt(count - 1) + 1
     low = list(accumulate([x] * side, operator.mul, initial=jnp.ones_like(x)))
     high = list(accumulate([low[-1]] * (side - 1), operator.mul, initial=low[0]))
-    table = la.outer(stored(jnp.stack(high)), stored(jnp.stack(low[:-1])))
+    table = la.outer(jnp.stack(high), jnp.stack(low[:-1]))
     return table.reshape(-1, *x.shape)[:count]
 
 

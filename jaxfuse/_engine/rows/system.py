@@ -4,39 +4,20 @@ The engine's state is s = (x, z), with one accumulator z for each total or incre
 one is then a plain sample of its accumulator.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, earliest, fault
 from jaxfuse._base.linalg import Matrix
-from jaxfuse._base.pickles import storable
+from jaxfuse._engine.problem import Layout
 from jaxfuse._engine.rows.transition import Generator
 from jaxfuse._model.coefficients import joint_covariance
-from jaxfuse._model.model import Model, input_count, with_dtype
-
-
-@storable
-class Layout(NamedTuple):
-    """What is known before compiling."""
-
-    continuous: bool
-    states: int
-    kinds: tuple[str, ...]
-    linear: bool  # Whether inputs are linear between rows.
-    summed: tuple[int, ...]  # The channel of each accumulator.
-
-    @property
-    def size(self) -> int:
-        return self.states + len(self.summed)
-
-    def is_kind(self, kind: str) -> np.ndarray:
-        return np.array([word == kind for word in self.kinds])
 
 
 class Coefficients(NamedTuple):
@@ -60,40 +41,21 @@ class Sensor(NamedTuple):
     S: Matrix | None
 
 
-def coefficients_of(model: Model, dtype: DTypeLike) -> Coefficients:
-    model = with_dtype(model, dtype)
-
-    def arranged(matrix: Float[Array, "..."]) -> Matrix:
-        return jnp.moveaxis(matrix if matrix.ndim == 3 else matrix[None], 0, -1)[..., None]
-
-    inputs = input_count(model)
-
-    def with_offset(offset: Array | None, gain: Array | None, size: int) -> Matrix:
-        offset = jnp.zeros(size, dtype) if offset is None else offset
-        gain = jnp.zeros((size, inputs), dtype) if gain is None else gain
-        return la.join([arranged(offset[..., None]), arranged(gain)], 1)
-
-    return Coefficients(
-        A=arranged(model.A),
-        Q=arranged(model.Q),
-        G=with_offset(model.state_offset, model.Bu, model.states),
-        C=arranged(model.C),
-        R=arranged(model.R),
-        feed=with_offset(model.output_offset, model.Du, model.channels),
-        S=arranged(model.S) if {"S", "B"} & set(model.noise) else None,
-    )
+def coefficients_of(given: Mapping[str, Array | None], inputs: int) -> Coefficients:
+    """From a `Problem`'s arrays of those names, each `(rows, a, b, lanes)`."""
+    turned = {
+        name: jnp.moveaxis(x, 0, 2)
+        for name in Coefficients._fields
+        if (x := given.get(name)) is not None
+    }
+    for name, like in (("G", turned["A"]), ("feed", turned["C"])):
+        if name not in turned:
+            turned[name] = jnp.zeros((len(like), 1 + inputs, 1, 1), like.dtype)
+    return Coefficients(S=turned.pop("S", None), **turned)
 
 
-def screened(
-    given: Coefficients, layout: Layout, vouched: bool = False
-) -> tuple[Coefficients, Int[Array, ""]]:
-    """Finite, symmetric coefficients, and the fault if those given were not valid.
-
-    Those that are `vouched` for are known to be valid, unless they are wrong for this record.
-    """
-    if vouched:
-        c = given._replace(Q=la.symmetrise(given.Q), R=la.symmetrise(given.R))
-        return c, _sample_noise_fault(c, layout)
+def screened(given: Coefficients, layout: Layout) -> tuple[Coefficients, Int[Array, ""]]:
+    """Finite, symmetric coefficients, and the fault if those given were not valid."""
     finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(given)]).all()
     c = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), given)
     valid = la.is_covariance(_joint(c)).all()

@@ -13,7 +13,6 @@ from jaxfuse._base import linalg as la
 from jaxfuse._base.binary import exponent, power_of_two
 from jaxfuse._base.linalg import Matrix, Scalar
 from jaxfuse._base.loop import Index, repeat, repeat_each, scan
-from jaxfuse._base.xla.kernel import stored
 from jaxfuse._engine.rows.polynomial import polynomial
 
 
@@ -65,11 +64,36 @@ def evaluate(series: TaylorSeries, step: Scalar, linear: bool) -> Transition:
     reach = lax.stop_gradient(series.rate * step / _SERIES[step.dtype.name][0])
     doublings = jnp.maximum(exponent(reach) + 1, 0)
     extra = _CHAIN_DOUBLINGS if series.terms.shape[1] > _CHAIN else 0
-    doublings = stored(doublings + extra)
+    doublings = doublings + extra
     share = jnp.where(doublings <= 64, power_of_two(-doublings, step.dtype), jnp.nan)
-    short = stored(polynomial(series.terms, stored(step * share / series.unit)))
-    change = repeat_each(_double, extra + _USUAL_DOUBLINGS, doublings, _unpack(short, linear))
+    short = polynomial(series.terms, step * share / series.unit)
+    change = repeat_each(_double, doublings, _unpack(short, linear))
     return change._replace(F=change.F + la.eye_like(change.F), W=la.symmetrise(change.W))
+
+
+def repeated(generator: Generator, counts: Scalar) -> Transition:
+    """Discrete dynamics applied so many times with their input held, by binary powering."""
+
+    def one_bit(carry: tuple[Generator, Generator, Scalar]) -> tuple[Generator, Generator, Scalar]:
+        so_far, power, left = carry
+        odd, more = (left % 2 == 1)[None, None], (left > 1)[None, None]
+        so_far = jax.tree.map(partial(jnp.where, odd), _then(so_far, power), so_far)
+        return so_far, jax.tree.map(partial(jnp.where, more), _then(power, power), power), left // 2
+
+    A, Q, G = generator
+    lanes = np.broadcast_shapes(counts.shape, *(x.shape[2:] for x in generator))
+    both = Generator(la.eye_like(A), jnp.zeros_like(Q), jnp.zeros_like(G)), generator
+    both = jax.tree.map(lambda x: jnp.broadcast_to(x, x.shape[:2] + lanes), both)
+    counts = jnp.broadcast_to(lax.stop_gradient(counts), lanes)
+    A, Q, G = repeat_each(one_bit, jnp.maximum(exponent(counts) + 1, 0), (*both, counts))[0]
+    return Transition(A, Q, G, G[:, :0])
+
+
+def _then(first: Generator, second: Generator) -> Generator:
+    """Two discrete steps in a row."""
+    A, Q, G = second
+    noise = la.symmetrise(la.sandwich(A, first.Q)) + Q
+    return Generator(la.matmul(A, first.A), noise, la.matmul(A, first.G) + G)
 
 
 def settle(generator: Generator, continuous: bool) -> tuple[Transition, Bool[Array, "..."]]:
@@ -114,7 +138,6 @@ def fastest_rate(A: Matrix) -> Scalar:
 # Through a chain of k integrators, an entry of W starts at power 2 k - 1 of the step. The series
 # has terms for chains up to this long, and extra doublings build up the far end of a longer one.
 _CHAIN, _CHAIN_DOUBLINGS = 6, 6
-_USUAL_DOUBLINGS = 2  # Enough for steps of up to eight time constants, in float64.
 _SERIES = {"float64": (2.0, 32), "float32": (0.5, 10)}  # The longest step × rate, and its terms.
 
 
@@ -136,7 +159,7 @@ def _terms(generator: Generator, step: Scalar, linear: bool) -> Float[Array, "co
 def _double(change: Transition) -> Transition:
     """Two steps in a row. Carrying F - I in place of F keeps the digits of slow modes."""
     D, W, G, ramp = change
-    FW = stored(W + la.matmul(D, W))
+    FW = W + la.matmul(D, W)
     return Transition(
         F=2 * D + la.matmul(D, D),
         W=W + FW + la.matmul(FW, la.transpose(D)),

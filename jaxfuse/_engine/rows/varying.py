@@ -9,16 +9,16 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import Cause, earliest, fault, first_fault
+from jaxfuse._base.faults import Cause, earliest, first_fault
 from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.loop import Index, checkpointed, repeat
 from jaxfuse._base.types import Tree
-from jaxfuse._engine.rows.data import Data, elapsed, take_rows
+from jaxfuse._engine.problem import Layout
+from jaxfuse._engine.rows.matrices import matrices_of
 from jaxfuse._engine.rows.ode import Solver, Stretch, integrate
-from jaxfuse._engine.rows.system import Coefficients, Layout, coefficients_of, generator_of
+from jaxfuse._engine.rows.system import Coefficients, coefficients_of, generator_of
 from jaxfuse._engine.rows.transition import Generator, Transition, fastest_rate
-from jaxfuse._model.model import Model, frozen
-from jaxfuse._record.clock import is_blurred
+from jaxfuse._model.model import Model, frozen, input_count
 
 Flag: TypeAlias = Bool[Array, ""]
 
@@ -31,9 +31,14 @@ class Source(NamedTuple):
     model: Model
     solver: Solver
 
+    def matrices(self, t: Scalar, entry: Index | None) -> dict[str, Float[Array, "1 _a _b"]]:
+        """Functions at t and stacks at `entry`, named as in a `Problem`."""
+        return matrices_of(jnp, frozen(self.model, t, entry), t.dtype)
+
     def at(self, t: Scalar, entry: Index | None) -> Coefficients:
-        """Functions at t and stacks at `entry`, with one row and one lane."""
-        return coefficients_of(frozen(self.model, t, entry), t.dtype)
+        """The same with one row and one lane."""
+        given = {name: x[..., None] for name, x in self.matrices(t, entry).items()}
+        return coefficients_of(given, input_count(self.model))
 
     def jumps(self, dtype: DTypeLike) -> Vector | None:
         return None if self.model.jumps is None else self.model.jumps.astype(dtype)
@@ -45,48 +50,17 @@ def plain(tree: Tree) -> Tree:
 
 
 class Steps(NamedTuple):
-    """The step that leads to each row, `(rows, lanes)`. That to the first has no length."""
+    """The step that leads to each row. That to the first has no length."""
 
     start: Float[Array, "..."]
     length: Float[Array, "..."]
     entry: Int[Array, "..."]  # In the model's stacks.
 
 
-def _times_and_entries(data: Data) -> tuple[Array, Array]:
-    """Each row's time, and its entry in the stacks."""
-    assert data.times is not None
-    times = jnp.where(jnp.isfinite(data.times[:, 0]), data.times[:, 0], 0)
-    numbers = jnp.arange(len(times), dtype=jnp.int32)[:, None]
-    return tuple(jnp.broadcast_arrays(times, numbers if data.entry is None else data.entry[:, 0]))  # pyright: ignore[reportReturnType]
-
-
-def blurred(data: Data) -> Int[Array, " lanes"]:
-    """A function gets t in the working dtype, without the part that float32 drops."""
-    assert data.times is not None
-    span, largest = elapsed(data.times[-1:], data.times[:1])[0, 0], jnp.abs(data.times).max((0, 1))
-    return fault(Cause.BLURRED, is_blurred(span, largest, len(data.times), span.dtype))
-
-
-def steps_of(data: Data) -> Steps:
-    assert data.steps is not None
-    steps = data.steps if data.slot is None else take_rows(data.steps, data.slot)
-    steps = jnp.broadcast_to(steps[:, 0], (max(len(data.values) - 1, 1), steps.shape[-1]))
-    times, entry = (jnp.concatenate([x[:1], x[:-1]]) for x in _times_and_entries(data))
-    lengths = jnp.pad(jnp.maximum(steps, 0), [(1, 0), (0, 0)])[: len(times)]
-    return Steps(*jnp.broadcast_arrays(times, lengths, entry))
-
-
-def at_rows(source: Source, data: Data) -> Coefficients:
-    def at(t: Scalar, entry: Index | None) -> Coefficients:
-        return plain(source.at(t, entry))
-
-    return jax.vmap(jax.vmap(at, out_axes=-1), out_axes=-2)(*_times_and_entries(data))
-
-
 def transitions(
     source: Source, steps: Steps, layout: Layout
-) -> tuple[Transition, Int[Array, " lanes"]]:
-    """The step to each row, with rows first, and the fault."""
+) -> tuple[Transition, Int[Array, " 1"]]:
+    """The step to each row of one path, with rows first, and the fault."""
     count = len(steps.start)
     # An implicit solver of the user's would call LAPACK, which must not be batched.
     batch = min(count, SOLVED_AT_ONCE) if source.solver.method is None else 1
@@ -100,17 +74,14 @@ def transitions(
         transition, solved, valid = checkpointed(jax.vmap(one_step), steps)
         return going & solved.all(), (transition, solved, valid)
 
-    def one_lane(steps: Steps) -> tuple[Transition, Array, Array]:
-        padding = (0, batches * batch - count)
-        steps = Steps(
-            jnp.pad(steps.start, padding, "edge"), *(jnp.pad(x, padding) for x in steps[1:])
-        )
-        steps = jax.tree.map(lambda leaf: leaf.reshape(batches, batch), steps)
-        results = lax.scan(one_batch, jnp.array(True), steps)[1]
-        return jax.tree.map(lambda x: x.reshape(batches * batch, *x.shape[2:])[:count], results)
-
-    results = lax.map(one_lane, jax.tree.map(jnp.transpose, steps))
-    transition, solved, valid = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)
+    padding = (0, batches * batch - count)
+    steps = Steps(jnp.pad(steps.start, padding, "edge"), *(jnp.pad(x, padding) for x in steps[1:]))
+    steps = jax.tree.map(lambda leaf: leaf.reshape(batches, batch), steps)
+    results = lax.scan(one_batch, jnp.array(True), steps)[1]
+    transition, solved, valid = jax.tree.map(
+        lambda x: x.reshape(batches * batch, *x.shape[2:])[:count], results
+    )
+    solved, valid = solved[:, None], valid[:, None]
     gave_up = first_fault(Cause.SOLVER, ~jnp.roll(solved, -1, 0))
     return transition, earliest(gave_up, first_fault(Cause.NOISE, solved & ~valid))
 

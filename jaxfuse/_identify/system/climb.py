@@ -20,7 +20,6 @@ SHORTEST_ROUND, LONGEST_ROUND, MOST_ROUNDS = 10, 80, 25  # The first two count s
 STEEP = 0.05  # A round that gains this much for each reading is still far from the top.
 ARMIJO = 1e-4  # The share of its promised gain that a step must deliver.
 SHORTENINGS = 20  # Of one step, before the search gives up.
-DOUBTS = 12  # The refusals by the lean passes, in one run, after which the careful ones take over.
 DIFFERENCE = 1e-4  # The step of the Hessian's differences, in standard errors.
 SADDLE = -1e-2  # Curvature below this, where one is expected, shows that a point is no maximum.
 POLISHES = 5  # The most Hessians that are computed.
@@ -55,7 +54,7 @@ def _bfgs(
     surface: Surface, point: Spot, directions: np.ndarray, steps: int, tolerance: float
 ) -> Spot:
     inverse, slope = np.eye(len(directions)), directions @ point.slope.ravel()
-    length, doubts = 1.0, 0
+    length = 1.0
     for _ in range(steps):
         step = inverse @ slope
         if (promise := slope @ step) / 2 < tolerance:
@@ -63,8 +62,6 @@ def _bfgs(
         length = min(1.0, 4 * length)
         for _ in range(SHORTENINGS):
             trial = _moved(surface, point, length * step @ directions)
-            doubts += trial.doubted
-            surface.route.careful |= doubts > DOUBTS
             if (gain := trial.value - point.value) >= ARMIJO * length * promise:
                 break
             # Go to the top of the parabola through both values, within bounds.
@@ -103,9 +100,6 @@ def polish(surface: Surface, point: Spot, free: np.ndarray) -> Summit:
     while True:
         directions = _directions(surface, point, free)
         near = [_moved(surface, point, DIFFERENCE * change) for change in directions]
-        if any(other.doubted for other in near):
-            surface.route.careful = True
-            continue
         falls = np.array([(point.slope - other.slope).ravel() for other in near]) / DIFFERENCE
         hessian = (falls + DAMPING * directions) @ directions.T
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)

@@ -14,7 +14,7 @@ from jaxfuse._estimate.arguments import layout_of
 from jaxfuse._estimate.smooth import log_likelihood, smooth
 from jaxfuse._identify.system.expectation import Expectations, Freedom, expect, maximise
 from jaxfuse._identify.system.scaled import Runs
-from jaxfuse._identify.system.slopes import Flavour, Matrices, OneRoute, require_concrete
+from jaxfuse._identify.system.slopes import Flavour, Matrices, on_the_host, require_concrete
 from jaxfuse._model.model import DiscreteModel, Model, input_count, stacks_of
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.record import Record
@@ -88,14 +88,14 @@ def em(
     free = _freedom(
         model, matrices, _named("hold", hold, NAMES), _named("diagonal", diagonal, "QR")
     )
-    flavour, route = Flavour(False, free.correlated, model.start.diffuse), OneRoute(expect)
+    flavour = Flavour(False, free.correlated, model.start.diffuse)
     least_gain = tolerance * np.asarray(record.observed).sum() if tolerance else -np.inf
     history: list[float] = []
     with jax.enable_x64(True):
         runs = Runs.of(record)._replace(kind=None)
         record = runs.record(0) if len(runs.values) == 1 else runs.record()
         while True:
-            sums = _checked(route, flavour, matrices, record, len(history))
+            sums = _checked(flavour, matrices, record, len(history))
             history.append(float(sums.log_likelihood))
             converged = len(history) > 1 and bool(history[-1] - history[-2] < least_gain)
             if converged or len(history) > max_steps:
@@ -176,17 +176,11 @@ def _matrices_of(model: Model, record: Record) -> Matrices:
     return Matrices(gains, noise, mean, cov)
 
 
-def _checked(
-    route: OneRoute[Expectations], flavour: Flavour, matrices: Matrices, record: Record, step: int
-) -> Expectations:
-    """The E-step, by the careful passes if the lean ones are in doubt."""
-    while True:
-        sums = route(flavour, matrices, record)
-        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(sums)):
-            return sums
-        if route.careful:
-            break
-        route.careful = True
+def _checked(flavour: Flavour, matrices: Matrices, record: Record, step: int) -> Expectations:
+    """The E-step, or the reason why it failed."""
+    sums = on_the_host(expect)(flavour, matrices, record)
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(sums)):
+        return sums
     if step == 0:
         smooth(flavour.model(matrices), record)  # This names whatever is wrong with the start.
     raise ValueError(

@@ -32,9 +32,7 @@ class Orders:
     def ranked(self, order: int) -> list[Spot]:
         """The subspace estimates of this order, the likeliest first."""
         if order not in self._ranked:
-            # The lean passes doubt a plant with very little noise, which may well be the best.
-            finest, *rest = self.starts.plants(order)
-            points = [self.surface.surely_at(finest), *map(self.surface.at, rest)]
+            points = map(self.surface.at, self.starts.plants(order))
             self._ranked[order] = sorted(
                 map(self._with_enough_noise, points), key=lambda point: -point.value
             )
@@ -81,7 +79,7 @@ class Orders:
         if len(self.surface.runs.values) < FEWEST_RUNS or not np.isfinite(top.value):
             return top
         plant = top.plant.with_launch()
-        point = climb(self.surface, self.surface.surely_at(plant), plant.free_launch())
+        point = climb(self.surface, self.surface.at(plant), plant.free_launch())
         if point.value < top.value + WORTHWHILE + plant.order:
             return top
         return min(top, climb(self.surface, point, plant.free()), key=self.bic)
@@ -91,7 +89,7 @@ class Orders:
         if wanted or not self.surface.runs.inputs.size:
             return top
         plant = top.plant.without_feedthrough()
-        without = climb(self.surface, self.surface.surely_at(plant), plant.free())
+        without = climb(self.surface, self.surface.at(plant), plant.free())
         return min(top, without, key=self.bic) if wanted is None else without
 
     def settle_noises(self, top: Spot) -> Spot:

@@ -14,7 +14,7 @@ from jaxfuse._identify.system.plant import Plant
 from jaxfuse._identify.system.slopes import Flavour
 from jaxfuse._identify.system.surface import Spot, Surface
 
-LEAST_ERROR = 0.02  # The white noise is no smaller, which keeps the lean passes out of doubt.
+LEAST_ERROR = 0.02  # The white noise is no smaller.
 FINALISTS = 4  # The starts that are climbed.
 SETTLINGS = 5  # A mode is slow if the record is shorter than this many of its time constants.
 HANDICAP = 2  # What the squared error of a plant with a slow mode is multiplied by.
@@ -51,7 +51,7 @@ def fit_simulation(surface: Surface, plants: list[Plant]) -> Summit:
     free = plants[0].free_gains()
     # With no noise to keep up the state's spread, the prior must cover all of it.
     plants = [plant._replace(spread=np.asarray(plant.matrices().cov)) for plant in plants]
-    starts = [surface.surely_at(without_state_noise(plant, ones)) for plant in plants]
+    starts = [surface.at(without_state_noise(plant, ones)) for plant in plants]
     starts.sort(key=lambda point: -point.value)
     size = np.sqrt(np.mean(_simulation_errors(surface, starts[0]) ** 2)) * ones
     starts = [surface.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
@@ -60,7 +60,7 @@ def fit_simulation(surface: Surface, plants: list[Plant]) -> Summit:
 
     plant, D = gains.point.plant, np.diag(_simulation_errors(surface, gains.point))
     B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
-    start, free = surface.surely_at(plant.with_noises(B, D)), plant.free_noises()
+    start, free = surface.at(plant.with_noises(B, D)), plant.free_noises()
     noises = polish(surface, climb(surface, start, free), free)
     deviations = _sandwich(surface, gains, noises.point.plant)
     return Summit(noises.point, gains.converged and noises.converged, deviations)

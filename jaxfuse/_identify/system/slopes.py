@@ -1,16 +1,15 @@
 """The log-likelihood's gradient in a constant model's matrices, for loops that run on the host."""
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
+from jaxfuse._base.compiling import compiled
 from jaxfuse._base.faults import is_traced
-from jaxfuse._base.xla.compiling import compiled
-from jaxfuse._engine.passes.routes import only
 from jaxfuse._estimate.smooth import log_likelihood
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
@@ -68,18 +67,9 @@ def likelihood_slopes(
     return value, slopes._replace(noise=noise, cov=cov)
 
 
-class OneRoute(Generic[Result]):
-    """A compiled function that takes the lean passes alone until `careful` is set.
-
-    Compiling both routes at once takes several times as long, and few records need the second.
-    """
-
-    def __init__(self, function: Callable[..., Result]) -> None:
-        self.function, self.careful = compiled(function, True), False
-
-    def __call__(self, *arguments: object) -> Result:
-        with only("careful" if self.careful else "lean"):
-            return jax.tree.map(np.asarray, self.function(*arguments))
+def on_the_host(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function`, compiled, with its results as NumPy arrays."""
+    return lambda *arguments: jax.tree.map(np.asarray, compiled(function)(*arguments))
 
 
 def require_concrete(record: Record, caller: str) -> None:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxfuse._identify.system.even import cells_of
 from jaxfuse._identify.system.plant import OUTPUT_FLOOR, Plant
 from jaxfuse._identify.system.scaled import Runs
-from jaxfuse._identify.system.slopes import Flavour, Matrices, OneRoute, likelihood_slopes
+from jaxfuse._identify.system.slopes import Flavour, Matrices, likelihood_slopes, on_the_host
 from jaxfuse._record.record import Record
 
 BANDS = 150  # Half of the bands of frequency are evenly spaced, and half geometrically.
@@ -20,7 +20,6 @@ class Spot(NamedTuple):
     plant: Plant
     value: float  # The log-likelihood, or minus infinity where it could not be had.
     slope: np.ndarray  # In `plant.matrix`.
-    doubted: bool = False  # Whether the careful passes might have a value where the lean had none.
 
 
 class Surface:
@@ -34,7 +33,7 @@ class Surface:
         self.record = self.prepared(runs.values)
         self.counts = np.isfinite(runs.rises().value).sum((0, 1))
         self.frequencies, self.shares, self.input_spectrum = _bands(runs)
-        self.route = OneRoute(likelihood_slopes if runs.continuous else _slopes_one_row_late)
+        self.slopes = on_the_host(likelihood_slopes if runs.continuous else _slopes_one_row_late)
         self.flavour = Flavour(runs.continuous, not runs.is_kind("sample").all())
 
     def prepared(self, values: np.ndarray) -> Record:
@@ -63,18 +62,11 @@ class Surface:
         padded = Matrices(gains, np.eye(len(gains)), np.zeros(self.room), np.eye(self.room))
         for whole, place, part in zip(padded, places, matrices, strict=True):
             np.asarray(whole)[place] = part
-        value, slopes = self.route(self.flavour, padded, self.record if record is None else record)
+        value, slopes = self.slopes(self.flavour, padded, self.record if record is None else record)
         slopes = Matrices(*(slope[place] for slope, place in zip(slopes, places, strict=True)))
         if not np.isfinite(value) or not all(np.isfinite(slope).all() for slope in slopes):
-            return nowhere._replace(doubted=not self.route.careful)
+            return nowhere
         return Spot(plant, float(value), plant.pull_back(matrices, slopes))
-
-    def surely_at(self, plant: Plant) -> Spot:
-        """`at`, by the careful passes from now on if the lean ones are in doubt."""
-        if (point := self.at(plant)).doubted:
-            self.route.careful = True
-            return self.at(plant)
-        return point
 
     def information(self, plant: Plant) -> np.ndarray:
         """Whittle's approximation to Fisher's information on the entries of `plant.matrix`.

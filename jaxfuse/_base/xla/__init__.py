@@ -1,1 +1,0 @@
-"""Every trick that leans on the compiler. None of them changes a result."""

@@ -1,1 +1,0 @@
-"""The formulas of filtering and smoothing, for one row."""

@@ -1,1 +1,0 @@
-"""Lay the formulas over all the rows and paths of a record."""

@@ -1,1 +1,0 @@
-"""The lean passes over one tile of paths: forward, then backward with the same gains."""

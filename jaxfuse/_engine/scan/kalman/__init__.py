@@ -1,0 +1,1 @@
+"""The formulas of the filters and of their fusion, for one row."""
