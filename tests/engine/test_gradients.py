@@ -10,7 +10,6 @@ from oracle import Oracle
 from problems import design, model_of, record_of
 
 import jaxfuse as jf
-from jaxfuse._engine.passes.routes import only
 
 MOVING = ("A", "Q", "C", "R", "S", "Bu", "state_offset", "values", "times", "error", "inputs")
 
@@ -49,14 +48,13 @@ exhaustive = [slow, pytest.mark.exhaustive]
 pytestmark = pytest.mark.optimised
 
 
-@pytest.fixture(autouse=True, params=["lean", "careful"])
-def route(request):
-    """Each route has derivatives of its own, and records this short would take only the last."""
-    with only(request.param):
+@pytest.fixture(autouse=True, params=["native", pytest.param("scan", marks=slow)])
+def engine(request):
+    """Each engine has derivatives of its own."""
+    with jf.engine(request.param):
         yield request.param
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "parallel"),
     [
@@ -69,15 +67,14 @@ def route(request):
         ("discrete_stacked_diffuse", False),
     ],
 )
-def test_reverse_mode(name, parallel, route):
-    if parallel and route == "lean":
-        pytest.skip("parallel=True has a route of its own")
+def test_reverse_mode(name, parallel, engine):
+    if parallel and engine == "native":
+        pytest.skip("parallel=True is the scan's")
     line = along_a_line(design(name))
     slope = jax.jit(jax.jacrev(smoothed(line, parallel=parallel)))(0.0)
     np.testing.assert_allclose(slope, slope_of_the_oracle(line), rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["stacked", "discrete"])
 def test_forward_mode(name):
     line = along_a_line(design(name))
@@ -85,7 +82,6 @@ def test_forward_mode(name):
     np.testing.assert_allclose(slope, slope_of_the_oracle(line), rtol=1e-6)
 
 
-@pytest.mark.slow
 def test_second_derivative():
     line, h = along_a_line(design("discrete", m=1)), 1e-3
     curvature = jax.jit(
@@ -119,16 +115,11 @@ def floats(tree):
     return np.concatenate([np.ravel(leaf) for leaf in leaves])
 
 
-@pytest.mark.parametrize(
-    "name",
-    [name if name == "known_start" else pytest.param(name, marks=exhaustive) for name in CASES],
-)
-def test_gradient_is_finite_and_right(name, route):
+@pytest.mark.parametrize("name", CASES)
+def test_gradient_is_finite_and_right(name):
     problem, h = stretched(build(CASES[name]), 0.0), 1e-4
     (_, ok), gradient = weighted(problem, np.ones(4))
-    if route == "lean" and not ok:
-        pytest.skip("the lean passes leave this case to the careful ones")
-    assert np.isfinite(floats(gradient)).all()
+    assert ok and np.isfinite(floats(gradient)).all()
 
     def difference(function):
         """Of fourth order, since some cases turn fast."""
@@ -143,7 +134,6 @@ def test_gradient_is_finite_and_right(name, route):
         assert floats(gradient) @ direction == pytest.approx(wanted, rel=1e-6, abs=rounding)
 
 
-@slow
 def test_gradient_at_a_structural_zero():
     """Entries that are exactly zero leave the information singular, and still have a slope."""
     p = design("discrete", n=3, m=1) | {

@@ -1,0 +1,111 @@
+// Whether the arithmetic has held the digits that a result needs.
+//
+// The formulas subtract, so a variance has the rounding error of the terms that it was made from.
+// In double, a variance far below its terms ends the run, and the same formulas run again in Wide.
+// Only there is a variance ever taken to be exactly zero, or the problem refused.
+#pragma once
+
+#include "call/arrays.h"
+#include "model/typical.h"
+
+namespace jaxfuse {
+inline namespace JAXFUSE_ISA {
+
+template <class A>
+class Judge {
+ public:
+  using T = typename A::T;
+
+  Judge(const Call& call, const LazyTypical& typical)
+      : limit(kIsWide<T> ? 1e24 : call.single ? 1e9 : 1e7), a_(call.size), size_(call.size),
+        typical_(typical), exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
+
+  // The most that terms may exceed what is left of them.
+  const double limit;
+
+  // For a ratio that has no second chance of being zero.
+  void require(bool holds, int64_t row) const {
+    if (!holds) throw Trouble(Cause::kPrecision, row);
+  }
+
+  // Whether these variances need a closer look.
+  JAXFUSE_INLINE bool suspects(const T* terms, const T* variances) const {
+    return !a_.within(terms, kIsWide<T> ? 1e9 : limit, variances);
+  }
+
+  // The closer look at the diagonal of `cov`. A loss of digits is harmless beside the diagonal of
+  // `drowning`, if that is given. With `exact`, a reading with no noise may have fixed a state.
+  JAXFUSE_APART void examine(T* cov, const T* terms, const T* drowning, bool exact,
+                            int64_t row) const {
+    for (int i = 0; i < size_; i++) {
+      const ptrdiff_t at = i * a_.stride() + i;
+      const double variance = plain(cov[at]), size = plain(terms[i]);
+      if (!std::isfinite(variance + size)) throw Trouble(Cause::kOverflow, row);
+      if constexpr (kIsWide<T>) {
+        const double typical = typical_().variance[i];
+        require(typical == 0 || size <= limit * (variance + kFloor * typical), row);
+        if (vanishes(variance, size, exact, typical_().noise[i])) pin(cov, i);
+      } else {
+        require(size <= limit * (variance + (drowning ? plain(drowning[at]) : 0)), row);
+      }
+    }
+  }
+
+  // The same on a copy, which lets the caller's own matrices stay in registers.
+  JAXFUSE_INLINE void examine_copy(T* cov, const T* terms, int64_t row, Arena& scratch) const {
+    const Arena::Scope scope(scratch);
+    T* const room = scratch.take<T>(a_.square() + a_.stride());
+    a_.copy(room, cov, a_.n());
+    a_.copy(room + a_.square(), terms);
+    examine(room, room + a_.square(), nullptr, false, row);
+    a_.copy(cov, room, a_.n());
+  }
+
+  // The same for the variance of h's, which comes back as zero if it is that.
+  JAXFUSE_RARE T examine(T variance, double terms, const T* h, bool exact, int64_t row) const {
+    if (!std::isfinite(plain(variance) + terms)) throw Trouble(Cause::kOverflow, row);
+    if (terms == 0 && plain(variance) == 0) return variance;
+    if constexpr (kIsWide<T>) {
+      double noise = 0, typical = 0;
+      for (int i = 0; i < size_; i++) {
+        noise += plain(h[i]) * plain(h[i]) * typical_().noise[i];
+        typical += plain(h[i]) * plain(h[i]) * typical_().variance[i];
+      }
+      require(typical == 0 || terms <= limit * (plain(variance) + kFloor * typical), row);
+      return vanishes(plain(variance), terms, exact, noise) ? zeroed(variance) : variance;
+    } else {
+      throw Trouble(Cause::kPrecision, row);
+    }
+  }
+  JAXFUSE_INLINE bool suspects(double terms, T variance) const {
+    return !(terms < (kIsWide<T> ? 1e9 : limit) * plain(variance));
+  }
+
+  // Puts exact zeros in the row and the column of a state that is known.
+  void pin(T* cov, int state) const {
+    for (int j = 0; j < size_; j++) {
+      cov[state * a_.stride() + j] = zeroed(cov[state * a_.stride() + j]);
+      cov[j * a_.stride() + state] = zeroed(cov[j * a_.stride() + state]);
+    }
+  }
+
+ private:
+  // A variance far below the typical one is judged against this share of that instead.
+  static constexpr double kFloor = 1e-12;
+
+  // Whether a variance is only rounding: that of the arithmetic or, after an exact reading, of
+  // the inputs. Terms far above a step's `noise` come from a vague prior, and prove nothing.
+  bool vanishes(double variance, double terms, bool exact, double noise) const {
+    const bool slight = noise == 0 || variance <= 100 * exactness_ * noise;
+    return variance <= 1000 * kEpsilon<T> * terms ||
+           (exact && slight && variance <= exactness_ * terms);
+  }
+
+  A a_;
+  int size_;
+  const LazyTypical& typical_;
+  double exactness_;
+};
+
+}  // namespace JAXFUSE_ISA
+}  // namespace jaxfuse
