@@ -54,7 +54,8 @@ def units() -> list[Unit]:
             # Fusing a product into a sum would spoil the exact sums of double-double.
             fusing = "off" if "wide" in arithmetic else "fast"
             defined = f"-DJAXFUSE_ARITHMETIC={arithmetic} -DJAXFUSE_SIZE={size}"
-            found.append(Unit("variant.cpp", isa, f"-O2 -ffp-contract={fusing} {defined}"))
+            effort = "-O1 -DJAXFUSE_SELDOM" if isa == "baseline" and arithmetic != "plain" else "-O2"
+            found.append(Unit("variant.cpp", isa, f"{effort} -ffp-contract={fusing} {defined}"))
     return sorted(found, key=lambda unit: list(INSTRUCTIONS).index(unit.isa))
 
 

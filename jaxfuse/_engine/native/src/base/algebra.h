@@ -47,7 +47,7 @@ class Algebra {
 
    private:
     using Inline = T[std::max(1, Square ? Size * Size : Size)];
-    alignas(sizeof(Pack)) std::conditional_t<Size == 0, T*, Inline> room_;
+    alignas(Size == 0 ? alignof(T*) : sizeof(Pack)) std::conditional_t<Size == 0, T*, Inline> room_;
   };
   using Vector = Local<false>;
   using Square = Local<true>;

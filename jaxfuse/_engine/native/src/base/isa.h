@@ -12,7 +12,12 @@
 #define JAXFUSE_ISA baseline
 #endif
 
+// A variant that seldom runs is built to be small, and quick to compile.
+#ifdef JAXFUSE_SELDOM
+#define JAXFUSE_INLINE inline
+#else
 #define JAXFUSE_INLINE inline __attribute__((always_inline))
+#endif
 #define JAXFUSE_APART __attribute__((noinline))
 #define JAXFUSE_RARE __attribute__((noinline, cold))
 #define JAXFUSE_UNROLL _Pragma("GCC unroll 16")

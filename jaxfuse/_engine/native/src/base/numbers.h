@@ -1,11 +1,12 @@
-// The kinds of number that the formulas run on: double, Wide for more digits, and Dual for
-// derivatives. The part V of each is a double, or a vector register of them.
+// The kinds of number that the formulas run on: double, Wide and Long for more digits, and Dual
+// for derivatives. The part V of a Wide or a Dual is a double, or a vector register of them.
 #pragma once
 
 #include <cmath>
 #include <type_traits>
 
 #include "base/isa.h"
+#include "base/long_float.h"
 
 namespace jaxfuse {
 inline namespace JAXFUSE_ISA {
@@ -94,8 +95,9 @@ constexpr bool kIsDual = false;
 template <class V>
 constexpr bool kIsDual<Dual<V>> = true;
 
+// Whether it has more digits than a double.
 template <class T>
-constexpr bool kIsWide = false;
+constexpr bool kIsWide = std::is_same_v<T, Long>;
 template <class V>
 constexpr bool kIsWide<Wide<V>> = true;
 template <class V>
@@ -115,7 +117,7 @@ JAXFUSE_INLINE void operator-=(T& a, std::type_identity_t<T> b) {
 
 // The relative rounding error of one operation.
 template <class T>
-constexpr double kEpsilon = kIsWide<T> ? 0x1p-104 : 0x1p-52;
+constexpr double kEpsilon = std::is_same_v<T, Long> ? 0x1p-250 : kIsWide<T> ? 0x1p-104 : 0x1p-52;
 
 // The nearest double. Every decision is made on these.
 JAXFUSE_INLINE double plain(double a) { return a; }

@@ -102,7 +102,7 @@ struct Packs<Pair<double>, Span> {
 
 // The longest pack of this kind of number.
 template <class T>
-constexpr int kWidest = kIsDual<T> && kIsWide<T> ? 1 : kWidth;
+constexpr int kWidest = sizeof(T) > 2 * sizeof(double) ? 1 : kWidth;
 
 // Transposes a square block of packs, in registers.
 template <class T, int Span, int Run = 1>

@@ -123,7 +123,7 @@ JAXFUSE_INLINE void write_packs(Real* to, const typename A::T* from, int count,
         std::memcpy(to + j, &pack, sizeof pack);
       }
     }
-    _Pragma("GCC unroll 1") for (; j < width; j++) to[j] = static_cast<Real>(outcome(from[j]));
+    for (; j < width; j++) to[j] = static_cast<Real>(outcome(from[j]));
   }
 }
 template <class A>

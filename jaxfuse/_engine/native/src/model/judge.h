@@ -1,8 +1,8 @@
 // Whether the arithmetic has held the digits that a result needs.
 //
 // The formulas subtract, so a variance has the rounding error of the terms that it was made from.
-// In double, a variance far below its terms ends the run, and the same formulas run again in Wide.
-// Only there is a variance ever taken to be exactly zero, or the problem refused.
+// In double, a variance far below its terms ends the run, and the same formulas run again in Wide,
+// and then in Long. Only those ever take a variance to be exactly zero, or refuse the problem.
 #pragma once
 
 #include "call/arrays.h"
@@ -17,11 +17,13 @@ class Judge {
   using T = typename A::T;
 
   Judge(const Call& call, const LazyTypical& typical)
-      : limit(kIsWide<T> ? 1e24 : call.single ? 1e9 : 1e7), a_(call.size), size_(call.size),
+      : limit(kIsWide<T> ? kWideLimit : call.single ? 1e9 : 1e7),
+        strict(kIsWide<T> ? limit : std::sqrt(100 * limit)), a_(call.size), size_(call.size),
         typical_(typical), exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
 
-  // The most that terms may exceed what is left of them.
-  const double limit;
+  // The most that terms may exceed what is left of them. Where they cancel because the coordinates
+  // are nearly singular, one loss multiplies the next, and the limit is `strict`.
+  const double limit, strict;
 
   // For a ratio that has no second chance of being zero.
   void require(bool holds, int64_t row) const {
@@ -29,14 +31,14 @@ class Judge {
   }
 
   // Whether these variances need a closer look.
-  JAXFUSE_INLINE bool suspects(const T* terms, const T* variances) const {
-    return !a_.within(terms, kIsWide<T> ? 1e9 : limit, variances);
+  JAXFUSE_INLINE bool suspects(const T* terms, const T* variances, double most) const {
+    return !a_.within(terms, std::min(most, 1e9), variances);
   }
 
   // The closer look at the diagonal of `cov`. A loss of digits is harmless beside the diagonal of
   // `drowning`, if that is given. With `exact`, a reading with no noise may have fixed a state.
   JAXFUSE_APART void examine(T* cov, const T* terms, const T* drowning, bool exact,
-                            int64_t row) const {
+ double most, int64_t row) const {
     for (int i = 0; i < size_; i++) {
       const ptrdiff_t at = i * a_.stride() + i;
       const double variance = plain(cov[at]), size = plain(terms[i]);
@@ -44,20 +46,24 @@ class Judge {
       if constexpr (kIsWide<T>) {
         const double typical = typical_().variance[i];
         require(typical == 0 || size <= limit * (variance + kFloor * typical), row);
-        if (vanishes(variance, size, exact, typical_().noise[i])) pin(cov, i);
+        if (vanishes(variance, size, exact && typical_().noise[i] == 0, 0)) pin(cov, i);
       } else {
-        require(size <= limit * (variance + (drowning ? plain(drowning[at]) : 0)), row);
+        require(size <= most * (variance + (drowning ? plain(drowning[at]) : 0)), row);
       }
     }
   }
 
   // The same on a copy, which lets the caller's own matrices stay in registers.
-  JAXFUSE_INLINE void examine_copy(T* cov, const T* terms, int64_t row, Arena& scratch) const {
+  JAXFUSE_INLINE void examine_copy(T* cov, const T* terms, bool of_step, int64_t row, Arena& scratch) const {
     const Arena::Scope scope(scratch);
     T* const room = scratch.take<T>(a_.square() + a_.stride());
     a_.copy(room, cov, a_.n());
     a_.copy(room + a_.square(), terms);
-    examine(room, room + a_.square(), nullptr, false, row);
+    if (of_step) {
+      examine_step(room, room + a_.square(), row, scratch);
+    } else {
+      examine(room, room + a_.square(), nullptr, false, limit, row);
+    }
     a_.copy(cov, room, a_.n());
   }
 
@@ -77,8 +83,43 @@ class Judge {
       throw Trouble(Cause::kPrecision, row);
     }
   }
-  JAXFUSE_INLINE bool suspects(double terms, T variance) const {
-    return !(terms < (kIsWide<T> ? 1e9 : limit) * plain(variance));
+  JAXFUSE_INLINE bool suspects(double terms, T variance, double most) const {
+    return !(terms < std::min(most, 1e9) * plain(variance));
+  }
+
+  // A large variance that is nearly singular loses its digits over several readings, none of which
+  // takes too many. So where one row shrinks a variance by much, the rest of `cov` has to be sound.
+  static constexpr double kLargeShrink = 1e3;
+  JAXFUSE_APART void examine_shrink(T* cov, const T* before, const T* noise, int64_t row, Arena& scratch) const {
+    double shrink = 0;
+    for (int i = 0; i < size_ && !kIsWide<T>; i++) {
+      const double left = plain(cov[i * a_.stride() + i] + noise[i * a_.stride() + i]);
+      if (plain(before[i]) > shrink * left) shrink = plain(before[i]) / left;
+    }
+    if (shrink > kLargeShrink) require_sound(cov, noise, shrink, row, scratch);
+  }
+
+  // So it does under a step whose terms cancel, as those of a companion matrix with close roots do.
+  // It takes many rows, so it is enough to look at some.
+  static constexpr double kLargeCancelling = 16;
+  static bool looks_at_step(int64_t row) { return row % 16 == 0 && !kIsLast; }
+  JAXFUSE_APART void examine_step(T* cov, const T* terms, int64_t row, Arena& scratch) const {
+    examine(cov, terms, nullptr, false, strict, row);
+    double cancelling = 0;
+    for (int i = 0; i < size_ && looks_at_step(row); i++) {
+      const double left = plain(cov[i * a_.stride() + i]);
+      if (plain(terms[i]) > cancelling * left) cancelling = plain(terms[i]) / left;
+    }
+    if (cancelling > kLargeCancelling) require_sound(cov, nullptr, cancelling, row, scratch);
+  }
+
+  // Whether the correlations of `cov`, with the variances of any `noise`, can bear this `loss`.
+  void require_sound(T* cov, const T* noise, double loss, int64_t row, Arena& scratch) const {
+    const Arena::Scope scope(scratch);
+    const Matrix<T> both = a_.view(cov, size_, size_).copy(scratch);
+    for (int i = 0; i < size_ && noise != nullptr; i++) both(i, i) += noise[i * a_.stride() + i];
+    const Factors<T> factors(scratch, both, loss / (100 * limit));
+    for (int i = 0; i < size_; i++) require(plain(factors.pivots[i]) > 0 || plain(both(i, i)) == 0, row);
   }
 
   // Puts exact zeros in the row and the column of a state that is known.
@@ -90,8 +131,11 @@ class Judge {
   }
 
  private:
+  static constexpr bool kIsLast = sizeof(T) > 2 * sizeof(double);  // No run comes after it.
   // A variance far below the typical one is judged against this share of that instead.
-  static constexpr double kFloor = 1e-12;
+  static constexpr double kFloor = kEpsilon<T> < 1e-50 ? 1e-24 : 1e-12;
+  // N has rounding errors of its own, which no ratio at one row shows. These leave room for them.
+  static constexpr double kWideLimit = kEpsilon<T> < 1e-50 ? 1e55 : kIsDual<T> ? 1e21 : 1e18;
 
   // Whether a variance is only rounding: that of the arithmetic or, after an exact reading, of
   // the inputs. Terms far above a step's `noise` come from a vague prior, and prove nothing.

@@ -43,7 +43,7 @@ JAXFUSE_INLINE bool is_steady(const A& a, const typename A::T* now, const typena
     const ptrdiff_t at = i * a.stride() + i;
     if (!(std::abs(plain(now[at] - before[at])) <= kTolerance * plain(now[at]))) return false;
   }
-  _Pragma("GCC unroll 1") for (int i = 1; i < a.n(); i++) {
+  for (int i = 1; i < a.n(); i++) {
     const double own = plain(now[i * a.stride() + i]);
     for (int j = 0; j < i; j++) {
       const double change = plain(now[i * a.stride() + j] - before[i * a.stride() + j]) / kTolerance;
@@ -191,7 +191,7 @@ class Filter {
       T variance = a.dot(work.shared, h) + sensor.variances[j];
       const double terms = a.weigh(h, work.before) + plain(sensor.variances[j]);
       T weight = 1.0 / variance;
-      if (judge_.suspects(terms, variance)) [[unlikely]] {
+      if (judge_.suspects(terms, variance, judge_.strict)) [[unlikely]] {
         variance = judge_.examine(variance, terms, h, plain(sensor.variances[j]) <= 0, number);
         weight = plain(variance) > 0 ? weight : T(0.0);
       }
@@ -206,10 +206,10 @@ class Filter {
     }
     a.copy(gains.cov, work.P, a.n());
     a.diagonal(work.after, work.P);
-    if (sensor.pins != nullptr || judge_.suspects(work.before, work.after)) [[unlikely]] {
+    if (sensor.pins != nullptr || judge_.suspects(work.before, work.after, Judge<A>::kLargeShrink)) [[unlikely]] {
       typename A::Vector terms(a, arena);
       a.copy(terms, work.before);
-      review_update(gains, row, terms, number);
+      review_update(gains, row, terms, number, arena);
       a.copy(work.P, gains.cov, a.n());
       a.diagonal(work.after, work.P);
     }
@@ -219,7 +219,7 @@ class Filter {
   // A state that is read by itself with no noise is known exactly, whatever rounding left. For
   // means and likelihoods, a variance may lose digits that the next step's noise drowns.
   JAXFUSE_APART void review_update(const Gains<T>& gains, const Row<T>& row, T* terms,
-                                   int64_t number) const {
+ int64_t number, Arena& scratch) const {
     const Sensor<T>& sensor = *row.sensor;
     for (int j = 0; j < sensor.count && sensor.pins != nullptr; j++) {
       const int state = sensor.pins[j];
@@ -229,8 +229,9 @@ class Filter {
       const ptrdiff_t at = j * a_.stride() + state;
       if (plain(gains.weights[j]) > 0 && plain(sensor.H[at]) == 1) gains.gains[at] = zeroed(gains.gains[at]) + 1.0;
     }
-    const T* drowning = for_means_ ? row.step->flat + s_.model.system.form.noise() : nullptr;
-    judge_.examine(gains.cov, terms, drowning, sensor.pins != nullptr, number);
+    const T* noise = row.step->flat + a_.square();
+    judge_.examine(gains.cov, terms, for_means_ ? noise : nullptr, sensor.pins != nullptr, judge_.limit, number);
+    judge_.examine_shrink(gains.cov, terms, noise, number, scratch);
   }
 
   // P becomes F P F' + W.
@@ -240,8 +241,9 @@ class Filter {
     a.clear(work.terms);
     a.weigh_columns(work.terms, step.ahead.transposed, work.after);
     a.diagonal(work.before, work.P);
-    if (judge_.suspects(work.terms, work.before)) [[unlikely]] {
-      judge_.examine_copy(work.P, work.terms, number, scratch);
+    const double most = Judge<A>::looks_at_step(number) ? Judge<A>::kLargeCancelling : judge_.strict;
+    if (judge_.suspects(work.terms, work.before, most)) [[unlikely]] {
+      judge_.examine_copy(work.P, work.terms, true, number, scratch);
       a.diagonal(work.before, work.P);
     }
   }

@@ -86,7 +86,7 @@ class Stager {
   bool same_gaps(const uint8_t* one, const uint8_t* other) const {
     if (call_.channels > 8) return std::memcmp(one, other, call_.channels) == 0;
     bool same = one[0] == other[0];
-    _Pragma("GCC unroll 1") for (int j = 1; j < call_.channels && same; j++) same = one[j] == other[j];
+    for (int j = 1; j < call_.channels && same; j++) same = one[j] == other[j];
     return same;
   }
   bool same_errors(const Sensor<T>& sensor, int64_t row) const {

@@ -20,8 +20,8 @@ JAXFUSE_INLINE void smoothed_cov(const Setting<A>& s, typename A::T* cov, const 
   a.diagonal(diagonal, N);
   a.weigh_columns(terms, P, diagonal);
   a.diagonal(diagonal, cov);
-  if (s.model.judge.suspects(terms, diagonal)) [[unlikely]] {
-    s.model.judge.examine_copy(cov, terms, number, scratch);
+  if (s.model.judge.suspects(terms, diagonal, s.model.judge.limit)) [[unlikely]] {
+    s.model.judge.examine_copy(cov, terms, false, number, scratch);
   }
 }
 
@@ -115,7 +115,7 @@ JAXFUSE_APART void report_views(const Setting<A>& s, const Chunk<typename A::T>&
         const double terms = a.weigh(l, of_P) + a.weigh(Pl, of_N);
         exact[j] = j < m && row.sensor->pins != nullptr && chunk.used[t][j] && system.is_sample(j) &&
                    plain(system.of(Field::kR)(number, j, j)) <= 0 && plain(system.error(number, j)) == 0;
-        if (!exact[j] && s.model.judge.suspects(terms, proper[j])) [[unlikely]] {
+        if (!exact[j] && s.model.judge.suspects(terms, proper[j], s.model.judge.limit)) [[unlikely]] {
           proper[j] = s.model.judge.examine(proper[j], terms, l, false, number);
         }
       }
