@@ -8,7 +8,6 @@ import jax
 import pytest
 from jaxtyping import install_import_hook
 
-os.environ["JAXFUSE_CACHE"] = "off"  # Commands that tests start leave the home folder alone.
 jax.config.update("jax_enable_x64", os.environ.get("JAXFUSE_TEST_FLOAT32") != "1")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -7,7 +7,6 @@ Commands import pandas and matplotlib inside `run`, so that `--help` does not wa
 """
 
 import argparse
-import contextlib
 import importlib
 import os
 import sys
@@ -16,21 +15,16 @@ from importlib import metadata
 
 import jax
 
-from jaxfuse._cli.cache import kept_compilations
 from jaxfuse._cli.errors import describe
 
 COMMANDS = ["smooth", "fit", "demo"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command, and return the exit status.
-
-    A program that passes its own `argv` does not get a cache in the user's home folder.
-    """
+    """Run one command, and return the exit status."""
     arguments = make_parser().parse_args(argv)
-    cache = contextlib.nullcontext() if arguments.no_cache else kept_compilations(argv is None)
     try:
-        with cache, jax.enable_x64(True):
+        with jax.enable_x64(True):
             arguments.run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:  # As with `| head`. The flush at exit would fail again.
@@ -55,9 +49,8 @@ def make_parser() -> argparse.ArgumentParser:
     for name in COMMANDS:
         importlib.import_module(f"{__name__}.{name}").add_parser(subparsers)
     for command in subparsers.choices.values():
-        command.add_argument(
-            "--no-cache", action="store_true", help="do not keep compiled code between runs"
-        )
+        # Released scripts pass this flag, which has no effect.
+        command.add_argument("--no-cache", action="store_true", help=argparse.SUPPRESS)
     return parser
 
 

@@ -1,8 +1,7 @@
-"""What surrounds every command: whose fault an error is, the cache, and how files are written."""
+"""What surrounds every command: whose fault an error is, and how files are written."""
 
 import os
 import stat
-import warnings
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxfuse._base.atomic import replacing
-from jaxfuse._cli import cache, demo, flags, main
+from jaxfuse._cli import demo, flags, main
 from jaxfuse._cli.files import readings
 from jaxfuse._cli.files.options import Column, ReadOptions
 from jaxfuse._record.units import parse_unit
@@ -40,89 +39,18 @@ def run(monkeypatch, capsys):
     ],
 )
 def test_a_bug_is_not_the_users_fault(run, work):
-    status, err = run(work, "--no-cache")
+    status, err = run(work)
     assert status == 70 and "Traceback" in err and "bug in jaxfuse" in err
 
 
 def test_a_deliberate_error_is_one_line(run):
     for work in (parse_unit, jax.jit(parse_unit, static_argnums=0)):
-        status, err = run(lambda work=work: work("x"), "--no-cache")
+        status, err = run(lambda work=work: work("x"))
         assert status == 1 and err.startswith("jaxfuse: error: 'x' is not a unit")
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """Where the cache goes, in a process that has no cache of its own."""
-    monkeypatch.setenv(cache.VARIABLE, str(tmp_path))
-    before = jax.config.values["jax_compilation_cache_dir"]
-    jax.config.update("jax_compilation_cache_dir", None)
-    yield tmp_path / "compiled"
-    jax.config.update("jax_compilation_cache_dir", before)
-
-
-def compile_afresh():
-    assert jax.jit(lambda x: x + 1)(np.float64(1)) == 2
-
-
-def test_compilations_are_kept_and_a_damaged_one_is_replaced(run, folder):
-    settings = dict(jax.config.values)
-    assert run(compile_afresh) == (0, "")
-    assert dict(jax.config.values) == settings
-    (entry,) = folder.glob("*lambda*")
-    written = entry.stat().st_mtime_ns
-    assert run(compile_afresh) == (0, "") and entry.stat().st_mtime_ns == written
-    entry.write_bytes(entry.read_bytes()[:50])
-    assert run(compile_afresh) == (0, "") and not entry.exists()
-    assert run(compile_afresh) == (0, "") and entry.stat().st_size > 50
-
-
-def test_a_folder_that_cannot_be_written(run, folder):
-    def lose_the_folder():
-        compile_afresh()
-        folder.rename(folder.with_name("moved"))
-        assert jax.jit(lambda x: x + 2)(np.float64(1)) == 3
-
-    assert run(lose_the_folder) == (0, "")
-    folder.write_text("in the way")
-    assert run(compile_afresh) == (0, "")
-
-
-def test_other_warnings_still_show(run, folder):
-    with pytest.warns(UserWarning, match="mine"):
-        run(lambda: warnings.warn("mine", stacklevel=1))
-
-
-@posix
-def test_the_cache_stays_off(run, folder, monkeypatch):
-    def uses(expected, *more):
-        seen = []
-        run(lambda: seen.append(jax.config.values["jax_compilation_cache_dir"]), *more)
-        assert seen == [expected]
-
-    uses(None, "--no-cache")
-    uses(str(folder))
-    folder.chmod(0o777)
-    uses(None)
-    monkeypatch.setenv(cache.VARIABLE, "off")
-    uses(None)
-    monkeypatch.delenv(cache.VARIABLE)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(folder.parent))
-    uses(None)  # From Python, and not from a shell.
-    monkeypatch.setattr("sys.argv", ["jaxfuse", "demo"])
-    assert main() == 0 and (folder.parent / "jaxfuse" / "compiled").is_dir()
-    jax.config.update("jax_compilation_cache_dir", str(folder.parent / "own"))
-    uses(str(folder.parent / "own"))
-
-
-def test_the_oldest_entries_go_first(run, folder, monkeypatch):
-    monkeypatch.setattr(cache, "MOST_BYTES", 250)
-    folder.mkdir(0o700)
-    paths = [folder / f"jit_f-{k:064}-cache" for k in range(4)] + [folder / "notes"]
-    for k, path in enumerate(paths):
-        path.write_bytes(bytes(100))
-        os.utime(path, (k, k))
-    run(lambda: None)
-    assert [path.exists() for path in paths] == [False, False, True, True, True]
+def test_no_cache_is_still_accepted(run):
+    assert run(lambda: None, "--no-cache") == (0, "")
 
 
 @posix
