@@ -3,18 +3,19 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jax.scipy.special import gammaincc
+import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import checks
+from jaxfuse._base.namespace import as_jax, in_namespace
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.filters import forward_filter
 from jaxfuse._identify.resolution import rounded_away
 from jaxfuse._identify.result import Table
+from jaxfuse._identify.search.backend import HOST, TRACED, Backend
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -160,8 +161,13 @@ def diagnose(model: Model, record: Record, *, lags: int = 10, fitted: int = 0) -
     forward = forward_filter(model, record)
     coarse = rounded_away(record, forward.mean.dtype)
     innovations = forward.standardised_innovations
-    statistics = _statistics(innovations, lags, int(fitted))
-    return Diagnostics(forward.times, innovations, *statistics, ok=forward.ok & ~coarse)
+    xp, (errors, ok, coarse) = in_namespace((innovations, forward.ok, coarse))
+    if xp is np:
+        with np.errstate(all="ignore"):
+            statistics = _statistics(HOST, errors, lags, int(fitted))
+    else:
+        statistics = _compiled_statistics(TRACED, errors, lags, int(fitted))
+    return Diagnostics(forward.times, innovations, *statistics, ok=checks.to_jax(ok & ~coarse))
 
 
 class _Statistics(NamedTuple):
@@ -175,32 +181,42 @@ class _Statistics(NamedTuple):
     normality: Test
 
 
-@eqx.filter_jit
-def _statistics(innovations: Float[Array, "..."], lags: int, fitted: int) -> _Statistics:
+def _statistics(
+    on: Backend, innovations: Float[HostOrDevice, "*paths rows m"], lags: int, fitted: int
+) -> _Statistics:
+    xp, rows = on.xp, innovations.shape[-2]
+    # With the rows last, NumPy sums in pairs, which keeps the digits of float32.
+    innovations = innovations.mT.copy()
     # Innovations are independent whatever lies between them, so closing the gaps is exact.
-    gaps = jnp.isnan(innovations)
-    order = jnp.argsort(gaps, axis=-2, stable=True)
-    packed, gaps = (jnp.take_along_axis(x, order, -2) for x in (innovations, gaps))
-    count = jnp.sum(~gaps, -2)
+    gaps = xp.isnan(innovations)
+    order = xp.argsort(gaps, axis=-1, stable=True)
+    packed, gaps = (xp.take_along_axis(x, order, -1) for x in (innovations, gaps))
+    count = xp.sum(~gaps, -1)
     n = count.astype(packed.dtype)
-    mean = jnp.where(gaps, 0, packed).sum(-2) / n
-    centred = jnp.where(gaps, 0, packed - mean[..., None, :])
-    second, third, fourth = ((centred**power).sum(-2) / n for power in (2, 3, 4))
-    padded = jnp.pad(centred, [(0, 0)] * (centred.ndim - 2) + [(0, lags), (0, 0)])
+    mean = xp.where(gaps, 0, packed).sum(-1) / n
+    centred = xp.where(gaps, 0, packed - mean[..., None])
+    squares = centred * centred
+    second, third, fourth = (x.sum(-1) / n for x in (squares, squares * centred, squares * squares))
+    padded = xp.pad(centred, [(0, 0)] * (centred.ndim - 1) + [(0, lags)])
 
-    def at_lag(lag: Array) -> tuple[Array, Array]:
-        later = jax.lax.dynamic_slice_in_dim(padded, lag, centred.shape[-2], -2)
+    def at_lag(lag: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
+        later = xp.roll(padded, -lag, -1)[..., :rows]
         pairs = n - lag.astype(n.dtype)
-        correlation = jnp.where(pairs > 0, (centred * later).sum(-2) / (n * second), jnp.nan)
+        correlation = xp.where(pairs > 0, (centred * later).sum(-1) / (n * second), xp.nan)
         return correlation, correlation**2 / pairs
 
-    correlations, terms = jax.lax.map(at_lag, jnp.arange(1, lags + 1))
-    ljung_box = _chi_squared(n * (n + 2) * terms.sum(0), lags - fitted)
+    correlations, terms = on.map(at_lag, xp.arange(1, lags + 1))
+    ljung_box = _chi_squared(on, n * (n + 2) * terms.sum(0), lags - fitted)
     shape = third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4
-    normality = _chi_squared(jnp.where(count > 3, n / 6 * shape, jnp.nan), 2)
-    correlations = jnp.moveaxis(correlations, 0, -2)
-    return _Statistics(count, mean, jnp.sqrt(second), correlations, ljung_box, normality)
+    normality = _chi_squared(on, xp.where(count > 3, n / 6 * shape, xp.nan), 2)
+    moments = as_jax((count, mean, xp.sqrt(second), xp.moveaxis(correlations, 0, -2)))
+    return _Statistics(*moments, ljung_box, normality)
 
 
-def _chi_squared(statistic: Float[Array, "..."], freedom: int) -> Test:
-    return Test(statistic, gammaincc(jnp.full_like(statistic, freedom / 2), statistic / 2))
+_compiled_statistics = eqx.filter_jit(_statistics)
+
+
+def _chi_squared(on: Backend, statistic: Float[HostOrDevice, "*paths m"], freedom: int) -> Test:
+    special = scipy.special if on is HOST else jax.scipy.special
+    p_value = special.gammaincc(on.xp.full_like(statistic, freedom / 2), statistic / 2)
+    return Test(*as_jax((statistic, p_value)))

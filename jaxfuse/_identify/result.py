@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxfuse._base.namespace import as_jax, in_namespace
 from jaxfuse._base.pickles import storable
 from jaxfuse._identify.search.state import Status
 from jaxfuse._identify.solve import MAX_CURVATURE
@@ -74,7 +75,8 @@ class Fit(eqx.Module):
     @property
     def aic(self) -> Float[Array, "..."]:
         """2 k - 2 `log_likelihood`, for k fitted numbers. Diffuse states are not counted."""
-        return 2 * len(self.names) - 2 * self.log_likelihood
+        _, log_likelihood = in_namespace(self.log_likelihood)
+        return as_jax(2 * len(self.names) - 2 * log_likelihood)
 
     @property
     def message(self) -> str | list:

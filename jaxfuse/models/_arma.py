@@ -3,11 +3,11 @@
 from typing import ClassVar, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxfuse._base import checks
+from jaxfuse._base.namespace import namespace
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._identify.parameters import Positive, Stable
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import Component, Guess, Parameter
@@ -71,9 +71,11 @@ class CARMA(_Rational):
         starts = {"ar": ar, "ma": ma[1:] / ma[0], "sigma": sigma}
         return {key: Positive(starts[key]) for key, _ in self.shapes}
 
-    def block(self, ar: Array, sigma: Array, ma: Array | None = None) -> Summand:
+    def block(
+        self, ar: HostOrDevice, sigma: HostOrDevice, ma: HostOrDevice | None = None
+    ) -> Summand:
         p, q = self.orders
-        A = jnp.eye(p, k=1, dtype=ar.dtype).at[-1].set(-ar[::-1])
+        A = namespace(ar).vstack([np.eye(p - 1, p, 1, ar.dtype), -ar[::-1]])
         C = [1.0, *(() if ma is None else ma), *[0.0] * (p - q - 1)]
         return Summand(A, [0.0] * (p - 1) + [sigma], C)
 
@@ -110,9 +112,13 @@ class ARMA(_Rational):
         starts = {"ar": Stable(np.zeros(p), -1), "ma": Stable(np.zeros(q), 1)}
         return {key: starts.get(key) or Positive(scales.std) for key, _ in self.shapes}
 
-    def block(self, sigma: Array, ar: Array | None = None, ma: Array | None = None) -> Summand:
+    def block(
+        self, sigma: HostOrDevice, ar: HostOrDevice | None = None, ma: HostOrDevice | None = None
+    ) -> Summand:
         p, q = self.orders
         n = max(p, q + 1)
-        A = jnp.eye(n, k=1, dtype=sigma.dtype)
-        B = jnp.asarray([1.0, *(() if ma is None else ma), *[0.0] * (n - q - 1)], sigma.dtype)
-        return Summand(A if ar is None else A.at[:p, 0].set(ar), sigma * B, np.eye(n)[0])
+        A = np.eye(n, k=1, dtype=sigma.dtype)
+        if ar is not None:
+            A = A + namespace(ar).pad(ar[:, None], [(0, n - p), (0, n - 1)])
+        weights = [1.0, *(() if ma is None else ma), *[0.0] * (n - q - 1)]
+        return Summand(A, sigma * namespace(ma).asarray(weights, sigma.dtype), np.eye(n)[0])

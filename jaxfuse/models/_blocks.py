@@ -1,14 +1,20 @@
-"""Join the matrices of the parts into those of one model."""
+"""Join the matrices of the parts into those of one model.
 
+A matrix stays in NumPy unless it depends on a traced parameter, so little or nothing is compiled.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import block_diag
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
+from scipy import linalg
 
-from jaxfuse._base.types import Numbers
+from jaxfuse._base.namespace import namespace
+from jaxfuse._base.types import HostOrDevice, Numbers
 from jaxfuse._engine.rows.transition import Generator, settle
 
 
@@ -33,27 +39,30 @@ class Summand(NamedTuple):
 class FullSummand(NamedTuple):
     """A `Summand` in full, or the sum of several. An axis of channels has length one if shared."""
 
-    A: Float[Array, "n n"]
-    Q: Float[Array, "n n"]
-    C: Float[Array, "_channels n"]
-    variance: Float[Array, " _channels"]
-    offset: Float[Array, " _channels"]
-    Du: Float[Array, "_channels _inputs"] | None
+    A: Float[HostOrDevice, "n n"]
+    Q: Float[HostOrDevice, "n n"]
+    C: Float[HostOrDevice, "_channels n"]
+    variance: Float[HostOrDevice, " _channels"]
+    offset: Float[HostOrDevice, " _channels"]
+    Du: Float[HostOrDevice, "_channels _inputs"] | None
     diffuse: tuple[bool, ...]
-    cov: Float[Array, "n n"] | None = None  # Of the prior, where that is not stationary.
+    cov: Float[HostOrDevice, "n n"] | None = None  # Of the prior, where that is not stationary.
 
 
 def in_full(block: Summand, dtype: DTypeLike) -> FullSummand:
-    A, B, C, variance, offset = (jnp.asarray(part, dtype) for part in block[:5])
-    n = len(A)
-    if block.Q is None:
-        B = B[:, None] if B.ndim == 1 else B
-        Q = jnp.matmul(B, B.T, precision="highest")
-    else:
-        Q = jnp.asarray(block.Q, dtype)
-    Du = None if block.Du is None else jnp.atleast_2d(jnp.asarray(block.Du, dtype))
-    rows = (jnp.atleast_2d(C), jnp.atleast_1d(variance), jnp.atleast_1d(offset))
+    def array(given: Numbers, rank: int) -> HostOrDevice:
+        return namespace(given).array(given, dtype, ndmin=rank)
+
+    A, B = array(block.A, 1), array(block.B, 1)
+    n, B = len(A), B[:, None] if B.ndim == 1 else B
+    Q = _square(B) if block.Q is None else array(block.Q, 2)
+    Du = None if block.Du is None else array(block.Du, 2)
+    rows = (array(block.C, 2), array(block.variance, 1), array(block.offset, 1))
     return FullSummand(A.reshape(n, n), Q, *rows, Du, block.diffuse or (False,) * n)
+
+
+def _square(B: Float[HostOrDevice, "n p"]) -> Float[HostOrDevice, "n n"]:
+    return B @ B.T if isinstance(B, np.ndarray) else jnp.matmul(B, B.T, precision="highest")
 
 
 def summed(parts: list[FullSummand], continuous: bool) -> FullSummand:
@@ -66,7 +75,7 @@ def summed(parts: list[FullSummand], continuous: bool) -> FullSummand:
             "params must agree on the number of channels and of inputs, but the parts have "
             f"{sorted(counts - {1})} channels and {[gain.shape[1] for gain in gains]} inputs."
         )
-    zeros = jnp.zeros(max(counts), parts[0].A.dtype)
+    zeros = np.zeros(max(counts), parts[0].A.dtype)
     variance = sum((part.variance for part in parts), zeros)
     offset = sum((part.offset for part in parts), zeros)
     Du = sum(gains, zeros[:, None]) if gains else None
@@ -76,11 +85,12 @@ def summed(parts: list[FullSummand], continuous: bool) -> FullSummand:
     parts = [part for part in parts if len(part.A)] or [still]
     cov = None
     if any(any(part.diffuse) and not all(part.diffuse) for part in parts):
-        cov = block_diag(*(_first_cov(part, continuous) for part in parts))
+        cov = _block_diagonal([_first_cov(part, continuous) for part in parts])
+    readers = [part.C for part in parts]
     return FullSummand(
-        block_diag(*(part.A for part in parts)),
-        block_diag(*(part.Q for part in parts)),
-        jnp.concatenate([part.C for part in parts], 1),
+        _block_diagonal([part.A for part in parts]),
+        _block_diagonal([part.Q for part in parts]),
+        namespace(readers).concatenate(readers, 1),
         variance,
         offset,
         Du,
@@ -89,10 +99,35 @@ def summed(parts: list[FullSummand], continuous: bool) -> FullSummand:
     )
 
 
-def _first_cov(part: FullSummand, continuous: bool) -> Float[Array, "n n"]:
+def _block_diagonal(blocks: list[HostOrDevice]) -> Float[HostOrDevice, "n n"]:
+    size, first, rows = sum(map(len, blocks)), 0, []
+    for block in blocks:
+        before, first = first, first + len(block)
+        rows.append(namespace(block).pad(block, [(0, 0), (before, size - first)]))
+    return namespace(rows).concatenate(rows)
+
+
+def _first_cov(part: FullSummand, continuous: bool) -> Float[HostOrDevice, "n n"]:
+    """Zero for a part with diffuse states. Else its stationary covariance, or NaN."""
+    A, Q = part.A, part.Q
     if any(part.diffuse):
-        return jnp.zeros_like(part.A)
-    A, Q = part.A[..., None], part.Q[..., None]
+        return np.zeros(A.shape, A.dtype)
+    if namespace(A, Q) is jnp or not continuous:
+        return _settled(jnp.asarray(A), jnp.asarray(Q), continuous)
+    if not (np.isfinite([A, Q]).all() and is_stationary(np.asarray(A), continuous)):
+        return np.full(A.shape, np.nan, A.dtype)
+    # A companion form's states differ in size by many powers of ten, until they are balanced.
+    balanced, (sizes, _) = linalg.matrix_balance(A.astype(float), permute=False, separate=True)
+    scales = np.outer(sizes, sizes)
+    P = linalg.solve_sylvester(balanced, balanced.T, -Q / scales) * scales
+    return ((P + P.T) / 2).astype(A.dtype)
+
+
+@partial(jax.jit, static_argnums=2)
+def _settled(
+    A: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool
+) -> Float[Array, "n n"]:
+    A, Q = A[..., None], Q[..., None]
     settled, stable = settle(Generator(A, Q, jnp.zeros_like(A[:, :1])), continuous)
     return jnp.where(stable.all(), settled.W[..., 0], jnp.nan)
 

@@ -3,11 +3,12 @@
 from typing import ClassVar, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jaxfuse._base import checks
+from jaxfuse._base.namespace import namespace
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._identify.parameters import Correlations, Positive, correlation_matrix
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
@@ -77,7 +78,7 @@ class VAR(_Autoregressive):
             "correlation": Correlations(below),
         }
 
-    def block(self, ar: Array, sigma: Array, correlation: Array) -> Summand:
+    def block(self, ar: HostOrDevice, sigma: HostOrDevice, correlation: HostOrDevice) -> Summand:
         m = len(sigma)
         if ar.shape[1:] != (m, m) or 2 * len(correlation) != m * (m - 1):
             raise ValueError(
@@ -85,8 +86,9 @@ class VAR(_Autoregressive):
                 f"{(self.order, m, m)} and correlation {(m * (m - 1) // 2,)}, but they have "
                 f"{ar.shape} and {correlation.shape}."
             )
-        Q = correlation_matrix(jnp, correlation) * jnp.outer(sigma, sigma)
-        Q = jnp.pad(Q, (0, m * (self.order - 1)))
+        xp = namespace(sigma, correlation)
+        Q = correlation_matrix(xp, correlation) * xp.outer(sigma, sigma)
+        Q = xp.pad(Q, (0, m * (self.order - 1)))
         return Summand(_companion(ar), C=np.eye(m, len(Q)), Q=Q)
 
 
@@ -152,16 +154,17 @@ class DynamicFactor(_Autoregressive):
             "sigma": Positive(scales.std * np.sqrt(own)),
         }
 
-    def block(self, loadings: Array, ar: Array, sigma: Array) -> Summand:
+    def block(self, loadings: HostOrDevice, ar: HostOrDevice, sigma: HostOrDevice) -> Summand:
         A, r = _companion(ar), self.factors
-        C = jnp.pad(loadings, [(0, 0), (0, len(A) - r)])
+        C = namespace(loadings).pad(loadings, [(0, 0), (0, len(A) - r)])
         return Summand(A, np.eye(len(A), r), C, variance=sigma**2)
 
 
-def _companion(ar: Float[Array, "p m m"]) -> Float[Array, "n n"]:
+def _companion(ar: Float[HostOrDevice, "p m m"]) -> Float[HostOrDevice, "n n"]:
     """The transition of the state (y(k), y(k-1), ...)."""
     p, m, _ = ar.shape
-    return jnp.concatenate([jnp.concatenate(ar, 1), jnp.eye((p - 1) * m, p * m, dtype=ar.dtype)])
+    xp = namespace(ar)
+    return xp.concatenate([xp.concatenate(ar, 1), np.eye((p - 1) * m, p * m, dtype=ar.dtype)])
 
 
 def _standardised(scales: Scales) -> tuple[list[np.ndarray], np.ndarray]:

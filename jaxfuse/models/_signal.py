@@ -1,10 +1,12 @@
 """One part's share of the smoothed signal."""
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxfuse._base.linalg import over_paths, safe_sqrt
+from jaxfuse._base.namespace import in_namespace
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._record.record import Record
 from jaxfuse.models._blocks import FullSummand
@@ -29,21 +31,32 @@ class Signal(eqx.Module):
     std: Float[Array, "..."]
 
 
-def share_of(own: FullSummand, estimate: Estimate, place: slice, record: Record | None) -> Signal:
-    """The signal of the part that has these states, with an axis of channels."""
-    paths, cov = estimate.mean.ndim - 2, estimate.cov[..., None, place, place]
+def share_of(
+    own: FullSummand, estimate: Estimate, place: slice, record: Record | None
+) -> tuple[Float[HostOrDevice, "*paths rows _m"], Float[HostOrDevice, "*paths rows _m"]]:
+    """The mean and standard deviation of the signal of the part that has these states."""
+    given = (
+        estimate.mean,
+        estimate.cov,
+        getattr(record, "inputs", None),
+        own.C,
+        own.offset,
+        own.Du,
+    )
+    xp, (states, cov, inputs, C, offset, Du) = in_namespace(given)
+    paths, cov = states.ndim - 2, cov[..., None, place, place]
 
-    def by_row(array: Array, rank: int) -> Array:
-        return jnp.expand_dims(over_paths(array.astype(cov.dtype), paths, rank), paths)
+    def by_row(array: HostOrDevice, rank: int) -> HostOrDevice:
+        return xp.expand_dims(over_paths(array.astype(cov.dtype), paths, rank), paths)
 
-    C = by_row(own.C, 2)
-    mean = (estimate.mean[..., None, place] * C).sum(-1) + by_row(own.offset, 1)
-    if own.Du is not None:
-        inputs = getattr(record, "inputs", None)
-        if inputs is None or inputs.shape[-2:] != (mean.shape[-2], own.Du.shape[-1]):
+    C = by_row(C, 2)
+    weights = C[..., :, None] * C[..., None, :]
+    with np.errstate(invalid="ignore"):  # A filter's states may not be pinned down yet.
+        mean = (states[..., None, place] * C).sum(-1) + by_row(offset, 1)
+        variance = xp.where(weights == 0, 0, cov * weights).sum((-2, -1))
+    if Du is not None:
+        if inputs is None or inputs.shape[-2:] != (mean.shape[-2], Du.shape[-1]):
             raise ValueError("record must be the one that was smoothed, at its own rows.")
         inputs = over_paths(inputs.astype(cov.dtype), paths, 2)
-        mean = mean + (inputs[..., None, :] * by_row(own.Du, 2)).sum(-1)
-    weights = C[..., :, None] * C[..., None, :]
-    variance = jnp.where(weights == 0, 0, cov * weights).sum((-2, -1))
-    return Signal(mean, jnp.broadcast_to(safe_sqrt(variance), mean.shape))
+        mean = mean + (inputs[..., None, :] * by_row(Du, 2)).sum(-1)
+    return mean, xp.broadcast_to(safe_sqrt(variance), mean.shape)

@@ -3,10 +3,10 @@
 import math
 from typing import ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from jaxfuse._base.namespace import namespace
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._identify.parameters import Positive
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import Component, Guess, Parameter
@@ -21,14 +21,14 @@ class _Matern(Component):
     def guess(self, scales: Scales) -> Guess:
         return {"std": Positive(scales.std), "timescale": Positive(scales.memory)}
 
-    def block(self, std: Array, timescale: Array) -> Summand:
+    def block(self, std: HostOrDevice, timescale: HostOrDevice) -> Summand:
         # State k is derivative k in units of the rate, so that all have about the same size.
         n = self.order
         rate = math.sqrt(2 * n - 1) / timescale
         A = np.eye(n, k=1)
         A[-1] -= [math.comb(n, k) for k in range(n)]
-        gain = std * jnp.sqrt(rate * 2 ** (2 * n - 1) / math.comb(2 * n - 2, n - 1))
-        return Summand(rate * jnp.asarray(A, rate.dtype), [0.0] * (n - 1) + [gain], np.eye(n)[0])
+        gain = std * namespace(rate).sqrt(rate * 2 ** (2 * n - 1) / math.comb(2 * n - 2, n - 1))
+        return Summand(rate * A.astype(rate.dtype), [0.0] * (n - 1) + [gain], np.eye(n)[0])
 
 
 class OrnsteinUhlenbeck(_Matern):
@@ -122,10 +122,11 @@ class Oscillator(Component):
         starts = {"std": scales.std, "period": scales.period, "damping": 0.3}
         return {key: Positive(value) for key, value in starts.items()}
 
-    def block(self, std: Array, period: Array, damping: Array) -> Summand:
+    def block(self, std: HostOrDevice, period: HostOrDevice, damping: HostOrDevice) -> Summand:
         rate = 2 * math.pi / period
         A = [[0.0, rate], [-rate, -2 * damping * rate]]
-        return Summand(A, [0.0, 2 * std * jnp.sqrt(damping * rate)], [1.0, 0.0])
+        gain = 2 * std * namespace(damping, rate).sqrt(damping * rate)
+        return Summand(A, [0.0, gain], [1.0, 0.0])
 
 
 class PaperExample(Component):
@@ -165,5 +166,11 @@ class PaperExample(Component):
             "noise": Positive(scales.noise)
         }
 
-    def block(self, restoring: Array, friction: Array, sigma: Array, noise: Array) -> Summand:
+    def block(
+        self,
+        restoring: HostOrDevice,
+        friction: HostOrDevice,
+        sigma: HostOrDevice,
+        noise: HostOrDevice,
+    ) -> Summand:
         return Summand([[0.0, 1.0], [-restoring, -friction]], [0.0, sigma], [1.0, 0.0], noise**2)

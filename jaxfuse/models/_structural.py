@@ -4,11 +4,10 @@ import math
 from typing import ClassVar, Literal
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxfuse._base import checks
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._identify.parameters import Constrained, Positive
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
@@ -45,7 +44,7 @@ class Noise(_Stateless):
     def guess(self, scales: Scales) -> Guess:
         return {"sigma": Positive(scales.noise)}
 
-    def block(self, sigma: Array) -> Summand:
+    def block(self, sigma: HostOrDevice) -> Summand:
         return Summand(variance=sigma**2)
 
 
@@ -72,7 +71,7 @@ class Constant(_Stateless):
         mean = np.where(abs(scales.mean) > scales.std / 100, scales.mean, scales.std / 100)
         return {"mean": mean if mean.ndim else float(mean)}
 
-    def block(self, mean: Array) -> Summand:
+    def block(self, mean: HostOrDevice) -> Summand:
         return Summand(offset=mean)
 
 
@@ -100,7 +99,7 @@ class Regression(_Stateless):
             raise ValueError("Regression needs inputs. Pass Record(values, inputs=...).")
         return {"coefficients": scales.effect if len(scales.effect) > 1 else scales.effect[0]}
 
-    def block(self, coefficients: Array) -> Summand:
+    def block(self, coefficients: HostOrDevice) -> Summand:
         return Summand(Du=coefficients)
 
 
@@ -122,8 +121,8 @@ class Level(Component):
     def guess(self, scales: Scales) -> Guess:
         return {"sigma": _wander(scales)}
 
-    def block(self, sigma: Array) -> Summand:
-        return Summand([[0.0]], [sigma], [1.0], diffuse=(True,))
+    def block(self, sigma: HostOrDevice) -> Summand:
+        return Summand([[0.0]], C=[1.0], Q=sigma**2, diffuse=(True,))
 
 
 class Trend(Component):
@@ -150,7 +149,7 @@ class Trend(Component):
         slope = scales.std / (4 * scales.memory) ** 1.5
         return {"sigma": Positive(slope), "level_sigma": _wander(scales)}
 
-    def block(self, sigma: Array, level_sigma: Array) -> Summand:
+    def block(self, sigma: HostOrDevice, level_sigma: HostOrDevice) -> Summand:
         B = [[level_sigma, 0.0], [0.0, sigma]]
         return Summand([[0.0, 1.0], [0.0, 0.0]], B, [1.0, 0.0], diffuse=(True, True))
 
@@ -216,12 +215,13 @@ class Seasonal(Component):
         aliased = small < UNSEEN * large and period < 2.5 * scales.step
         return [self.switches[np.argmax(np.linalg.norm(waves, axis=1))]] if aliased else []
 
-    def block(self, period: Array, sigma: Array, **switches: None) -> Summand:
+    def block(self, period: HostOrDevice, sigma: HostOrDevice, **switches: None) -> Summand:
         turns = np.kron(np.diag(np.arange(1, self.harmonics + 1)), [[0.0, 1.0], [-1.0, 0.0]])
-        A = jnp.asarray(2 * math.pi * turns, period.dtype) / period
-        B = sigma * jnp.eye(len(A), dtype=A.dtype)
+        A = (2 * math.pi * turns).astype(period.dtype) / period
+        Q = sigma**2 * np.eye(len(A), dtype=A.dtype)
         last = ("sine_only" not in switches, "cosine_only" not in switches)
-        return Summand(A, B, [1.0, 0.0] * self.harmonics, diffuse=(True,) * (len(A) - 2) + last)
+        diffuse = (True,) * (len(A) - 2) + last
+        return Summand(A, C=[1.0, 0.0] * self.harmonics, Q=Q, diffuse=diffuse)
 
 
 def _wander(scales: Scales) -> Positive:

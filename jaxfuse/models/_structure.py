@@ -7,17 +7,19 @@ from typing import TYPE_CHECKING, TypeAlias, TypedDict, Unpack
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfuse._base import checks
+from jaxfuse._base.namespace import namespace
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._identify.fit import fit
 from jaxfuse._identify.objective import Loss
 from jaxfuse._identify.parameters import is_constrained
 from jaxfuse._identify.result import Fit
+from jaxfuse._identify.search.backend import stacked
 from jaxfuse._identify.search.follow import Optimiser
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
@@ -90,22 +92,23 @@ class Structure(eqx.Module):
         Returns:
             A `ContinuousModel`, or a `DiscreteModel` if a part is in discrete time.
         """
-        parts, whole, R = self._matrices({} if params is None else params)
+        parts = self._matrices({} if params is None else params)
         for part, own in zip(self.parts, parts, strict=True):
             known = not any(own.diffuse) and checks.on_host(own.A) and np.isfinite(own.A).all()
             if known and not is_stationary(np.asarray(own.A), self.continuous):
                 raise ValueError(f"{part.name} is not stationary. {part.cure}")
+        whole = summed(parts, self.continuous)
         return (ContinuousModel if self.continuous else DiscreteModel).from_covariances(
             whole.A,
             whole.Q,
             whole.C,
-            R,
+            namespace(whole.variance).diag(whole.variance),
             Du=whole.Du,
             output_offset=whole.offset,
             prior=Prior(cov=whole.cov, diffuse=whole.diffuse),
         )
 
-    def _matrices(self, params: Params) -> tuple[list[FullSummand], FullSummand, Array]:
+    def _matrices(self, params: Params) -> list[FullSummand]:
         names = [part.name for part in self.parts]
         if not isinstance(params, dict) or set(params) - set(names):
             raise ValueError(f"params must be a dict with keys among {names}, but is {params!r}.")
@@ -114,7 +117,20 @@ class Structure(eqx.Module):
         ]
         given = [x.dtype for x in jax.tree.leaves(params) if eqx.is_inexact_array(x)]
         dtype = jax.dtypes.canonicalize_dtype(np.result_type(*given or [float]))
-        return _assemble(self, jax.tree.map(lambda x: x.astype(dtype), values))
+        with np.errstate(all="ignore"):  # The model refuses what is not finite.
+            pairs = zip(self.parts, jax.tree.map(lambda x: x.astype(dtype), values), strict=True)
+            return [in_full(part.block(**own), dtype) for part, own in pairs]
+
+    def _matrices_by_path(self, params: Params, axes: tuple[int, ...]) -> list[FullSummand]:
+        """`_matrices`, where the parameters have these axes in front."""
+        if not axes:
+            return self._matrices(params)
+        if namespace(params) is not np:
+            return eqx.filter_vmap(lambda own: self._matrices_by_path(own, axes[1:]))(params)
+        arrays, rest = eqx.partition(params, eqx.is_array)
+        leaves, structure = jax.tree.flatten(jax.device_get(arrays))
+        paths = (eqx.combine(structure.unflatten(own), rest) for own in zip(*leaves, strict=True))
+        return stacked([self._matrices_by_path(own, axes[1:]) for own in paths])
 
     def start(self, record: Record) -> dict[str, dict[str, PyTree]]:
         """Read a start for `fit` from the sizes and time scales of the readings.
@@ -190,10 +206,8 @@ class Structure(eqx.Module):
         Returns:
             The `Signal` of each part but the noise, by name.
         """
-        matrices, axes = lambda params: self._matrices(params)[0], self._path_axes(params)
-        for _ in axes:
-            matrices = eqx.filter_vmap(matrices)
-        parts = matrices(params)
+        axes = self._path_axes(params)
+        parts = self._matrices_by_path(params, axes)
         states = max(sum(own.C.shape[-1] for own in parts), 1)
         if not isinstance(estimate, Estimate) or estimate.mean.shape[-1] != states:
             raise ValueError(
@@ -204,17 +218,18 @@ class Structure(eqx.Module):
                 f"params are for paths of shape {axes}, but estimate has "
                 f"{estimate.mean.shape[:-2]}. Smooth the record that was fitted."
             )
-        first, signals = 0, {}
+        first, shares = 0, {}
         for part, own in zip(self.parts, parts, strict=True):
             place = slice(first, first := first + own.C.shape[-1])
             if part.in_signal and (record is not None or not part.takes_inputs):
-                signals[part.name] = share_of(own, estimate, place, record)
-        shape = np.broadcast_shapes(*(signal.mean.shape for signal in signals.values()))
+                shares[part.name] = share_of(own, estimate, place, record)
+        shape = np.broadcast_shapes(*(mean.shape for mean, _ in shares.values()))
 
-        def shaped(array: Array) -> Array:
-            return jnp.broadcast_to(array, shape) if self._many_channels else array[..., 0]
+        def shaped(array: HostOrDevice) -> Array:
+            wide = namespace(array).broadcast_to(array, shape)
+            return checks.to_jax(wide if self._many_channels else wide[..., 0])
 
-        return {name: jax.tree.map(shaped, signal) for name, signal in signals.items()}
+        return {name: Signal(*map(shaped, share)) for name, share in shares.items()}
 
     def _path_axes(self, params: Params) -> tuple[int, ...]:
         """The axes that the parameters have in front of their own."""
@@ -226,18 +241,6 @@ class Structure(eqx.Module):
                     given = np.shape(own[key]) if eqx.is_array(own[key]) else ()
                     found.append(given[: max(len(given) - len(shape) - wide, 0)])
         return min(found, key=len, default=())
-
-
-@eqx.filter_jit
-def _assemble(
-    structure: Structure, values: list[dict[str, Array]]
-) -> tuple[list[FullSummand], FullSummand, Array]:
-    """The matrices of each part, their sum and R. As one program, they compile sooner."""
-    dtype = jax.tree.leaves(values)[0].dtype
-    pairs = zip(structure.parts, values, strict=True)
-    parts = [in_full(part.block(**own), dtype) for part, own in pairs]
-    whole = summed(parts, structure.continuous)
-    return parts, whole, jnp.diag(whole.variance)
 
 
 @storable

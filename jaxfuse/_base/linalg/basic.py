@@ -161,10 +161,10 @@ def divide(a: Float[Array, "..."], b: Float[Array, "..."], where: Bool[Array, ".
     return quotient(jnp.where(where, a, 0), jnp.where(where, b, 1))
 
 
-def safe_sqrt(a: Float[Array, "..."]) -> Float[Array, "..."]:
+def safe_sqrt(a: Float[Array | np.ndarray, "..."]) -> Float[Array | np.ndarray, "..."]:
     """The root, with a zero gradient at zero. NaN stays NaN."""
-    vanishes = a <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, a)))
+    xp, vanishes = np if isinstance(a, np.ndarray) else jnp, a <= 0
+    return xp.where(vanishes, 0, xp.sqrt(xp.where(vanishes, 1, a)))
 
 
 def cancelled(
