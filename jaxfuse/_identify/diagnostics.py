@@ -9,7 +9,8 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import checks
-from jaxfuse._base.namespace import as_jax, in_namespace
+from jaxfuse._base.arrays import to_device
+from jaxfuse._base.compiling import computed, suits_numpy
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.filters import forward_filter
@@ -161,13 +162,13 @@ def diagnose(model: Model, record: Record, *, lags: int = 10, fitted: int = 0) -
     forward = forward_filter(model, record)
     coarse = rounded_away(record, forward.mean.dtype)
     innovations = forward.standardised_innovations
-    xp, (errors, ok, coarse) = in_namespace((innovations, forward.ok, coarse))
-    if xp is np:
+    if suits_numpy(innovations):
         with np.errstate(all="ignore"):
-            statistics = _statistics(HOST, errors, lags, int(fitted))
+            statistics = _statistics(HOST, np.asarray(innovations), lags, int(fitted))
     else:
-        statistics = _compiled_statistics(TRACED, errors, lags, int(fitted))
-    return Diagnostics(forward.times, innovations, *statistics, ok=checks.to_jax(ok & ~coarse))
+        statistics = _compiled_statistics(TRACED, innovations, lags, int(fitted))
+    ok = computed(lambda _, ok, coarse: ok & ~coarse, forward.ok, coarse)
+    return Diagnostics(forward.times, innovations, *statistics, ok=ok)
 
 
 class _Statistics(NamedTuple):
@@ -209,7 +210,7 @@ def _statistics(
     ljung_box = _chi_squared(on, n * (n + 2) * terms.sum(0), lags - fitted)
     shape = third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4
     normality = _chi_squared(on, xp.where(count > 3, n / 6 * shape, xp.nan), 2)
-    moments = as_jax((count, mean, xp.sqrt(second), xp.moveaxis(correlations, 0, -2)))
+    moments = to_device((count, mean, xp.sqrt(second), xp.moveaxis(correlations, 0, -2)))
     return _Statistics(*moments, ljung_box, normality)
 
 
@@ -219,4 +220,4 @@ _compiled_statistics = eqx.filter_jit(_statistics)
 def _chi_squared(on: Backend, statistic: Float[HostOrDevice, "*paths m"], freedom: int) -> Test:
     special = scipy.special if on is HOST else jax.scipy.special
     p_value = special.gammaincc(on.xp.full_like(statistic, freedom / 2), statistic / 2)
-    return Test(*as_jax((statistic, p_value)))
+    return Test(checks.to_jax(statistic), checks.to_jax(p_value))

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxfuse._base.namespace import as_jax, in_namespace
+from jaxfuse._base.compiling import computed
 from jaxfuse._base.pickles import storable
 from jaxfuse._identify.search.state import Status
 from jaxfuse._identify.solve import MAX_CURVATURE
@@ -75,8 +75,7 @@ class Fit(eqx.Module):
     @property
     def aic(self) -> Float[Array, "..."]:
         """2 k - 2 `log_likelihood`, for k fitted numbers. Diffuse states are not counted."""
-        _, log_likelihood = in_namespace(self.log_likelihood)
-        return as_jax(2 * len(self.names) - 2 * log_likelihood)
+        return computed(lambda _, value: 2 * len(self.names) - 2 * value, self.log_likelihood)
 
     @property
     def message(self) -> str | list:

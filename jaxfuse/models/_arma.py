@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxfuse._base import checks
-from jaxfuse._base.namespace import namespace
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._identify.parameters import Positive, Stable
 from jaxfuse.models._blocks import Summand

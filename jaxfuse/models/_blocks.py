@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 from scipy import linalg
 
-from jaxfuse._base.namespace import namespace
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice, Numbers
 from jaxfuse._engine.rows.transition import Generator, settle
 
@@ -51,7 +51,7 @@ class FullSummand(NamedTuple):
 
 def in_full(block: Summand, dtype: DTypeLike) -> FullSummand:
     def array(given: Numbers, rank: int) -> HostOrDevice:
-        return namespace(given).array(given, dtype, ndmin=rank)
+        return namespace(*jax.tree.leaves(given)).array(given, dtype, ndmin=rank)
 
     A, B = array(block.A, 1), array(block.B, 1)
     n, B = len(A), B[:, None] if B.ndim == 1 else B
@@ -90,7 +90,7 @@ def summed(parts: list[FullSummand], continuous: bool) -> FullSummand:
     return FullSummand(
         _block_diagonal([part.A for part in parts]),
         _block_diagonal([part.Q for part in parts]),
-        namespace(readers).concatenate(readers, 1),
+        namespace(*readers).concatenate(readers, 1),
         variance,
         offset,
         Du,
@@ -104,7 +104,7 @@ def _block_diagonal(blocks: list[HostOrDevice]) -> Float[HostOrDevice, "n n"]:
     for block in blocks:
         before, first = first, first + len(block)
         rows.append(namespace(block).pad(block, [(0, 0), (before, size - first)]))
-    return namespace(rows).concatenate(rows)
+    return namespace(*rows).concatenate(rows)
 
 
 def _first_cov(part: FullSummand, continuous: bool) -> Float[HostOrDevice, "n n"]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxfuse._base import checks
-from jaxfuse._base.namespace import namespace
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._identify.parameters import Correlations, Positive, correlation_matrix
 from jaxfuse.models._blocks import Summand

@@ -1,11 +1,16 @@
 """One part's share of the smoothed signal."""
 
+from types import ModuleType
+
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfuse._base.arrays import Numeric
+from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._base.linalg import over_paths, safe_sqrt
-from jaxfuse._base.namespace import in_namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._record.record import Record
@@ -43,10 +48,11 @@ def share_of(
         own.offset,
         own.Du,
     )
-    xp, (states, cov, inputs, C, offset, Du) = in_namespace(given)
+    xp: ModuleType = np if suits_numpy(*jax.tree.leaves(given)) else jnp
+    states, cov, inputs, C, offset, Du = jax.tree.map(xp.asarray, given)
     paths, cov = states.ndim - 2, cov[..., None, place, place]
 
-    def by_row(array: HostOrDevice, rank: int) -> HostOrDevice:
+    def by_row(array: Numeric, rank: int) -> Numeric:
         return xp.expand_dims(over_paths(array.astype(cov.dtype), paths, rank), paths)
 
     C = by_row(C, 2)

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxfuse._base.namespace import namespace
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._identify.parameters import Positive
 from jaxfuse.models._blocks import Summand

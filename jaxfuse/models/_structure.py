@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxfuse._base import checks
-from jaxfuse._base.namespace import namespace
+from jaxfuse._base.arrays import namespace, to_device
+from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
@@ -125,11 +126,12 @@ class Structure(eqx.Module):
         """`_matrices`, where the parameters have these axes in front."""
         if not axes:
             return self._matrices(params)
-        if namespace(params) is not np:
-            return eqx.filter_vmap(lambda own: self._matrices_by_path(own, axes[1:]))(params)
         arrays, rest = eqx.partition(params, eqx.is_array)
-        leaves, structure = jax.tree.flatten(jax.device_get(arrays))
-        paths = (eqx.combine(structure.unflatten(own), rest) for own in zip(*leaves, strict=True))
+        leaves, structure = jax.tree.flatten(arrays)
+        if not suits_numpy(*leaves):
+            return eqx.filter_vmap(lambda own: self._matrices_by_path(own, axes[1:]))(params)
+        by_path = zip(*map(np.asarray, leaves), strict=True)
+        paths = (eqx.combine(structure.unflatten(own), rest) for own in by_path)
         return stacked([self._matrices_by_path(own, axes[1:]) for own in paths])
 
     def start(self, record: Record) -> dict[str, dict[str, PyTree]]:
@@ -227,7 +229,7 @@ class Structure(eqx.Module):
 
         def shaped(array: HostOrDevice) -> Array:
             wide = namespace(array).broadcast_to(array, shape)
-            return checks.to_jax(wide if self._many_channels else wide[..., 0])
+            return to_device(wide if self._many_channels else wide[..., 0])
 
         return {name: Signal(*map(shaped, share)) for name, share in shares.items()}
 
