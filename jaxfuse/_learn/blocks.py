@@ -104,11 +104,9 @@ def blocks_for(steps: int, periods: Sequence[float]) -> list[Process]:
     return blocks
 
 
-def model_of(
-    clusters: Sequence[Cluster], columns: Sequence[int], spare: int = 0
-) -> ContinuousModel:
-    """The model whose channels are `columns`, with `spare` more states that nothing reads."""
-    size = sum(cluster.states for cluster in clusters) + spare
+def model_of(clusters: Sequence[Cluster], columns: Sequence[int]) -> ContinuousModel:
+    """The model whose channels are `columns`. With no blocks, it has a state that nothing reads."""
+    size = max(sum(cluster.states for cluster in clusters), 1)
     A, C, noise = -np.eye(size), np.zeros((len(columns), size)), np.zeros(len(columns))
     first = 0
     for cluster in clusters:

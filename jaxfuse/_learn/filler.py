@@ -75,9 +75,8 @@ class Filler:
 
     @property
     def model(self) -> ContinuousModel:
-        clusters = self._lesson.clusters
         with jax.enable_x64(True):
-            return model_of(clusters, range(len(self._lesson.habits)), 0 if clusters else 1)
+            return model_of(self._lesson.clusters, range(len(self._lesson.habits)))
 
     @property
     def scores(self) -> pd.DataFrame:

@@ -14,11 +14,9 @@ from jaxfuse._learn.blocks import Cluster, model_of
 from jaxfuse._learn.profile import Profile
 from jaxfuse._learn.sheet import LONG_STEP, Sheet, Spans
 from jaxfuse._learn.whittle import NOISE_FLOOR
-from jaxfuse._model.model import ContinuousModel
 from jaxfuse._record.record import Record
 
 _STEP_BITS = 5  # Steps are rounded to about 3%, so that uneven times have few distinct ones.
-_FEWEST_ROWS, _STATE_MULTIPLE = 64, 8  # Rows and states are padded, so that calls share a program.
 
 
 @storable
@@ -124,27 +122,25 @@ def smooth_cluster(
     rows = record_rows(mesh, tracks)
     at = np.arange(len(mesh.times)) if at is None else at
     readings = np.stack([track.residuals for track in tracks], -1) if readings is None else readings
-    values = _padded(readings[..., rows, :], np.nan)
+    values = readings[..., rows, :]
     kinds: list[Kind] = [track.kind for track in tracks]
-    times = _extended(mesh.times[rows])
+    times = mesh.times[rows]
     for channel, kind in enumerate(kinds):
         if kind == "total" and np.isnan(values[..., channel]).all():
             values[..., 0, channel] = 0  # One reading fixes its baseline, and says nothing else.
     floors = NOISE_FLOOR * cluster.variances
     errors = np.stack([_errors(*pair, mesh) for pair in zip(tracks, floors, strict=True)], -1)
-    resets = _padded(np.stack([track.resets for track in tracks], -1)[rows], False)
-    wanted = None
-    if not np.array_equal(at, rows):
-        wanted = np.pad(mesh.times[at], (0, _padded_size(len(at)) - len(at)), mode="edge")
+    resets = np.stack([track.resets for track in tracks], -1)[rows]
+    wanted = None if np.array_equal(at, rows) else mesh.times[at]
     with jax.enable_x64(True):
-        error = None if set(kinds) == {"sample"} else _padded(errors[rows], 0.0)
+        error = None if set(kinds) == {"sample"} else errors[rows]
         record = Record(
             values, times, kind=kinds, error=error, reset=resets if resets.any() else None
         )
-        found = impute(_padded_model(cluster), record, at=wanted)
+        found = impute(model_of([cluster], cluster.places), record, at=wanted)
         variances = (np.asarray(x) for x in found.stored_variances)
         std, rate_std = (np.sqrt(np.maximum(x, 0)).reshape(-1, *x.shape[-2:])[0] for x in variances)
-        parts = [np.asarray(x)[..., : len(at), :] for x in (found.mean, std, found.rate, rate_std)]
+        parts = [np.asarray(x) for x in (found.mean, std, found.rate, rate_std)]
     noises = errors[at] ** 2 + np.where(np.array(kinds) == "sample", cluster.noise, 0)[None]
     return [ChannelMoments(*(part[..., j] for part in (*parts, noises))) for j in range(len(kinds))]
 
@@ -156,13 +152,10 @@ def draw_errors(
 
     This is Durbin and Koopman's simulation smoother: smooth a simulated record with the same gaps.
     """
-    rows = len(mesh.times)
     kinds: list[Kind] = ["sample" if track.kind == "sample" else "total" for track in tracks]
     with jax.enable_x64(True):
-        record = simulate(
-            _padded_model(cluster), _extended(mesh.times), key, paths=paths, kind=kinds
-        )[1]
-        truth = np.array(record.values)[:, :rows]
+        model = model_of([cluster], cluster.places)
+        truth = np.array(simulate(model, mesh.times, key, paths=paths, kind=kinds)[1].values)
     readings = np.where(
         np.stack([np.isnan(track.values) for track in tracks], -1)[None], np.nan, truth
     )
@@ -180,26 +173,3 @@ def _errors(track: Track, variance: float, mesh: Mesh) -> np.ndarray:
     lengths = mesh.times[last] - mesh.times[first]
     errors[last] = np.where(lengths <= LONG_STEP, np.sqrt(variance) * lengths, 0)
     return errors
-
-
-def _padded_model(cluster: Cluster) -> ContinuousModel:
-    return model_of([cluster], cluster.places, -cluster.states % _STATE_MULTIPLE)
-
-
-def _padded_size(rows: int) -> int:
-    """The next size of the form 4, 5, 6 or 7 times a power of two; or of two, if that is cheap."""
-    grain = 2 ** max(rows.bit_length() - (1 if rows < 1024 else 3), 0)
-    return max(_FEWEST_ROWS, -(-rows // grain) * grain)
-
-
-def _padded(array: np.ndarray, value: float) -> np.ndarray:
-    rows = array.shape[-2]
-    widths = [(0, 0)] * (array.ndim - 2) + [(0, _padded_size(rows) - rows), (0, 0)]
-    return np.pad(array, widths, constant_values=value)
-
-
-def _extended(times: np.ndarray) -> np.ndarray:
-    step = times[-1] - times[-2] if len(times) > 1 else 1.0
-    return np.append(
-        times, times[-1] + step * np.arange(1, _padded_size(len(times)) - len(times) + 1)
-    )
