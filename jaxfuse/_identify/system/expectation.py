@@ -8,11 +8,10 @@ covariance and z = (x, 1, u), the log-likelihood's gradient holds the expected s
 from collections.abc import Collection
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxfuse._estimate.smooth import smooth
-from jaxfuse._identify.system.slopes import Block, Flavour, Matrices, likelihood_slopes
+from jaxfuse._identify.search.backend import HOST, TRACED
+from jaxfuse._identify.system.slopes import Block, Flavour, Matrices, likelihood_slopes, query_at
 from jaxfuse._record.record import Record
 
 RANK = 1e-13  # Regressors count as dependent below this relative eigenvalue of their products.
@@ -29,22 +28,23 @@ class Expectations(NamedTuple):
 
 def expect(flavour: Flavour, matrices: Matrices, record: Record) -> Expectations:
     value, slopes = likelihood_slopes(flavour, matrices, record)
-    estimate = smooth(flavour.model(matrices), record)
-    *paths, rows, n = estimate.mean.shape
-    assert estimate.stored_cov is not None
-    inputs = jnp.zeros((rows, 0)) if record.inputs is None else record.inputs
-    known = jnp.broadcast_to(inputs, (*paths, *inputs.shape[-2:]))
-    z = jnp.concatenate([estimate.mean, jnp.ones((*paths, rows, 1)), known], -1)
-    z = z.reshape(-1, rows, z.shape[-1])
-    cov = estimate.stored_cov.reshape(-1, rows, n, n)  # Paths that share their gaps share one.
+    query = query_at(flavour, matrices, record)
+    xp, smoothed = query.xp, query.solve("smooth")
+    on, (*paths, rows, n, _) = HOST if xp is np else TRACED, smoothed["mean"].shape
+    inputs = xp.zeros((rows, 0, 1)) if record.inputs is None else query.arrays["inputs"]
+    known = xp.broadcast_to(inputs, (*paths, *inputs.shape[-3:]))
+    z = xp.concatenate([smoothed["mean"], xp.ones((*paths, rows, 1, 1)), known], -2)
+    z = z.reshape(-1, rows, z.shape[-2])
+    cov = smoothed["cov"].reshape(-1, rows, n, n)  # Paths that share their gaps share one.
 
     def products(which: slice) -> Block:
-        means = jnp.einsum("pri,prj->ij", z[:, which], z[:, which], precision="highest")
-        return means.at[:n, :n].add(len(z) / len(cov) * cov[:, which].sum((0, 1)))
+        means = z[:, which].reshape(-1, z.shape[-1])
+        spread = len(z) / len(cov) * cov[:, which].sum((0, 1))
+        return on.matmul(means.T, means) + xp.pad(spread, (0, z.shape[-1] - n))
 
     first_mean = z[:, 0, :n].mean(0)
     apart = z[:, 0, :n] - first_mean[None]
-    first_cov = cov[:, 0].mean(0) + jnp.matmul(apart.T, apart, precision="highest") / len(z)
+    first_cov = cov[:, 0].mean(0) + on.matmul(apart.T, apart) / len(z)
     sums = products(slice(None)), products(slice(-1, None))
     return Expectations(value, slopes, *sums, first_mean, first_cov)
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
+from jaxfuse._engine.choice import uses_kernel
 from jaxfuse._identify.system.even import cells_of
 from jaxfuse._identify.system.plant import OUTPUT_FLOOR, Plant
 from jaxfuse._identify.system.scaled import Runs
-from jaxfuse._identify.system.slopes import Flavour, Matrices, likelihood_slopes, on_the_host
+from jaxfuse._identify.system.slopes import Block, Flavour, Matrices, likelihood_slopes, on_the_host
 from jaxfuse._record.record import Record
 
 BANDS = 150  # Half of the bands of frequency are evenly spaced, and half geometrically.
@@ -25,21 +26,24 @@ class Spot(NamedTuple):
 class Surface:
     """Evaluates plants on one record.
 
-    Each size of state is compiled anew, so plants are padded with idle states up to `room`.
+    The scan compiles each size of state anew, so for it plants get idle states up to `room`.
     """
 
     def __init__(self, runs: Runs, room: int) -> None:
         self.runs, self.room = runs, room
+        self.on_scan = not uses_kernel(None)
+        self.late = self.on_scan and not runs.continuous  # See `_slopes_one_row_late`.
         self.record = self.prepared(runs.values)
         self.counts = np.isfinite(runs.rises().value).sum((0, 1))
         self.frequencies, self.shares, self.input_spectrum = _bands(runs)
-        self.slopes = on_the_host(likelihood_slopes if runs.continuous else _slopes_one_row_late)
-        self.flavour = Flavour(runs.continuous, not runs.is_kind("sample").all())
+        self.slopes = on_the_host(_slopes_one_row_late if self.late else likelihood_slopes)
+        correlated = not runs.is_kind("sample").all() if runs.continuous else not self.late
+        self.flavour = Flavour(runs.continuous, correlated)
 
     def prepared(self, values: np.ndarray) -> Record:
         """The record with these readings, as `at` takes it."""
         runs = self.runs._replace(values=values)
-        if not runs.continuous:
+        if self.late:
             before, after = [(0, 0), (1, 0), (0, 0)], [(0, 0), (0, 1), (0, 0)]
             runs = runs._replace(
                 values=np.pad(values, before, constant_values=np.nan),
@@ -54,19 +58,26 @@ class Surface:
             return nowhere
         if plant.order > self.room:
             self.room = plant.order + 3
-        matrices, n, idle = plant.matrices(), plant.order, self.room - plant.order
-        rows, columns = (np.r_[:n, self.room : size + idle] for size in matrices.gains.shape)
-        places = (np.ix_(rows, columns), np.ix_(rows, rows), slice(n), (slice(n), slice(n)))
-        gains = np.zeros((len(rows) + idle, len(columns) + idle))
-        gains[: self.room, : self.room] = -np.eye(self.room) * plant.continuous
-        padded = Matrices(gains, np.eye(len(gains)), np.zeros(self.room), np.eye(self.room))
-        for whole, place, part in zip(padded, places, matrices, strict=True):
-            np.asarray(whole)[place] = part
-        value, slopes = self.slopes(self.flavour, padded, self.record if record is None else record)
-        slopes = Matrices(*(slope[place] for slope, place in zip(slopes, places, strict=True)))
+        matrices, slopes_at = plant.matrices(), self._padded_slopes if self.on_scan else self.slopes
+        value, slopes = slopes_at(self.flavour, matrices, self.record if record is None else record)
         if not np.isfinite(value) or not all(np.isfinite(slope).all() for slope in slopes):
             return nowhere
         return Spot(plant, float(value), plant.pull_back(matrices, slopes))
+
+    def _padded_slopes(
+        self, flavour: Flavour, matrices: Matrices, record: Record
+    ) -> tuple[Float[Block, ""], Matrices]:
+        n = len(matrices.mean)
+        idle = self.room - n
+        rows, columns = (np.r_[:n, self.room : size + idle] for size in matrices.gains.shape)
+        places = (np.ix_(rows, columns), np.ix_(rows, rows), slice(n), (slice(n), slice(n)))
+        gains = np.zeros((len(rows) + idle, len(columns) + idle))
+        gains[: self.room, : self.room] = -np.eye(self.room) * flavour.continuous
+        padded = Matrices(gains, np.eye(len(gains)), np.zeros(self.room), np.eye(self.room))
+        for whole, place, part in zip(padded, places, matrices, strict=True):
+            np.asarray(whole)[place] = part
+        value, slopes = self.slopes(flavour, padded, record)
+        return value, Matrices(*(slope[place] for slope, place in zip(slopes, places, strict=True)))
 
     def information(self, plant: Plant) -> np.ndarray:
         """Whittle's approximation to Fisher's information on the entries of `plant.matrix`.
@@ -105,11 +116,11 @@ class Surface:
 
 def _slopes_one_row_late(
     flavour: Flavour, matrices: Matrices, record: Record
-) -> tuple[Float[Array, ""], Matrices]:
+) -> tuple[Float[Block, ""], Matrices]:
     """`likelihood_slopes` of a discrete model, on a record whose readings come one row late.
 
     The state is then (x, the y of the row before), and both noises enter its step. So there is no
-    S, with which the step would change from row to row, at several times the cost.
+    S, with which the scan's step would change from row to row, at several times the cost.
     """
     (gains, noise, mean, cov), n = matrices, len(matrices.mean)
     size, m = len(gains), len(gains) - n
