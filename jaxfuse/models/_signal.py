@@ -1,7 +1,5 @@
 """One part's share of the smoothed signal."""
 
-from types import ModuleType
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -48,12 +46,13 @@ def share_of(
         own.offset,
         own.Du,
     )
-    xp: ModuleType = np if suits_numpy(*jax.tree.leaves(given)) else jnp
+    xp = np if suits_numpy(*jax.tree.leaves(given)) else jnp
     states, cov, inputs, C, offset, Du = jax.tree.map(xp.asarray, given)
     paths, cov = states.ndim - 2, cov[..., None, place, place]
 
     def by_row(array: Numeric, rank: int) -> Numeric:
-        return xp.expand_dims(over_paths(array.astype(cov.dtype), paths, rank), paths)
+        wide = over_paths(array.astype(cov.dtype), paths, rank)
+        return wide.reshape((*wide.shape[:paths], 1, *wide.shape[paths:]))
 
     C = by_row(C, 2)
     weights = C[..., :, None] * C[..., None, :]

@@ -71,6 +71,28 @@ def test_arma_autocovariance(ar, ma):
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_numpy_builds_the_model_that_jit_builds(dtype):
+    """A full seasonal pattern makes the structure work out its other parts' prior."""
+    seasonal = models.Seasonal(4.0, 2, last="cosine")
+    structure = seasonal + models.CARMA(3, 1) + models.Matern32(timescale=2.0) + models.Noise()
+    carma = {"ar": np.poly([-1e-3, -2e-3, -5e-3])[1:], "ma": [0.5], "sigma": 1e-6}
+    params = {"seasonal": {"sigma": 0.1}, "matern32": {"std": 2.0}, "noise": {"sigma": 0.3}}
+    params["carma"] = carma
+    params = {
+        part: {k: np.asarray(x, dtype) for k, x in own.items()} for part, own in params.items()
+    }
+    found, wanted = structure(params), jax.jit(lambda p: structure(p))(params)
+    assert jax.tree.structure(found) == jax.tree.structure(wanted)
+    assert all(isinstance(x, jax.Array) and x.dtype == dtype for x in jax.tree.leaves(found))
+    close = 1000 * np.finfo(dtype).eps
+    for name in "AQCR":
+        np.testing.assert_allclose(getattr(found, name), getattr(wanted, name), close)
+    stds = np.sqrt(np.diag(wanted.start.cov))
+    apart = np.abs(np.asarray(found.start.cov) - np.asarray(wanted.start.cov))
+    assert stds[4:].all() and (apart <= close * np.outer(stds, stds)).all()
+
+
 @pytest.mark.parametrize("sign", [-1, 1])
 def test_stable_coefficients(sign):
     for free in np.random.default_rng(0).normal(size=(5, 4)) * 2:
