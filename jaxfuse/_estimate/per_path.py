@@ -3,12 +3,15 @@
 import copy
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
+from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._base.linalg import over_paths
 from jaxfuse._base.loop import Item
 from jaxfuse._base.types import Tree
@@ -37,11 +40,13 @@ def _map_arrays(function: Callable[[Array, int], object], record: Record) -> Rec
 def record_of_path(record: Record, index: int | Int[Array, ""]) -> Record:
     """The record of the path at this flat index."""
     paths = record.values.shape[:-2]
-    place = jnp.unravel_index(index, paths)
+    xp = np if isinstance(index, int) and suits_numpy(record.values) else jnp
+    place = xp.unravel_index(index, paths)
 
-    def pick(array: Array, rank: int) -> Array:
-        array = over_paths(jnp.asarray(array), len(paths), rank)
-        return array[tuple(i if n > 1 else 0 for i, n in zip(place, array.shape, strict=False))]
+    def pick(whole: Array, rank: int) -> Array:
+        array = over_paths(cast(Array, xp.asarray(whole)), len(paths), rank)
+        own = array[tuple(i if n > 1 else 0 for i, n in zip(place, array.shape, strict=False))]
+        return jax.device_put(own) if xp is np and isinstance(whole, jax.Array) else own
 
     return _map_arrays(pick, record)
 

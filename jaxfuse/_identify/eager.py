@@ -1,11 +1,9 @@
-"""A fit outside any trace: the search runs in NumPy, around one compiled gradient."""
+"""A fit outside any trace: the search runs in NumPy, around the kernel or a compiled loss."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,33 +11,30 @@ from jaxtyping import Array
 
 from jaxfuse._base.compiling import compiled
 from jaxfuse._base.types import HostOrDevice
+from jaxfuse._engine.choice import uses_kernel
 from jaxfuse._estimate.per_path import each, record_of_path
 from jaxfuse._identify import progress
+from jaxfuse._identify.coefficients import coefficients_of
 from jaxfuse._identify.objective import Objective
+from jaxfuse._identify.on_kernel import KernelEvaluator
 from jaxfuse._identify.resolution import short_of_exact
 from jaxfuse._identify.search.backend import HOST, stacked
 from jaxfuse._identify.search.follow import Descent, Optimiser
 from jaxfuse._identify.search.state import Point, Status
+from jaxfuse._identify.skeleton import Skeleton, split_arrays
 from jaxfuse._identify.solve import Evaluator, Request, Solved, solve_record
 from jaxfuse._identify.space import Space
 from jaxfuse._record.record import Record
 
 PATHS_AT_ONCE = 32  # From this many paths on, the search is compiled too, for this many a call.
+KERNEL_PATHS = 256  # The same on the kernel: the host's search costs milliseconds for each path.
 LEG = 50  # Steps of the user's optimiser between two reports of progress.
 
 
-@dataclasses.dataclass(frozen=True)
-class _Skeleton:
-    """A pytree without its arrays, as one static leaf. Each other leaf is kept with its type."""
-
-    structure: jax.tree_util.PyTreeDef  # pyright: ignore[reportInvalidTypeForm]
-    rest: tuple[tuple[type, object] | None, ...]
-
-
-def _packed_point(skeleton: _Skeleton, arrays: list[Array], free: HostOrDevice) -> Array:
-    given = iter(arrays)
-    leaves = [next(given) if leaf is None else leaf[1] for leaf in skeleton.rest]
-    objective, record = skeleton.structure.unflatten(leaves)
+def _packed_point(
+    skeleton: Skeleton[tuple[Objective, Record]], arrays: list[Array], free: HostOrDevice
+) -> Array:
+    objective, record = skeleton.filled(arrays)
     _, value, gradient = objective.point(record, free)
     return jnp.append(gradient, value)
 
@@ -59,20 +54,16 @@ def _leg(
 
 
 class HostEvaluator(Evaluator):
-    """Takes and gives NumPy arrays."""
+    """Takes and gives NumPy arrays, around a gradient that is compiled with the record."""
 
     on = HOST
 
     def __init__(self, objective: Objective, record: Record) -> None:
         super().__init__(objective, record)
-        # Flattening modules costs more than a short record's gradient, so it is done once.
-        leaves, structure = jax.tree.flatten((objective, record))
-        rest = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-        arrays = jax.device_put([leaf for leaf in leaves if eqx.is_array(leaf)])
-        self._packed = partial(compiled(_packed_point), _Skeleton(structure, rest), arrays)
+        self._packed = partial(compiled(_packed_point), *split_arrays((objective, record)))
         self.report = None if objective.per_path else progress.report_step
 
-    def __call__(self, free: HostOrDevice, matters: HostOrDevice | bool = True) -> Point:
+    def __call__(self, free: HostOrDevice) -> Point:
         packed = np.asarray(self._packed(free))
         return Point(free, packed[-1], packed[:-1])
 
@@ -106,11 +97,20 @@ class HostEvaluator(Evaluator):
 
 def solve_eagerly(objective: Objective, record: Record, request: Request) -> Solved:
     """The fit, or that of each path, as NumPy arrays."""
+    coefficients = None
+    if objective.loss is None and request.optimiser is None and uses_kernel(None):
+        coefficients = coefficients_of(
+            objective, np.asarray(request.starts[0]), record.values.dtype
+        )
+    if coefficients is None:
+        evaluator_of, many = partial(HostEvaluator, objective), PATHS_AT_ONCE
+    else:
+        evaluator_of, many = partial(KernelEvaluator, objective, coefficients), KERNEL_PATHS
     with np.errstate(all="ignore"):
         if objective.per_path:
-            return _solve_paths(objective, record, request)
-        solved = solve_record(HostEvaluator(objective, record), request)
-        return _usable(objective, lambda: record, request, solved)
+            return _solve_paths(objective, record, request, evaluator_of, many)
+        evaluate = evaluator_of(record)
+        return _usable(lambda: evaluate, request, solve_record(evaluate, request))
 
 
 def _solve_batch(objective: Objective, record: Record, request: Request, indices: Array) -> Solved:
@@ -120,37 +120,41 @@ def _solve_batch(objective: Objective, record: Record, request: Request, indices
     return each(of_one, indices)
 
 
-def _solve_paths(objective: Objective, record: Record, request: Request) -> Solved:
+def _solve_paths(
+    objective: Objective,
+    record: Record,
+    request: Request,
+    evaluator_of: Callable[[Record], Evaluator],
+    many: int,
+) -> Solved:
+    """With fewer paths than `many`, each is searched on the host."""
+
+    def evaluator_at(index: int) -> Evaluator:
+        return evaluator_of(record_of_path(record, index))
+
     paths, fits = record.values.shape[:-2], []
     count = math.prod(paths)
-    size = (
-        1 if count < PATHS_AT_ONCE else PATHS_AT_ONCE if jax.default_backend() == "cpu" else count
-    )
+    size = 1 if count < many else PATHS_AT_ONCE if jax.default_backend() == "cpu" else count
     for first in range(0, count, size):
         progress.report_stage(f"path {first + 1} of {count}")
         if size == 1:
-            evaluate = HostEvaluator(objective, record_of_path(record, first))
-            fits.append(solve_record(evaluate, request))
+            fits.append(solve_record(evaluator_at(first), request))
             continue
         indices = np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)
         batch = compiled(_solve_batch)(objective, record, request, jnp.asarray(indices))
         leaves, structure = jax.tree.flatten(jax.device_get(batch))
         fits += map(structure.unflatten, zip(*leaves, strict=True))
-    fits = [
-        _usable(objective, partial(record_of_path, record, index), request, fits[index])
-        for index in range(count)
-    ]
+    fits = [_usable(partial(evaluator_at, index), request, fits[index]) for index in range(count)]
     return jax.tree.map(lambda leaf: leaf.reshape(paths + leaf.shape[1:]), stacked(fits))
 
 
-def _usable(
-    objective: Objective, record_of: Callable[[], Record], request: Request, solved: Solved
-) -> Solved:
+def _usable(evaluator: Callable[[], Evaluator], request: Request, solved: Solved) -> Solved:
     """The same fit, unless its noise fell to rounding: then with a little more, and a status."""
     end = solved.end
     if end.status not in (Status.STEPS, Status.STALLED, Status.EDGE):
         return solved
-    evaluate = HostEvaluator(objective, record_of())
+    evaluate = evaluator()
+    objective = evaluate.objective
     free = short_of_exact(
         lambda free: objective.model(jnp.asarray(evaluate.values(free))),
         evaluate.record,

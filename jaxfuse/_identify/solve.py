@@ -53,7 +53,7 @@ class Evaluator:
     def __init__(self, objective: Objective, record: Record) -> None:
         self.objective, self.record = objective, record
 
-    def __call__(self, free: HostOrDevice, matters: HostOrDevice | bool = True) -> Point:
+    def __call__(self, free: HostOrDevice) -> Point:
         return self.objective.point(self.record, free)
 
     def values(self, free: HostOrDevice) -> HostOrDevice:
@@ -89,9 +89,7 @@ def solve_record(evaluate: Evaluator, request: Request) -> Solved:
         on.select(
             end.point.valid,
             lambda: ~xp.asarray(evaluate.record.mask).any() & in_nats,
-            lambda: xp.asarray(
-                fault_in(jnp.asarray(end.point.value)) % 32 == int(Cause.NOT_PINNED)
-            ),
+            lambda: xp.asarray(fault_in(xp.asarray(end.point.value)) % 32 == int(Cause.NOT_PINNED)),
         )
         & objective.per_path
     )

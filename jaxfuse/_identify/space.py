@@ -1,5 +1,6 @@
 """The map between the user's pytree of parameters and the one vector that the search moves."""
 
+import itertools
 import math
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._identify.parameters import Constrained, finite_numbers, is_constrained
+from jaxfuse._identify.parameters import Constrained, Positive, finite_numbers, is_constrained
 
 
 def is_fitted(leaf: PyTree) -> bool:
@@ -59,6 +60,16 @@ class Space(eqx.Module):
         return [(leaf, shape) for leaf, shape in pairs if shape is not None]
 
     @property
+    def _runs(self) -> list[tuple[Constrained | None, tuple[int, ...]]]:
+        """`_fitted`, with neighbours joined where they map alike, so that less is compiled."""
+        runs = []
+        for kind, run in itertools.groupby(self._fitted, lambda pair: type(pair[0])):
+            run = list(run)
+            joins = kind in (Positive, type(None))
+            runs += [(run[0][0], (sum(math.prod(shape) for _, shape in run),))] if joins else run
+        return runs
+
+    @property
     def bounded(self) -> np.ndarray:
         """Which entries of the vector belong to a `Constrained` leaf."""
         return np.concatenate([np.full(math.prod(s), x is not None) for x, s in self._fitted])
@@ -86,10 +97,11 @@ class Space(eqx.Module):
 
     def values(self, free: HostOrDevice) -> Float[Array, " size"]:
         """The parameters in the user's units, still as one vector."""
-        pairs = zip(self._fitted, map(jnp.asarray, self._split(free)), strict=True)
-        return jnp.concatenate(
-            [(part if leaf is None else leaf.constrain(part)).ravel() for (leaf, _), part in pairs]
-        )
+        free, parts, first = jnp.asarray(free), [], 0
+        for leaf, shape in self._runs:
+            part = free[first : (first := first + math.prod(shape))]
+            parts.append(part if leaf is None else leaf.constrain(part.reshape(shape)).ravel())
+        return jnp.concatenate(parts)
 
     def tree(self, vector: HostOrDevice, errors: bool = False) -> PyTree:
         """`vector`, shaped like `init`. As `errors`, a whole number that is not fitted has zero."""

@@ -12,7 +12,7 @@ import pytest
 from statsmodels.datasets import nile
 
 import jaxfuse as jf
-from jaxfuse._identify import progress
+from jaxfuse._identify import eager, progress
 
 DATA = pathlib.Path(__file__).parents[3] / "shared" / "data"
 NILE = nile.load_pandas().data["volume"].to_numpy()
@@ -202,8 +202,9 @@ def test_a_model_for_each_path():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [3, 35])  # The second is enough to have the search compiled.
-def test_an_empty_path_does_not_stop_the_others(count):
+@pytest.mark.parametrize("count", [3, 35])
+def test_an_empty_path_does_not_stop_the_others(count, monkeypatch):
+    monkeypatch.setattr(eager, "KERNEL_PATHS", 32)  # So that the search of 35 paths is compiled.
     y = np.random.default_rng(1).normal(size=(count, 40, 1))
     y[1] = np.nan
     result, others = jf.fit(white, WHITE, jf.Record(y), per_path=True), np.arange(count) != 1

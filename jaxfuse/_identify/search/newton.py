@@ -56,8 +56,7 @@ class Search:
         """The minimum that lies downhill of `free`. `report` hears the steps and the loss."""
 
         def turn(state: SearchState) -> SearchState:
-            # A step's first try may overshoot, and a shorter one will do as well.
-            seen = evaluate(state.trial, (state.phase != DESCEND) | (state.tries > 0))
+            seen = evaluate(state.trial)
             if report is not None:
                 report(state.steps, state.best.value)
             phases = (self.start, self.probe, self.descend, self.ladder)

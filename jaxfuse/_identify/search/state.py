@@ -33,13 +33,9 @@ class Point(NamedTuple):
 
 
 class Evaluate(Protocol):
-    """The loss and its gradient.
+    """The loss and its gradient."""
 
-    Unless the point `matters`, the search can do without it, so it may be called invalid when its
-    value would be costly to be sure of.
-    """
-
-    def __call__(self, free: HostOrDevice, matters: HostOrDevice | bool = True) -> Point: ...
+    def __call__(self, free: HostOrDevice) -> Point: ...
 
 
 class Minimum(NamedTuple):
