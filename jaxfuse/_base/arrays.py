@@ -31,5 +31,5 @@ def running_max(array: Int[Numeric, "*shape"], axis: int) -> Int[Numeric, "*shap
 
 
 def to_device(results: Tree) -> Tree:
-    """NumPy results as JAX arrays, which may share their memory. Nothing may write to them after."""
+    """NumPy results as JAX arrays, which may share their memory, so nothing may write to them."""
     return jax.device_put(results)

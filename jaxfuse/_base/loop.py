@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int
 
+from jaxfuse._base.manual import tracks_variation, varying_axes, varying_over
 from jaxfuse._base.types import Tree
 
 Carry = TypeVar("Carry")
@@ -37,12 +38,17 @@ def scan(
     leaves, structure = jax.tree.flatten(rows)
     fixed = [leaf[0] if len(leaf) == 1 else None for leaf in leaves]
     varying = [None if len(leaf) == 1 else leaf for leaf in leaves]
+    axes = frozenset()
+    if tracks_variation():
+        first = structure.unflatten([leaf[0] for leaf in leaves])
+        axes = varying_axes(carry, jax.make_jaxpr(body)(carry, first).out_avals)
 
     def step(carry: Carry, row: list[Array | None]) -> tuple[Carry, Tree]:
         merged = [a if b is None else b for a, b in zip(fixed, row, strict=True)]
-        return body(carry, jax.tree.unflatten(structure, merged))
+        carry, output = body(carry, structure.unflatten(merged))
+        return varying_over(axes, carry), output
 
-    return lax.scan(step, carry, varying, length=length, reverse=reverse)
+    return lax.scan(step, varying_over(axes, carry), varying, length=length, reverse=reverse)
 
 
 def repeat(count: int, body: Callable[[Index, Carry], Carry], carry: Carry) -> Carry:
@@ -81,11 +87,16 @@ def _largest_in_batch(
     return largest(counts), False
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def repeat_each(body: Callable[[Carry], Carry], counts: Int[Array, "..."], carry: Carry) -> Carry:
     """Apply `body` to each lane of `carry` as often as its count says, up to 64 times."""
+    return _repeat_each(body, counts, varying_over(varying_axes(counts, carry), carry))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _repeat_each(body: Callable[[Carry], Carry], counts: Int[Array, "..."], carry: Carry) -> Carry:
     step = partial(_where_due, body, counts)
-    return lax.fori_loop(jnp.int32(0), jnp.minimum(largest(counts), 64), step, carry)
+    first, last = varying_over(varying_axes(counts), jnp.int32(0)), jnp.minimum(largest(counts), 64)
+    return lax.fori_loop(first, last, step, carry)
 
 
 def _where_due(body: Callable[[Carry], Carry], counts: Array, index: Array, carry: Carry) -> Carry:
@@ -95,7 +106,7 @@ def _where_due(body: Callable[[Carry], Carry], counts: Array, index: Array, carr
     return jax.tree.map(choose, body(carry), carry)
 
 
-@repeat_each.defjvp
+@_repeat_each.defjvp
 def _repeat_each_jvp(
     body: Callable[[Carry], Carry], primals: tuple, tangents: tuple
 ) -> tuple[Carry, Carry]:

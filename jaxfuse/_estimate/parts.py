@@ -48,7 +48,7 @@ def vectors(columns: Float[Numeric, "*paths rows a 1"]) -> Float[Numeric, "*path
 
 
 def stored(query: Query, shared: Array) -> Array:
-    """A result that depends on the gaps alone: with no axes of paths if all agree, else with all."""
+    """A result that depends on the gaps alone, with all the axes of paths, or none if shared."""
     own = shared.shape[-3:]
     if math.prod(shared.shape[:-3]) == 1 and not query.options.batch:
         return shared.reshape(own)

@@ -108,8 +108,8 @@ def continued(
     joined["steps"] = joined_rows(steps_between(times[..., :2, :, :]), steps)
     if "slot" in arrays or steps.shape[-3] == 1:
         zeros = xp.zeros((1,) * len(paths) + (count, 1, 1), np.int32)
-        slot = arrays.get("slot", zeros[..., 1:, :, :])
-        joined["slot"] = joined_rows(zeros[..., :1, :, :], slot + 1)
+        own = {"slot": zeros[..., 1:, :, :]} | arrays
+        joined["slot"] = joined_rows(zeros[..., :1, :, :], own["slot"] + 1)
     return joined, times
 
 
@@ -124,7 +124,7 @@ def without_overlap(xp: ModuleType, start: FilterState, found: Arrays) -> Arrays
 
 
 def ending(xp: ModuleType, layout: Layout, arrays: Arrays, found: Arrays) -> tuple[Arrays, Arrays]:
-    """A state's arrays as `(*paths, 1, a, b)`: each path's own, then those that go with the gaps."""
+    """A state's arrays as `(*paths, 1, a, b)`: each path's own, then those that gaps decide."""
     code, cov = found["fault"], found["last_cov"]
     row = _last_readings(xp, layout, arrays)
     own = {
@@ -161,8 +161,8 @@ def _last_readings(xp: ModuleType, layout: Layout, arrays: Arrays) -> Arrays:
         row["values"] = xp.where(is_total, take_rows(arrays["values"], latest), row["values"])
         if "low" in arrays:
             row["low"] = take_rows(arrays["low"], latest)
-    error = row.get("error", xp.zeros((1,) * ndim, row["values"].dtype))
-    row["error"] = xp.maximum(finite_part(error), 0)
+    row.setdefault("error", xp.zeros((1,) * ndim, row["values"].dtype))
+    row["error"] = xp.maximum(finite_part(row["error"]), 0)
     return row | {"values": finite_part(row["values"])}
 
 
@@ -178,7 +178,7 @@ def last_stacks(xp: ModuleType, model: Model, batch: int, dtype: np.dtype | None
 def last_time(
     xp: ModuleType, record: Record, start: FilterState | None, dtype: np.dtype, batch: int
 ) -> Array:
-    """`(..., 1, 2)`, with any axes of paths that the times of this piece or the earlier ones have."""
+    """`(..., 1, 2)`, with any axes of paths that the times of any piece so far have."""
     assert record.clock is not None
     given = record.clock.times, record.clock.low
     times, low = (x if x is None else xp.asarray(x)[..., -1:] for x in given)

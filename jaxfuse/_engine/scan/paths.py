@@ -14,7 +14,7 @@ from jaxfuse._base.faults import nan_where_failed
 from jaxfuse._base.types import HostOrDevice, Tree
 from jaxfuse._engine.problem import Problem, path_shapes
 
-# Results by name. In a tile each is `(rows, a, b, lanes)`, or `(lanes,)` if it is one number a path.
+# Results by name. In a tile each is `(rows, a, b, lanes)`, or `(lanes,)` for one number a path.
 Fields: TypeAlias = dict[str, Array]
 
 # Lanes share these arrays, so `vmap` takes any axis of paths along which one of them varies.

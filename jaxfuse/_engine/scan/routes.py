@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 from jaxfuse._base.faults import NONE, Cause
 from jaxfuse._base.linalg import MATMUL_SIZE
 from jaxfuse._base.loop import checkpointed, largest
+from jaxfuse._base.manual import varying_axes, varying_over
 from jaxfuse._engine.problem import Job, Problem, path_shapes
 from jaxfuse._engine.scan.paths import Fields, Tiling, map_paths
 from jaxfuse._engine.scan.tile import Setting, rounded, setting_of
@@ -48,8 +49,13 @@ def run_task(
         return row_by_row(problem)
     blocks = -(-rows // min(BLOCK, 1 + rows // 64))
     found = _guarded(partial(run, blocks, Tiling(0, 0)), problem)
-    # Recomputing means that the branch not taken needs no room for what `grad` would store.
-    return lax.cond(_in_doubt(found), lambda: checkpointed(row_by_row, problem), lambda: found)
+    axes = varying_axes(problem)
+    return lax.cond(
+        _in_doubt(found),
+        # Recomputing means that the branch not taken needs no room for what `grad` would store.
+        lambda: varying_over(axes, checkpointed(row_by_row, problem)),
+        lambda: varying_over(axes, found),
+    )
 
 
 def _in_doubt(found: Fields) -> Bool[Array, ""]:
