@@ -183,3 +183,18 @@ def test_nothing_depends_on_units(engine):
                 np.testing.assert_allclose(
                     ours, theirs, rtol=3e-3, atol=1e-4, err_msg=f"{unit} {own}"
                 )
+
+
+def test_the_scan_follows_a_slow_level_or_refuses_it():
+    rng, rows, q = np.random.default_rng(0), 10_000, 1e-8
+    wander = q**0.5 * rng.normal(size=(rows, 1)).cumsum(0) + 0.1 * rng.normal(size=(rows, 1))
+    p = {"A": np.eye(1), "Q": q * np.eye(1), "C": np.eye(1), "R": 0.01 * np.eye(1)}
+    p |= {"cov": np.eye(1), "state_offset": np.zeros(1), "output_offset": np.zeros(1)}
+
+    def around(level):
+        return p | {"mean": np.array([level]), "values": np.float32(level + wander).astype(float)}
+
+    with jf.engine("scan"):
+        assert distance(jf.smooth(*build(around(5.0))), *by_statsmodels(around(5.0))[:2]) < 1e-2
+        with pytest.raises(ValueError, match="float32 cannot carry"):
+            jf.smooth(*build(around(293.0)))

@@ -111,11 +111,14 @@ def filter_backward(tile: Tile) -> Backward:
     blind = rows.using(jnp.zeros_like(rows.look.used))._replace(before=None)
     prior = run_forward(tile._replace(rows=blind), lambda taken: taken.filtered).kept
 
-    def report(_: Belief, later: Information, readings: ScalarReadings, row: Rows) -> Information:
+    def report(
+        _: Belief, centre: Vector, later: Information, readings: ScalarReadings, row: Rows
+    ) -> Information:
         if not continuous:  # y(k) shares w(k) with the future, so it belongs to this side.
             still = standing_still(later.N)
             E = extra_noise_for(later, still, readings, typical)
-            return pull_back(later, still, readings, jnp.where(later.E > 0, later.E, E))
+            later = pull_back(later, still, readings, jnp.where(later.E > 0, later.E, E))
+        later = later._replace(g=later.g + la.matvec(later.N, centre))
         return _without_accumulators(later, row, states)
 
     # A reading that the past had made redundant still counts on this side.

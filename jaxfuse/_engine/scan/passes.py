@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, earliest, fault, first_cause
-from jaxfuse._base.linalg import Scalar, Vector
+from jaxfuse._base.linalg import Matrix, Scalar, Vector
 from jaxfuse._base.types import Tree
 from jaxfuse._engine.scan import blocks
 from jaxfuse._engine.scan.kalman.backward import (
@@ -24,10 +24,10 @@ from jaxfuse._engine.scan.kalman.backward import (
     pull_back,
     rebased,
 )
-from jaxfuse._engine.scan.kalman.diffuse import Resolved, fit_unknowns, substitute
+from jaxfuse._engine.scan.kalman.diffuse import Resolved, fit_unknowns, substitute, with_unknowns
 from jaxfuse._engine.scan.kalman.forward import FilterStep, Tally, empty_tally, forward_step
 from jaxfuse._engine.scan.kalman.rounding import disagree, lost_in_fusion
-from jaxfuse._engine.scan.kalman.update import Belief, Innovations
+from jaxfuse._engine.scan.kalman.update import Belief, Innovations, in_first_column
 from jaxfuse._engine.scan.rows import Rows
 from jaxfuse._engine.scan.step import ScalarReadings, unpack
 from jaxfuse._engine.scan.sweep import Folded, sweep
@@ -96,47 +96,57 @@ class Kept(NamedTuple):
 
     belief: Belief
     informative: Bool[Array, "..."]
+    earlier_mean: Matrix
     earlier_variances: Vector
 
 
 def keep_for_backward(taken: FilterStep) -> Kept:
-    return Kept(taken.filtered, taken.innovations.informative, la.diagonal(taken.earlier.cov))
+    mean, cov = taken.earlier
+    return Kept(taken.filtered, taken.innovations.informative, mean, la.diagonal(cov))
 
 
 def run_backward(
     tile: Tile,
     forward: Forward[Kept],
-    report: Callable[[Belief, Information, ScalarReadings, Rows], Tree],
+    report: Callable[[Belief, Vector, Information, ScalarReadings, Rows], Tree],
 ) -> tuple[Tree, Int[Array, " lanes"]]:
-    """Filter backward, and give `report(belief, later, readings, row)` for each row, unfolded.
+    """Filter backward, and give `report(belief, centre, later, readings, row)` for each row.
 
     `forward` has kept a `Kept` for each row. `later` leaves the row's own readings out.
+    It and `readings` are about s - `centre`, the distance from the filtered mean. About s itself,
+    the rounding of a large level would add up over the rows.
     """
     folded, (size, _, lanes) = forward.folded, tile.start.mean.shape
     lanes, common = (max(x, folded.grid.blocks) for x in (lanes, tile.start.cov.shape[-1]))
     dtype, typical = tile.start.cov.dtype, tile.typical
     zeros = lambda *shape: jnp.zeros(shape, dtype)  # noqa: E731
+
+    def centre_of(mean: Matrix) -> Vector:
+        return lax.stop_gradient(with_unknowns(mean, forward.unknowns)[:, 0])
+
     if forward.segments is None:
         last = Information(zeros(size, size, common), zeros(size, lanes), zeros(size, common))
     else:
         last = blocks.last_information(forward.segments)
         last = rebased(last, capped(last.E, la.diagonal(forward.last.cov)))
+        last = last._replace(g=last.g - la.matvec(last.N, centre_of(forward.last.mean)))
 
     def step(later: Information, row: Rows, kept: Kept) -> tuple[Information, Array, Tree]:
-        belief, informative, variances = kept
-        move, readings = unpack(row)
+        belief, informative, earlier_mean, variances = kept
+        (move, readings), centre = unpack(row), centre_of(belief.mean)
+        move = move._replace(c=(la.matvec(move.F, centre_of(earlier_mean)) - centre) + move.c)
         readings = ScalarReadings(
             jnp.where(informative[:, None], readings.H, 0),
-            readings.value,
+            readings.value - la.matvec(readings.H, centre),
             jnp.where(informative, readings.variance, 1),
         )
-        result = report(belief, later, readings, row)
+        result = report(belief, centre, later, readings, row)
         finite = jnp.isfinite(sum(map(_checksum, jax.tree.leaves(lax.stop_gradient(result)))))
         E = capped(extra_noise_for(later, move, readings, typical), variances)
-        code = fault(Cause.OVERFLOW, ~finite, row.number)
-        if dtype != jnp.float64:  # In float64, the forward pass's cheaper checks fail sooner.
-            lost = lost_in_fusion(belief.cov, later.N, later.E, typical.noise)
-            code = earliest(code, fault(Cause.PRECISION, lost, row.number))
+        lost = lost_in_fusion(belief.cov, later.N, later.E, typical.noise)
+        code = earliest(
+            fault(Cause.OVERFLOW, ~finite, row.number), fault(Cause.PRECISION, lost, row.number)
+        )
         return pull_back(later, move, readings, E), code, result
 
     _, code, results = sweep(
@@ -155,8 +165,12 @@ def run_both(
     """`report(smoothed belief, row)` for each row, the log-likelihood and the fault."""
     forward = run_forward(tile, keep_for_backward)
 
-    def fused(belief: Belief, later: Information, _: ScalarReadings, row: Rows) -> Tree:
-        smoothed, unknowns = fuse_sides(belief, later)[0], forward.unknowns
+    def fused(
+        belief: Belief, centre: Vector, later: Information, _: ScalarReadings, row: Rows
+    ) -> Tree:
+        shift = in_first_column(centre, belief.mean)
+        mean, cov = fuse_sides(belief._replace(mean=belief.mean - shift), later)[0]
+        smoothed, unknowns = Belief(mean + shift, cov), forward.unknowns
         return report(smoothed if unknowns is None else substitute(smoothed, unknowns), row)
 
     results, code = run_backward(tile, forward, fused)

@@ -10,8 +10,8 @@ from jaxtyping import Array, Int
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import Cause, earliest, fault
 from jaxfuse._base.linalg import Scalar, Vector
-from jaxfuse._base.loop import Index, collect
-from jaxfuse._engine.scan.kalman.rounding import contradicts, lost_in_update
+from jaxfuse._base.loop import Index, collect, repeat
+from jaxfuse._engine.scan.kalman.rounding import contradicts, lost_in_update, lost_over_rows
 from jaxfuse._engine.scan.kalman.update import Belief, Innovations, condition, predict, update
 from jaxfuse._engine.scan.rows import Rows
 from jaxfuse._engine.scan.step import Move, ScalarReadings, unpack
@@ -43,14 +43,14 @@ def empty_tally(belief: Belief) -> Tally:
 def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Tally, FilterStep]:
     """Take in one row. Rounding is judged against `typical`, the noise of a typical step."""
     move, readings = unpack(row)
-    predicted = predict(belief, move)
+    predicted, noise = predict(belief, move), jnp.maximum(move.scale, typical)
 
     def read(
         belief: Belief, reading: ScalarReadings, j: Index
     ) -> tuple[Belief, tuple[Innovations, Tally]]:
         updated, innovation = update(belief, reading)
         innovation = innovation._replace(informative=innovation.informative & row.look.used[j])
-        raw, noise = row.look.value[j], jnp.maximum(move.scale, typical)
+        raw = row.look.value[j]
         lost = lost_in_update(belief.cov, updated.cov, reading, innovation.variance, raw, noise)
         # A mean that should be zero is rounded on the scale of a step's noise, not on its own.
         size = jnp.abs(belief.mean[:, 0]) + jnp.sqrt(lax.stop_gradient(noise))
@@ -80,14 +80,23 @@ def forward_step(belief: Belief, row: Rows, typical: Vector) -> tuple[Belief, Ta
         # A large F P F' would round W away. So condition the step on the readings first, and apply
         # them to the state before it. That costs a second update, which float64 can do without.
         both, (innovations, tallies) = collect(len(readings.H), read_before_step, (belief, move))
-        mean, cov = predict(*both)
+        # The conditioned F is rounded alike in every row, which would bias a large mean.
+        stepped = Belief(predict(both[0], move).mean, move.W)
+        mean = repeat(len(readings.H), lambda j, x: update(x, readings.pick(j))[0], stepped).mean
+        cov = predict(*both).cov
         # A state that is read by itself with no noise is known exactly, whatever rounding left.
         sees = readings.H != 0
         pins = (readings.variance <= 0) & (sees.sum(1) == 1)
         filtered = Belief(mean, la.pinned(cov, (pins[:, None] & sees).any(0)))
     size = la.total(la.diagonal(filtered.cov) + filtered.mean[:, 0])
     finite = jnp.isfinite(size + la.total(tallies.log_density))
-    code = earliest(tallies.fault.min(0), fault(Cause.OVERFLOW, ~finite, row.number))
+    drifts = lost_over_rows(predicted, filtered, move.F, noise, row.number)
+    drifts = drifts & innovations.informative.any(0) & finite
+    code = earliest(
+        tallies.fault.min(0),
+        fault(Cause.PRECISION, drifts, row.number),
+        fault(Cause.OVERFLOW, ~finite, row.number),
+    )
     tally = Tally(*map(la.total, tallies[:-1]), fault=code)
     return filtered, tally, FilterStep(belief, predicted, filtered, innovations)
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import TOLERABLE, Matrix, Scalar, Vector, too_coarse
@@ -51,6 +51,24 @@ def lost_in_update(
     )
     unresolved = epsilon * la.dot(h * h, old) > TOLERABLE * variance
     return lost.any(0) | unresolved | too_coarse(raw, 1 / variance)
+
+
+def lost_over_rows(
+    predicted: Belief, filtered: Belief, F: Matrix, noise: Vector, row: Int[Array, "..."]
+) -> Bool[Array, "..."]:
+    """Whether the rounding of a large mean adds up, over the many rows that a slow filter recalls.
+
+    That rounding acts as one more noise in each step. It is harmless only while it is small beside
+    the variance that a row renews: what a step adds, what readings take away, or else one row's
+    share of the whole. The rounding of F is the same in every row, so it adds up faster.
+    """
+    before, after = la.diagonal(predicted.cov), la.diagonal(filtered.cov)
+    share = after / (row[None] + 1).astype(after.dtype)
+    renewed = jnp.maximum(jnp.maximum(noise, before - after), share)
+    rounding = la.epsilon(after) / 2 * jnp.abs(filtered.mean[:, 0])
+    bias = la.matvec(jnp.where(jnp.round(F) == F, 0, jnp.abs(F)), rounding) / 2
+    error = jnp.maximum(rounding, bias * jnp.sqrt(after / renewed))
+    return ((after > 0) & (error > TOLERABLE * jnp.sqrt(renewed))).any(0)
 
 
 def lost_in_fusion(P: Matrix, N: Matrix, E: Vector, noise: Vector) -> Bool[Array, "..."]:
