@@ -42,7 +42,9 @@ def smooth_exactly(p, rounded=True):
             r, N = A.T @ r, A.T @ N @ A
         likelihood = -(squares + product.ln() + decimal.Decimal(count * math.log(2 * math.pi))) / 2
     found = {"mean": means[::-1], "cov": covs[::-1], "log_likelihood": likelihood}
-    return SimpleNamespace(**{k: np.array(x, float if rounded else object) for k, x in found.items()})
+    return SimpleNamespace(
+        **{k: np.array(x, float if rounded else object) for k, x in found.items()}
+    )
 
 
 def slopes_exactly(p, key, direction):

@@ -45,16 +45,18 @@ class Unit(NamedTuple):
 
 
 def units() -> list[Unit]:
-    found = [
-        Unit(path.relative_to(SOURCES).as_posix()) for path in sorted(SOURCES.glob("*/*.cpp"))
-    ]
+    found = [Unit(path.relative_to(SOURCES).as_posix()) for path in sorted(SOURCES.glob("*/*.cpp"))]
     listed = (SOURCES / "variants.def").read_text()
-    for isa, arithmetic, size in re.findall(r"^JAXFUSE_VARIANT\((\w+), (\w+), (\d+)\)", listed, re.M):
+    for isa, arithmetic, size in re.findall(
+        r"^JAXFUSE_VARIANT\((\w+), (\w+), (\d+)\)", listed, re.M
+    ):
         if isa == "baseline" or platform.machine().lower() in ("x86_64", "amd64"):
             # Fusing a product into a sum would spoil the exact sums of double-double.
             fusing = "off" if "wide" in arithmetic else "fast"
             defined = f"-DJAXFUSE_ARITHMETIC={arithmetic} -DJAXFUSE_SIZE={size}"
-            effort = "-O1 -DJAXFUSE_SELDOM" if isa == "baseline" and arithmetic != "plain" else "-O2"
+            effort = (
+                "-O1 -DJAXFUSE_SELDOM" if isa == "baseline" and arithmetic != "plain" else "-O2"
+            )
             found.append(Unit("variant.cpp", isa, f"{effort} -ffp-contract={fusing} {defined}"))
     return sorted(found, key=lambda unit: list(INSTRUCTIONS).index(unit.isa))
 
@@ -111,7 +113,9 @@ def _build_with(compiler: list[str], output: Path, extra: Sequence[str]) -> None
     includes = ["-I", str(SOURCES), "-isystem", str(xla_headers())]
 
     def compiled(unit: Unit) -> Path:
-        flags = f"{COMMON} {WARNINGS} -ftree-vectorize {instructions[unit.isa]} {unit.flags}".split()
+        flags = (
+            f"{COMMON} {WARNINGS} -ftree-vectorize {instructions[unit.isa]} {unit.flags}".split()
+        )
         flags += [*(["-g0"] if is_zig else []), *extra]
         digest = hashlib.sha256(repr((compiler[-1], flags)).encode())
         for path in sorted(_included(unit.source)):
@@ -119,7 +123,9 @@ def _build_with(compiler: list[str], output: Path, extra: Sequence[str]) -> None
         target = OBJECTS / f"{digest.hexdigest()[:24]}.o"
         if not target.exists():
             partial = target.with_suffix(f".{os.getpid()}.o")
-            _run([*compiler, *flags, *includes, "-c", str(SOURCES / unit.source), "-o", str(partial)])
+            _run(
+                [*compiler, *flags, *includes, "-c", str(SOURCES / unit.source), "-o", str(partial)]
+            )
             partial.replace(target)
         return target
 

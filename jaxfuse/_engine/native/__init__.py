@@ -26,7 +26,9 @@ def solve(job: Job, problem: Problem) -> Result:
     return Result(**dict(zip(request.results, outputs, strict=True)))
 
 
-def score(job: Job, problem: Problem, names: tuple[str, ...]) -> tuple[Result, dict[str, np.ndarray]]:
+def score(
+    job: Job, problem: Problem, names: tuple[str, ...]
+) -> tuple[Result, dict[str, np.ndarray]]:
     """The log-likelihoods of a problem on the host, and the slopes of their sum in these fields."""
     request, operands = request_for(job, problem)
     slopes = tuple([(name, Output(getattr(problem, name).shape, _DOUBLE)) for name in names])

@@ -60,10 +60,14 @@ def _shapes(*operands: ShapedArray, request: Request) -> list[ShapedArray]:
     like = operands[0]
     whole = like.sharding.update(spec=jax.P(*[None] * like.ndim))
     outputs = request.outputs([x.shape for x in operands])
-    return [like.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=whole) for x in outputs]
+    return [
+        like.update(shape=x.shape, dtype=x.dtype, weak_type=False, sharding=whole) for x in outputs
+    ]
 
 
-def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: object, request: Request) -> object:
+def _lower_for_cpu(
+    context: mlir.LoweringRuleContext, *operands: object, request: Request
+) -> object:
     settings, labels = (np.array(x, np.int64) for x in (request.settings(), request.labels()))
     return jax.ffi.ffi_lowering(TARGET)(context, *operands, settings=settings, labels=labels)
 
@@ -77,10 +81,14 @@ def _batch(
     operands = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
     slopes = tuple((name, x._replace(shape=(size, *x.shape))) for name, x in request.slopes)
     outputs = bind(request._replace(slopes=slopes), operands)
-    return [x if len(x) == size else x[0] for x in outputs], [0 if len(x) == size else None for x in outputs]
+    return [x if len(x) == size else x[0] for x in outputs], [
+        0 if len(x) == size else None for x in outputs
+    ]
 
 
-def _without_unused(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+def _without_unused(
+    used: list[bool], equation: core.JaxprEqn
+) -> tuple[list[bool], core.JaxprEqn | None]:
     """The kernel skips the work for outputs that nothing reads, such as covariances."""
     if not any(used):
         return [False] * len(equation.invars), None
@@ -114,9 +122,13 @@ def _ask(
 ) -> list[Array]:
     """Another request about the same problem, to whichever engine can answer it."""
     job = request.job
-    other = Request(job, request.given, tuple(results), tuple(tangents), tuple(seeds), tuple(slopes))
+    other = Request(
+        job, request.given, tuple(results), tuple(tangents), tuple(seeds), tuple(slopes)
+    )
     operands = [*given, *tangents.values(), *seeds.values()]
-    has_gradient = job.task in ("likelihood", "means", "smooth", "impute") and "noise" not in other.given
+    has_gradient = (
+        job.task in ("likelihood", "means", "smooth", "impute") and "noise" not in other.given
+    )
     if slopes and not has_gradient:
         return jax.jit(partial(by_scan, request=other))(*operands)
     return bind(other, operands)
@@ -129,7 +141,11 @@ def _jvp(
     given, moving = operands[:count], _moving(request.given, changes)
     if request.tangents or (moving and "cov" in request.seeds):
         return _jvp_by_scan(request, operands, changes)
-    if request.job.task == "likelihood" and not request.seeds and _has_small_slopes(request, given, moving):
+    if (
+        request.job.task == "likelihood"
+        and not request.seeds
+        and _has_small_slopes(request, given, moving)
+    ):
         return _jvp_by_slopes(request, given, moving)
     outputs = bind(request, operands)
     floats = [name for name in request.results if name != "fault"]
@@ -173,7 +189,9 @@ def _jvp_by_slopes(
         for slope, change in zip(gradient, moving.values(), strict=True)
     ]
     pairs = zip(request.results, outputs, strict=True)
-    return outputs, [_no_change(x) if name == "fault" else sum(terms[1:], terms[0]) for name, x in pairs]
+    return outputs, [
+        _no_change(x) if name == "fault" else sum(terms[1:], terms[0]) for name, x in pairs
+    ]
 
 
 def _jvp_by_scan(
@@ -202,7 +220,9 @@ def _transpose(
     if request.tangents and of_results:
         parts.append(_ask(request, given, {}, of_results, (), linear))
     if request.tangents and of_slopes:  # A Hessian is its own transpose.
-        parts.append(_ask(request, given, of_slopes, dict(rest[len(request.tangents) :]), (), linear))
+        parts.append(
+            _ask(request, given, of_slopes, dict(rest[len(request.tangents) :]), (), linear)
+        )
     if not request.tangents and of_slopes:
         found = _ask(request, given, of_slopes, {}, [name for name, _ in linear])
         parts.append([fitted(x, like.shape) for x, (_, like) in zip(found, linear, strict=True)])

@@ -20,14 +20,18 @@ def by_scan(*operands: Array, request: Request) -> list[Array]:
     )
     # A tangent or a slope may tell paths apart that share the array itself.
     for name, like in (*tangents.items(), *request.slopes):
-        given[name] = jnp.broadcast_to(given[name], np.broadcast_shapes(given[name].shape, like.shape))
+        given[name] = jnp.broadcast_to(
+            given[name], np.broadcast_shapes(given[name].shape, like.shape)
+        )
 
     def outputs_at(moved: dict[str, Array]) -> list[Array]:
         def seeded(changed: dict[str, Array]) -> tuple[Array, list[Array]]:
             fields = given | moved | changed
             result = scan.solve(request.job, Problem._make(map(fields.get, Problem._fields)))
             terms = [(seed * getattr(result, name)).sum() for name, seed in seeds.items()]
-            return sum(terms, jnp.zeros((), request.job.dtype)), [getattr(result, k) for k in request.results]
+            return sum(terms, jnp.zeros((), request.job.dtype)), [
+                getattr(result, k) for k in request.results
+            ]
 
         if not request.slopes:
             return seeded({})[1]

@@ -4,6 +4,8 @@
 // that many states are compiled in, every loop unrolls, and a smaller model has idle states.
 #pragma once
 
+#include <bit>
+
 #include "base/arena.h"
 #include "base/matrix.h"
 #include "base/products.h"
@@ -24,14 +26,16 @@ template <class Number, int Size>
 class Algebra {
  public:
   using T = Number;
-  static constexpr int kSpan = Size > 0 ? std::min(Size, kWidth) : kWidest<T>;
+  static constexpr int kSpan =
+      Size > 0 ? std::min<int>(std::bit_ceil(unsigned{Size}), kWidth) : kWidest<T>;
+  static constexpr int kPacks = (Size + kSpan - 1) / kSpan;
   using P = Packs<T, kSpan>;
   using Pack = typename P::Pack;
 
   explicit Algebra(int states) : n_(states), packs_((states + kSpan - 1) / kSpan) {}
 
   JAXFUSE_INLINE int n() const { return Size > 0 ? Size : n_; }
-  JAXFUSE_INLINE int packs() const { return Size > 0 ? Size / kSpan : packs_; }
+  JAXFUSE_INLINE int packs() const { return Size > 0 ? kPacks : packs_; }
   JAXFUSE_INLINE ptrdiff_t stride() const { return ptrdiff_t{packs()} * kSpan; }
   JAXFUSE_INLINE ptrdiff_t square() const { return n() * stride(); }
   Matrix<T> view(T* rows, int count, int columns) const { return {rows, count, columns, stride()}; }
@@ -46,7 +50,7 @@ class Algebra {
     JAXFUSE_INLINE operator T*() { return room_; }
 
    private:
-    using Inline = T[std::max(1, Square ? Size * Size : Size)];
+    using Inline = T[std::max(1, (Square ? Size : 1) * kPacks * kSpan)];
     alignas(Size == 0 ? alignof(T*) : sizeof(Pack)) std::conditional_t<Size == 0, T*, Inline> room_;
   };
   using Vector = Local<false>;
@@ -152,6 +156,7 @@ class Algebra {
   // out = base + factor a b, where `a` has this many rows and b is square.
   JAXFUSE_INLINE void multiply(T* out, const T* a, const T* b, int rows, const T* base = nullptr,
                                double factor = 1) const {
+    if (Size == 0 && rows == 1 && base == nullptr && factor == 1) return project(out, a, b);
     run({out, base, factor, a, stride(), 1, b, stride()}, rows, false);
   }
   // The same for a square result that is known to be symmetric. Only half is computed.
@@ -169,14 +174,13 @@ class Algebra {
       product.run(AllTerms{rows}, 0, n(), 0, packs(), false);
     }
   }
-  // The same for an `a` whose rows lie `step` apart, and have `width` numbers.
-  JAXFUSE_INLINE void add_transposed(T* out, const T* a, ptrdiff_t step, int width, const T* b,
-                                     int rows) const {
-    const Product<T, kSpan> product{out, out, 1, a, 1, step, b, stride()};
+  // `out` gains a b, for a plain matrix `a` of any shape.
+  JAXFUSE_INLINE void add_mixed(T* out, const Matrix<T>& a, const T* b) const {
+    const Product<T, kSpan> product{out, out, 1, a.data, a.row_step, a.column_step, b, stride()};
     if constexpr (Size > 0) {
-      in_tiles(product, width, AllTerms{rows});
+      in_tiles(product, a.rows, AllTerms{a.columns});
     } else {
-      product.run(AllTerms{rows}, 0, width, 0, packs(), false);
+      product.run(AllTerms{a.columns}, 0, a.rows, 0, packs(), false);
     }
   }
 
@@ -276,7 +280,7 @@ class Algebra {
   template <bool Deflate, bool Project>
   JAXFUSE_INLINE void sweep(T* M, const T* a, const T* b, const T* v, T* out) const {
     if constexpr (Size > 0) {
-      sweep_from<Deflate, Project, Size / kSpan>(0, M, a, b, v, out);
+      sweep_from<Deflate, Project, kPacks>(0, M, a, b, v, out);
     } else {
       sweep_apart<Deflate, Project>(M, a, b, v, out);
     }
@@ -284,13 +288,15 @@ class Algebra {
 
   template <class Terms>
   JAXFUSE_INLINE void in_tiles(const Product<T, kSpan>& product, int rows, Terms terms) const {
-    constexpr int kWide = Size / kSpan, kRows = std::min(Size, 8 / kWide);
+    constexpr int kWide = kPacks, kRows = Size > 8 ? Size / 2 : std::min(Size, 8 / kWide);
     int row = 0;
     for (; row + kRows <= rows; row += kRows) product.template tile<kRows, kWide>(terms, row, 0);
     for (; row < rows; row++) product.template tile<1, kWide>(terms, row, 0);
   }
   JAXFUSE_INLINE void run(const Product<T, kSpan>& product, int rows, bool lower) const {
-    if constexpr (Size > 0) {
+    if constexpr (Size > 8) {
+      in_tiles(product, rows, AllTerms{Size});
+    } else if constexpr (Size > 0) {
       in_tiles(product, rows, FixedTerms<Size>{});
     } else {
       product.run(AllTerms{n()}, 0, rows, 0, packs(), lower);

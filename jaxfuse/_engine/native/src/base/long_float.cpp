@@ -26,9 +26,11 @@ Limbs shifted(const Limbs& digits, int count) {
 
 }  // namespace
 
-Long::Long(double number) : digits_{}, exponent_(0), negative_(number < 0), beyond_(!std::isfinite(number)) {
+Long::Long(double number)
+    : digits_{}, exponent_(0), negative_(number < 0), beyond_(!std::isfinite(number)) {
   if (std::isinf(number)) digits_[0] = 1;
-  if (!beyond_) digits_[0] = static_cast<uint64_t>(std::frexp(std::abs(number), &exponent_) * 0x1p64);
+  if (!beyond_)
+    digits_[0] = static_cast<uint64_t>(std::frexp(std::abs(number), &exponent_) * 0x1p64);
 }
 
 double plain(const Long& a) {
@@ -54,7 +56,8 @@ Long operator-(Long a) {
 Long operator+(const Long& a, const Long& b) {
   if (a.is_zero() || b.beyond_) return b;
   if (b.is_zero() || a.beyond_) return a;
-  if (a.exponent_ < b.exponent_ || (a.exponent_ == b.exponent_ && a.digits_ < b.digits_)) return b + a;
+  if (a.exponent_ < b.exponent_ || (a.exponent_ == b.exponent_ && a.digits_ < b.digits_))
+    return b + a;
   const Limbs smaller = shifted(b.digits_, a.exponent_ - b.exponent_);
   const bool adds = a.negative_ == b.negative_;
   Long sum = a;

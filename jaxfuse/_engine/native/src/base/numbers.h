@@ -117,7 +117,9 @@ JAXFUSE_INLINE void operator-=(T& a, std::type_identity_t<T> b) {
 
 // The relative rounding error of one operation.
 template <class T>
-constexpr double kEpsilon = std::is_same_v<T, Long> ? 0x1p-250 : kIsWide<T> ? 0x1p-104 : 0x1p-52;
+constexpr double kEpsilon = std::is_same_v<T, Long> ? 0x1p-250
+                            : kIsWide<T>            ? 0x1p-104
+                                                    : 0x1p-52;
 
 // The nearest double. Every decision is made on these.
 JAXFUSE_INLINE double plain(double a) { return a; }

@@ -1,8 +1,15 @@
 #include "base/threads.h"
 
+#include <pthread.h>
+
 #include <algorithm>
+#include <array>
+#include <atomic>
+#include <chrono>
+#include <condition_variable>
 #include <exception>
-#include <system_error>
+#include <memory>
+#include <mutex>
 #include <thread>
 #include <vector>
 
@@ -29,6 +36,103 @@ class FlushToZero {
 #endif
 };
 
+// One turn of a busy wait. It leaves the core to its twin at first, and then to any other thread.
+void rest([[maybe_unused]] int tries) {
+#ifdef __SSE2__
+  if (tries < 2000) return _mm_pause();
+#endif
+  std::this_thread::yield();
+}
+
+// A thread that sleeps between errands. It lives as long as the process does.
+class Helper {
+ public:
+  using Errand = std::function<void()>;
+
+  Helper() : thread_([this] { serve(); }) {}
+
+  void start(const Errand& errand) {
+    keep_off_this_core();
+    const std::scoped_lock guard(lock_);
+    errand_.store(&errand);
+    wake_.notify_one();
+  }
+  // The wait is usually short, but the other thread's share may be the larger by far.
+  void finish() {
+    if (spin_until([&] { return errand_.load() == nullptr; })) return;
+    std::unique_lock guard(lock_);
+    done_.wait(guard, [&] { return errand_.load() == nullptr; });
+  }
+
+ private:
+  // A sleeping thread takes about as long as this to wake.
+  template <class Condition>
+  static bool spin_until(Condition condition) {
+    const auto end = std::chrono::steady_clock::now() + std::chrono::microseconds(200);
+    for (int tries = 0; !condition() && std::chrono::steady_clock::now() < end; tries++)
+      rest(tries);
+    return condition();
+  }
+
+  [[noreturn]] void serve() {
+    const auto has_errand = [&] { return errand_.load() != nullptr; };
+    while (true) {
+      if (!spin_until(has_errand)) {
+        std::unique_lock guard(lock_);
+        wake_.wait(guard, has_errand);
+      }
+      (*errand_.load())();
+      const std::scoped_lock guard(lock_);
+      errand_.store(nullptr);
+      done_.notify_one();
+    }
+  }
+
+  // Linux may queue a thread behind the one that woke it, for milliseconds, beside an idle core.
+  void keep_off_this_core() {
+#ifdef __linux__
+    cpu_set_t others;
+    const int here = sched_getcpu();
+    if (here < 0 || here >= CPU_SETSIZE || sched_getaffinity(0, sizeof others, &others) != 0)
+      return;
+    if (CPU_COUNT(&others) > 1) CPU_CLR(here, &others);
+    pthread_setaffinity_np(thread_.native_handle(), sizeof others, &others);
+#endif
+  }
+
+  std::atomic<const Errand*> errand_ = nullptr;
+  std::mutex lock_;
+  std::condition_variable wake_, done_;
+  std::thread thread_;
+};
+
+// Each helper that there may be, and whether a call has it. A forked process has none of them.
+struct Post {
+  std::atomic<bool> taken;
+  Helper* helper;
+};
+std::array<Post, 256> posts;
+
+Post* borrow() {
+  static const int forgets = pthread_atfork(nullptr, nullptr, [] {
+    for (Post& post : posts) {
+      post.helper = nullptr;
+      post.taken = false;
+    }
+  });
+  for (Post& post : posts) {
+    if (forgets != 0 || post.taken.exchange(true)) continue;
+    try {
+      if (post.helper == nullptr) post.helper = new Helper;
+      return &post;
+    } catch (const std::exception&) {
+      post.taken = false;
+      break;
+    }
+  }
+  return nullptr;
+}
+
 }  // namespace
 
 int usable_cores() {
@@ -41,48 +145,57 @@ int usable_cores() {
 
 void in_threads(int count, const std::function<void(int, int)>& work) {
   std::vector<std::exception_ptr> failures(count);
-  std::atomic<int> started = 0;
+  std::vector<Post*> borrowed;
+  borrowed.reserve(count - 1);
   const auto guarded = [&](int worker) {
-    while (started.load() == 0) std::this_thread::yield();
     [[maybe_unused]] const FlushToZero flush;
     try {
-      work(worker, started.load());
+      work(worker, 1 + static_cast<int>(borrowed.size()));
     } catch (...) {
       failures[worker] = std::current_exception();
     }
   };
-  std::vector<std::thread> others;
-  others.reserve(count - 1);
-  for (int worker = 1; worker < count; worker++) {
-    try {
-      others.emplace_back(guarded, worker);
-    } catch (const std::exception&) {
-      break;
-    }
+  std::vector<Helper::Errand> errands;
+  for (int worker = 1; worker < count; worker++)
+    errands.emplace_back([&guarded, worker] { guarded(worker); });
+  while (borrowed.size() < errands.size()) {
+    Post* post = borrow();
+    if (post == nullptr) break;
+    borrowed.push_back(post);
   }
-  started.store(1 + static_cast<int>(others.size()));
+  for (size_t i = 0; i < borrowed.size(); i++) borrowed[i]->helper->start(errands[i]);
   guarded(0);
-  for (std::thread& other : others) other.join();
+  for (Post* post : borrowed) {
+    post->helper->finish();
+    post->taken = false;
+  }
   for (const std::exception_ptr& failure : failures) {
     if (failure) std::rethrow_exception(failure);
   }
 }
 
 void Relay::run(int64_t items, int workers, bool reverse) const {
-  std::atomic<int64_t> turn = 0;
-  std::atomic<bool> abandoned = false;
+  struct alignas(128) Turn {
+    std::atomic<int64_t> place = 0;
+  } first, second;
+  alignas(128) std::atomic<bool> abandoned = false;
+  const auto take_turn = [&](Turn& turn, int64_t place, const Leg& leg, int worker, int64_t item) {
+    for (int tries = 0; turn.place.load(std::memory_order_acquire) != place; tries++) {
+      if (abandoned.load(std::memory_order_relaxed)) return false;
+      rest(tries);
+    }
+    leg(worker, item);
+    turn.place.store(place + 1, std::memory_order_release);
+    return true;
+  };
   const auto work = [&](int worker, int count) {
     for (int64_t place = 0; place < items; place++) {
       const int64_t item = reverse ? items - 1 - place : place;
       if (item % count != worker) continue;
       prepare(worker, item);
-      while (turn.load(std::memory_order_acquire) != place) {
-        if (abandoned.load()) return;
-        std::this_thread::yield();
-      }
-      in_turn(worker, item);
-      turn.store(place + 1, std::memory_order_release);
-      if (finish) finish(worker, item);
+      if (!take_turn(first, place, in_turn, worker, item)) return;
+      if (finish_in_turn && !take_turn(second, place, finish, worker, item)) return;
+      if (finish && !finish_in_turn) finish(worker, item);
     }
   };
   if (workers == 1) return work(0, 1);

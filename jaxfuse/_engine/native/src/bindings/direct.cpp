@@ -19,7 +19,8 @@ std::vector<jaxfuse::Buffer> read_buffers(std::span<const int64_t> words) {
       throw std::invalid_argument("the kernel's list of arrays is damaged");
     }
     void* data = reinterpret_cast<void*>(words[2]);  // NOLINT(performance-no-int-to-ptr)
-    buffers.push_back({words[0], static_cast<jaxfuse::Type>(words[1]), data, words.subspan(4, words[3])});
+    buffers.push_back(
+        {words[0], static_cast<jaxfuse::Type>(words[1]), data, words.subspan(4, words[3])});
     words = words.subspan(4 + words[3]);
   }
   return buffers;
@@ -32,7 +33,8 @@ JAXFUSE_EXPORT const char* jaxfuse_names() { return jaxfuse::array_names(); }
 JAXFUSE_EXPORT int jaxfuse_isa() { return static_cast<int>(jaxfuse::best_isa()); }
 
 // `words` has the settings and then the arrays. A refusal's reason goes into `message`.
-JAXFUSE_EXPORT int jaxfuse_run(const int64_t* words, size_t settings, size_t count, char* message, size_t room) {
+JAXFUSE_EXPORT int jaxfuse_run(const int64_t* words, size_t settings, size_t count, char* message,
+                               size_t room) {
   try {
     if (settings > count) throw std::invalid_argument("the kernel's settings are cut short");
     const std::span<const int64_t> all(words, count);

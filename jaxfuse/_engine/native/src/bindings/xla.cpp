@@ -9,11 +9,15 @@ namespace {
 namespace ffi = xla::ffi;
 
 jaxfuse::Buffer buffer_of(int64_t label, const ffi::AnyBuffer& array) {
-  constexpr std::array kTypes{ffi::F64, ffi::F32, ffi::S32, ffi::PRED};  // As jaxfuse::Type has them.
+  constexpr std::array kTypes{ffi::F64, ffi::F32, ffi::S32,
+                              ffi::PRED};  // As jaxfuse::Type has them.
   const auto* type = std::find(kTypes.begin(), kTypes.end(), array.element_type());
   if (type == kTypes.end()) throw std::invalid_argument("the kernel has no such type of array");
   const auto shape = array.dimensions();
-  return {label, static_cast<jaxfuse::Type>(type - kTypes.begin()), array.untyped_data(), {shape.begin(), shape.size()}};
+  return {label,
+          static_cast<jaxfuse::Type>(type - kTypes.begin()),
+          array.untyped_data(),
+          {shape.begin(), shape.size()}};
 }
 
 // `labels` has one for each operand, and then one for each result.

@@ -34,6 +34,17 @@ class Reader {
   JAXFUSE_INLINE T or_zero(int64_t row, int i = 0, int j = 0) const {
     return slice_ ? (*this)(row, i, j) : T(0.0);
   }
+  // A row of a field that has one column.
+  JAXFUSE_INLINE void read_column(int64_t row, T* to) const {
+    const int64_t first = slice_.index(row);
+    if constexpr (kIsDual<T>) {
+      read(row, Matrix<T>::vector(to, slice_.a));
+    } else if (slice_.type == Type::kFloat64) {
+      std::copy_n(static_cast<const double*>(slice_.data) + first, slice_.a, to);
+    } else {
+      std::copy_n(static_cast<const float*>(slice_.data) + first, slice_.a, to);
+    }
+  }
   JAXFUSE_APART void read(int64_t row, const Matrix<T>& to) const {
     for (int i = 0; i < slice_.a; i++) {
       for (int j = 0; j < slice_.b; j++) to(i, j) = (*this)(row, i, j);
@@ -72,7 +83,8 @@ class Slopes {
       slopes_[field] = arena.take<Slope<T>>(copies(name));
       for (int member = 0; member < copies(name); member++) {
         const Slice shape = call.slice(Role::kSlope, name, tile.paths[member]);
-        new (slopes_[field] + member) Slope<T>{shape ? arena.zeros<T>(shape.size()) : nullptr, shape};
+        new (slopes_[field] + member)
+            Slope<T>{shape ? arena.zeros<T>(shape.size()) : nullptr, shape};
       }
     }
   }
@@ -108,33 +120,62 @@ JAXFUSE_APART void write(const Slice& to, int64_t row, const Matrix<T>& from) {
   }
 }
 
-// The same for `count` vectors that lie `step` apart, cut to `width` numbers each.
-template <class A, class Real>
-JAXFUSE_INLINE void write_packs(Real* to, const typename A::T* from, int count,
-                                int width, ptrdiff_t step) {
+// Writes vectors one after another into some rows of a result, each cut to `width` numbers.
+template <class A>
+class Writer {
+ public:
+  using T = typename A::T;
+
+  JAXFUSE_INLINE Writer(const Slice& to, int64_t row, int64_t rows, int width)
+      : data_(to.data), wide_(to.type == Type::kFloat64), width_(width), next_(to.index(row)),
+        end_(next_ + rows * to.a * to.b) {}
+
+  JAXFUSE_INLINE void write(const A& a, const T* from, int count = 1) {
+    if (wide_) return write_as(static_cast<double*>(data_), a, from, count);
+    write_as(static_cast<float*>(data_), a, from, count);
+  }
+
+ private:
   // A pack may spill into the next vector's room, which is written after it.
-  const Real* const end = to + ptrdiff_t{count} * width;
-  for (; to < end; to += width, from += step) {
-    int j = 0;
-    if constexpr (!Compound<typename A::T>) {
-      using Converted = typename VectorOf<Real, A::kSpan>::Type;
-      for (; j < width && j + A::kSpan <= end - to; j += A::kSpan) {
-        const Converted pack = __builtin_convertvector(A::P::load(from + j), Converted);
-        std::memcpy(to + j, &pack, sizeof pack);
+  template <class Real>
+  JAXFUSE_INLINE void write_as(Real* data, const A& a, const T* from, int count) {
+    Real* const to = data + next_;
+    next_ += ptrdiff_t{count} * width_;
+    if constexpr (!Compound<T>) {
+      if (next_ - width_ + a.stride() <= end_) [[likely]] {
+        for (int i = 0; i < count; i++) {
+          for (int j = 0; j < a.stride(); j += A::kSpan) {
+            using Converted = typename VectorOf<Real, A::kSpan>::Type;
+            const auto pack =
+                __builtin_convertvector(A::P::load(from + i * a.stride() + j), Converted);
+            std::memcpy(to + i * width_ + j, &pack, sizeof pack);
+          }
+        }
+        return;
       }
     }
-    for (; j < width; j++) to[j] = static_cast<Real>(outcome(from[j]));
+    write_each(to, from, count, width_, a.stride());
   }
-}
+  template <class Real>
+  static JAXFUSE_APART void write_each(Real* to, const T* from, int count, ptrdiff_t width,
+                                       ptrdiff_t stride) {
+    for (int i = 0; i < count; i++) {
+      for (int j = 0; j < width; j++)
+        to[i * width + j] = static_cast<Real>(outcome(from[i * stride + j]));
+    }
+  }
+
+  void* data_;
+  bool wide_;
+  ptrdiff_t width_;
+  int64_t next_, end_;
+};
+
+// Writes one row of a result from vectors, if it is wanted.
 template <class A>
-JAXFUSE_INLINE void write(const A& /*algebra*/, const Slice& to, int64_t row, const typename A::T* from,
-                          int count, int width, ptrdiff_t step) {
-  if (!to) return;
-  if (to.type == Type::kFloat64) {
-    write_packs<A>(static_cast<double*>(to.data) + to.index(row), from, count, width, step);
-  } else {
-    write_packs<A>(static_cast<float*>(to.data) + to.index(row), from, count, width, step);
-  }
+JAXFUSE_INLINE void write(const A& a, const Slice& to, int64_t row, const typename A::T* from,
+                          int count, int width) {
+  if (to) Writer<A>(to, row, 1, width).write(a, from, count);
 }
 
 // The first of these rows of a result that is not finite, or -1.

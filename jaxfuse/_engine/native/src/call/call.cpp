@@ -266,7 +266,8 @@ bool Call::same_model(int64_t one, int64_t other) const {
   return std::ranges::all_of(arrays_, [&](const Buffer* buffer) {
     if (buffer == nullptr || role_of(*buffer) > Role::kTangent) return true;
     const auto field = static_cast<Field>(buffer->label % kRoleStride);
-    const bool of_gaps = field == Field::kObserved || field == Field::kReset || field == Field::kInserted;
+    const bool of_gaps =
+        field == Field::kObserved || field == Field::kReset || field == Field::kInserted;
     return is_own(field) || of_gaps || offset(*buffer, one) == offset(*buffer, other);
   });
 }

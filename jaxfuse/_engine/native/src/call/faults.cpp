@@ -4,6 +4,7 @@
 #include <bit>
 #include <cfloat>
 #include <cmath>
+#include <limits>
 
 #include "base/matrix.h"
 
@@ -19,20 +20,23 @@ auto with_numbers(const Slice& slice, Visit visit) {
                                       : visit(static_cast<const float*>(slice.data));
 }
 
-// Whether every number is in range, or every one that is `needed`. NaN is not.
-bool all_within(const Slice& slice, double least, double most, const Slice& needed = {}) {
+// The leading bits of a number, which rise with its size and are highest for NaN. Unlike
+// comparisons of doubles, those of integers are vectorised on every processor.
+int32_t leading_bits(double number) {
+  return static_cast<int32_t>(std::bit_cast<int64_t>(number) >> 32);
+}
+int32_t leading_bits(float number) { return std::bit_cast<int32_t>(number); }
+
+// Whether surely none is negative. Minus zero is in doubt.
+bool none_negative(const Slice& slice) {
   return with_numbers(slice, [&](const auto* numbers) {
-    const auto* flags = static_cast<const uint8_t*>(needed.data);
-    unsigned beyond = 0;
-    for (int64_t i = 0, count = slice.size(); i < count; i++) {
-      const bool inside = (numbers[i] >= least) & (numbers[i] <= most);
-      beyond |= (flags == nullptr ? 1 : flags[i]) & !inside;
-    }
-    return beyond == 0;
+    int32_t signs = 0;
+    for (int64_t i = 0, count = slice.size(); i < count; i++) signs |= leading_bits(numbers[i]);
+    return signs >= 0;
   });
 }
 
-bool is_finite(const Slice& slice) { return all_within(slice, -DBL_MAX, DBL_MAX); }
+bool is_finite(const Slice& slice) { return all_below(slice, HUGE_VAL); }
 
 void place(const Matrix<double>& to, const Slice& from, int64_t entry) {
   for (int i = 0; i < from.a; i++) {
@@ -111,18 +115,42 @@ int32_t first_bad_entry(const Call& call, const Slice& observed, const Slice& en
 int32_t steps_fault(const Call& call, int64_t path) {
   const Slice steps = call.given(Field::kSteps, path), slot = call.given(Field::kSlot, path);
   for (int64_t row = 0; row < slot.rows; row++) {
-    if (slot.whole(row) < 0 || slot.whole(row) >= steps.rows) return fault_at(Cause::kTimes, row + 1);
+    if (slot.whole(row) < 0 || slot.whole(row) >= steps.rows)
+      return fault_at(Cause::kTimes, row + 1);
   }
   const double longest = call.continuous ? DBL_MAX : 0x1p32;
-  if (all_within(steps, 0, longest)) return kNoFault;
+  if (none_negative(steps) && all_below(steps, call.continuous ? HUGE_VAL : longest))
+    return kNoFault;
   for (int64_t row = 0; row + 1 < call.rows; row++) {
     const double step = steps.get(steps.index(slot ? slot.whole(row) : row));
     if (!(step >= 0 && step <= longest)) return fault_at(Cause::kTimes, row + 1);
   }
-  return fault_at(Cause::kTimes);
+  // An entry of the table that no row uses is discretised all the same.
+  for (int64_t entry = 0; entry < steps.rows; entry++) {
+    if (!(steps.get(entry) >= 0 && steps.get(entry) <= longest)) return fault_at(Cause::kTimes);
+  }
+  return kNoFault;
 }
 
 }  // namespace
+
+bool all_below(const Slice& slice, double most, const Slice& needed) {
+  return with_numbers(slice, [&]<class Real>(const Real* numbers) {
+    const auto* flags = static_cast<const uint8_t*>(needed.data);
+    const int32_t limit =
+        leading_bits(most > std::numeric_limits<Real>::max() ? std::numeric_limits<Real>::infinity()
+                                                             : static_cast<Real>(most));
+    const int64_t count = slice.size();
+    int32_t beyond = 0;
+    const auto room = [&](int64_t i) { return limit - 1 - (leading_bits(numbers[i]) & INT32_MAX); };
+    if (flags == nullptr) {
+      for (int64_t i = 0; i < count; i++) beyond |= room(i);
+    } else {
+      for (int64_t i = 0; i < count; i++) beyond |= room(i) & -int32_t{flags[i]};
+    }
+    return beyond >= 0;
+  });
+}
 
 int32_t model_fault(const Call& call, int64_t path) {
   using enum Field;
@@ -142,7 +170,7 @@ int32_t gaps_fault(const Call& call, int64_t path) {
   const Slice observed = call.given(Field::kObserved, path);
   const Slice error = call.given(Field::kError, path);
   int32_t fault = steps_fault(call, path);
-  if (!all_within(error, 0, DBL_MAX)) {
+  if (!none_negative(error) || !is_finite(error)) {
     fault = std::min(fault, first_bad_entry(call, observed, error, Cause::kError, 0, DBL_MAX));
   }
   for (int j = 0; j < call.channels && call.task != Task::kSimulate; j++) {
@@ -159,7 +187,7 @@ int32_t readings_fault(const Call& call, int64_t path) {
   const Slice observed = call.given(Field::kObserved, path);
   const Slice values = call.given(Field::kValues, path);
   int32_t fault = kNoFault;
-  if (!all_within(values, -squarable, squarable, observed)) {
+  if (!all_below(values, squarable, observed)) {
     fault = first_bad_entry(call, observed, values, Cause::kValues, -squarable, squarable);
   }
   for (int64_t at = is_finite(inputs) ? inputs.size() : 0; at < inputs.size(); at++) {

@@ -41,6 +41,9 @@ struct Trouble : std::exception {
   int32_t fault;
 };
 
+// Whether every number, or every one that is `needed`, is surely smaller than `most`. NaN is not.
+bool all_below(const Slice& slice, double most, const Slice& needed = {});
+
 // The faults of the input, before any arithmetic: of the coefficients and the prior; of what the
 // paths of a group share; and of one path's own readings and inputs.
 int32_t model_fault(const Call& call, int64_t path);

@@ -56,10 +56,13 @@ class Plan {
     tiles_each_ = (members_ + widest - 1) / widest;
     // A rough count of nanoseconds. A thread takes some tens of microseconds to start.
     const double n = call.size, m = call.channels, rows = static_cast<double>(call.rows);
-    const double of_means = 8 + 3 * m + n * (n + m) / 8, of_cov = 15 + n * n * (n + m) / 8 + 3 * n * m;
-    const double work = rows * static_cast<double>(groups_) *
-                        (of_cov * static_cast<double>(tiles_each_) + of_means * static_cast<double>(members_));
-    const int worthwhile = static_cast<int>(std::clamp(work / 2e5, 1.0, static_cast<double>(cores)));
+    const double of_means = 8 + 3 * m + n * (n + m) / 8,
+                 of_cov = 15 + n * n * (n + m) / 8 + 3 * n * m;
+    const double work =
+        rows * static_cast<double>(groups_) *
+        (of_cov * static_cast<double>(tiles_each_) + of_means * static_cast<double>(members_));
+    const int worthwhile =
+        static_cast<int>(std::clamp(work / 2e5, 1.0, static_cast<double>(cores)));
     workers = static_cast<int>(std::min<int64_t>(worthwhile, tiles()));
     helpers = std::min(worthwhile / workers, kMostInRelay);
   }
@@ -72,8 +75,13 @@ class Plan {
   Tile tile(int64_t index) const {
     const int64_t group = flat(call_.groups, index / tiles_each_), part = index % tiles_each_;
     const int64_t first = part * members_ / tiles_each_, end = (part + 1) * members_ / tiles_each_;
-    Tile tile{{}, std::vector<std::atomic<int32_t>>(end - first), std::vector<bool>(end - first), part == 0, helpers};
-    for (int64_t member = first; member < end; member++) tile.paths.push_back(group + flat(within_, member));
+    Tile tile{{},
+              std::vector<std::atomic<int32_t>>(end - first),
+              std::vector<bool>(end - first),
+              part == 0,
+              helpers};
+    for (int64_t member = first; member < end; member++)
+      tile.paths.push_back(group + flat(within_, member));
     return tile;
   }
 
@@ -102,7 +110,8 @@ class Worker {
 
   void run(Tile& tile) {
     const int64_t first = tile.paths[0];
-    if (screened_ < 0 || !call_.same_model(screened_, first)) model_fault_ = model_fault(call_, screened_ = first);
+    if (screened_ < 0 || !call_.same_model(screened_, first))
+      model_fault_ = model_fault(call_, screened_ = first);
     const int32_t of_gaps = gaps_fault(call_, first);
     std::vector<int32_t> given(tile.members());
     for (int member = 0; member < tile.members(); member++) {
@@ -116,7 +125,8 @@ class Worker {
       const int32_t own = std::min(common, in_users_rows(call_, first, tile.faults[member]));
       const int32_t fault = given[member] != kNoFault ? given[member] : own;
       if (fault != kNoFault) mark_results(tile.paths[member], fault, false);
-      if (call_.wants(Output::kFault)) call_.slice(Role::kResult, Output::kFault, tile.paths[member]).whole(0) = fault;
+      if (call_.wants(Output::kFault))
+        call_.slice(Role::kResult, Output::kFault, tile.paths[member]).whole(0) = fault;
       // Bad input has no slope, and leaves the other paths theirs. But no slope may be left out
       // because its digits ran out.
       if (has_cause(fault, Cause::kPrecision) || has_cause(fault, Cause::kOverflow)) {
@@ -141,7 +151,8 @@ class Worker {
     if (!seeded(Output::kCov) || seeded(Output::kMean) || seeded(Output::kLogLikelihood)) {
       fault = solve(tile, Part::kMeans, call_.has(Role::kTangent));
     }
-    const bool alive = std::ranges::count(tile.silent, false) > 0 || count_of(call_.paths) > count_of(call_.groups);
+    const bool alive = std::ranges::count(tile.silent, false) > 0 ||
+                       count_of(call_.paths) > count_of(call_.groups);
     if (fault != kNoFault || !seeded(Output::kCov) || !tile.leads || !alive) return fault;
     return solve(tile, Part::kCovariances, true);
   }
@@ -149,7 +160,8 @@ class Worker {
   int32_t solve(Tile& tile, Part part, bool with_tangents) {
     int32_t fault = kNoFault;
     using enum Arithmetic;
-    for (const Arithmetic kind : with_tangents ? std::vector{dual, wide_dual} : std::vector{plain, wide, longest}) {
+    for (const Arithmetic kind :
+         with_tangents ? std::vector{dual, wide_dual} : std::vector{plain, wide, longest}) {
       if (kind == longest && !has_cause(fault, Cause::kPrecision)) break;
       auto& solver = solvers_[static_cast<int>(kind)];
       if (!solver) solver = best_solver(call_, kind);
@@ -202,7 +214,9 @@ Isa best_isa() {
   static const Isa best = [] {
     const char* given = std::getenv("JAXFUSE_ISA");
     const std::string_view name = given == nullptr ? "" : given;
-    return std::min(detected_isa(), name == "baseline" ? Isa::baseline : name == "avx2" ? Isa::avx2 : Isa::avx512);
+    return std::min(detected_isa(), name == "baseline" ? Isa::baseline
+                                    : name == "avx2"   ? Isa::avx2
+                                                       : Isa::avx512);
   }();
   return best;
 }
@@ -211,7 +225,8 @@ void run_call(const Call& call) {
   if (count_of(call.paths) == 0) return Totals(call, 1).write();
   for (int output = 0; output < kOutputs; output++) {
     const Buffer* buffer = call.find(Role::kResult, output);
-    if (buffer != nullptr) prefer_large_pages(buffer->data, count_of(buffer->shape) * bytes_of(buffer->type));
+    if (buffer != nullptr)
+      prefer_large_pages(buffer->data, count_of(buffer->shape) * bytes_of(buffer->type));
   }
   const Plan plan(call);
   Totals totals(call, plan.workers);
@@ -222,8 +237,8 @@ void run_call(const Call& call) {
     Worker worker(call, totals.sums(index));
     const int64_t end = in_order ? (index + 1) * plan.tiles() / count : plan.tiles();
     const int64_t stride = std::max<int64_t>(1, plan.tiles() / (int64_t{16} * count));
-    for (int64_t first = in_order ? index * plan.tiles() / count : next.fetch_add(stride); first < end;
-         first = in_order ? first + stride : next.fetch_add(stride)) {
+    for (int64_t first = in_order ? index * plan.tiles() / count : next.fetch_add(stride);
+         first < end; first = in_order ? first + stride : next.fetch_add(stride)) {
       for (int64_t place = first; place < std::min(first + stride, end); place++) {
         Tile tile = plan.tile(place);
         worker.run(tile);

@@ -18,7 +18,8 @@ Totals::Totals(const Call& call, int workers) : call_(call) {
 Sums Totals::sums(int worker) {
   Sums sums{};
   for (int field = 0; field < kFields; field++) {
-    if (!copies_[field].empty()) sums[field] = copies_[field][worker % copies_[field].size()].data();
+    if (!copies_[field].empty())
+      sums[field] = copies_[field][worker % copies_[field].size()].data();
   }
   return sums;
 }

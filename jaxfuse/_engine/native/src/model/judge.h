@@ -17,7 +17,9 @@ class Judge {
   using T = typename A::T;
 
   Judge(const Call& call, const LazyTypical& typical)
-      : limit(kIsWide<T> ? kWideLimit : call.single ? 1e9 : 1e7),
+      : limit(kIsWide<T>    ? kWideLimit
+              : call.single ? 1e9
+                            : 1e7),
         strict(kIsWide<T> ? limit : std::sqrt(100 * limit)), a_(call.size), size_(call.size),
         typical_(typical), exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
 
@@ -37,8 +39,8 @@ class Judge {
 
   // The closer look at the diagonal of `cov`. A loss of digits is harmless beside the diagonal of
   // `drowning`, if that is given. With `exact`, a reading with no noise may have fixed a state.
-  JAXFUSE_APART void examine(T* cov, const T* terms, const T* drowning, bool exact,
- double most, int64_t row) const {
+  JAXFUSE_APART void examine(T* cov, const T* terms, const T* drowning, bool exact, double most,
+                             int64_t row) const {
     for (int i = 0; i < size_; i++) {
       const ptrdiff_t at = i * a_.stride() + i;
       const double variance = plain(cov[at]), size = plain(terms[i]);
@@ -54,7 +56,8 @@ class Judge {
   }
 
   // The same on a copy, which lets the caller's own matrices stay in registers.
-  JAXFUSE_INLINE void examine_copy(T* cov, const T* terms, bool of_step, int64_t row, Arena& scratch) const {
+  JAXFUSE_INLINE void examine_copy(T* cov, const T* terms, bool of_step, int64_t row,
+                                   Arena& scratch) const {
     const Arena::Scope scope(scratch);
     T* const room = scratch.take<T>(a_.square() + a_.stride());
     a_.copy(room, cov, a_.n());
@@ -90,7 +93,8 @@ class Judge {
   // A large variance that is nearly singular loses its digits over several readings, none of which
   // takes too many. So where one row shrinks a variance by much, the rest of `cov` has to be sound.
   static constexpr double kLargeShrink = 1e3;
-  JAXFUSE_APART void examine_shrink(T* cov, const T* before, const T* noise, int64_t row, Arena& scratch) const {
+  JAXFUSE_APART void examine_shrink(T* cov, const T* before, const T* noise, int64_t row,
+                                    Arena& scratch) const {
     double shrink = 0;
     for (int i = 0; i < size_ && !kIsWide<T>; i++) {
       const double left = plain(cov[i * a_.stride() + i] + noise[i * a_.stride() + i]);
@@ -119,7 +123,8 @@ class Judge {
     const Matrix<T> both = a_.view(cov, size_, size_).copy(scratch);
     for (int i = 0; i < size_ && noise != nullptr; i++) both(i, i) += noise[i * a_.stride() + i];
     const Factors<T> factors(scratch, both, loss / (100 * limit));
-    for (int i = 0; i < size_; i++) require(plain(factors.pivots[i]) > 0 || plain(both(i, i)) == 0, row);
+    for (int i = 0; i < size_; i++)
+      require(plain(factors.pivots[i]) > 0 || plain(both(i, i)) == 0, row);
   }
 
   // Puts exact zeros in the row and the column of a state that is known.

@@ -15,8 +15,8 @@ class Prior {
   using enum Field;
 
   JAXFUSE_APART Prior(const System<A>& system, Arena& arena)
-      : system_(system), call_(system.call), a_(system.a),
-        mean(arena.zeros<T>(a_.stride())), cov(arena.zeros<T>(a_.square())) {
+      : system_(system), call_(system.call), a_(system.a), mean(arena.zeros<T>(a_.stride())),
+        cov(arena.zeros<T>(a_.square())) {
     if (call_.has(kCarriedMean)) return;
     const bool some = std::any_of(call_.diffuse.begin(), call_.diffuse.begin() + call_.states,
                                   std::logical_not());

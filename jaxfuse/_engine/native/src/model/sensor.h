@@ -7,6 +7,9 @@
 namespace jaxfuse {
 inline namespace JAXFUSE_ISA {
 
+template <class T>
+struct Collapsed;
+
 // value[j] = H[j]'s + noise of variance variances[j]. Rows with the same gaps share one.
 template <class T>
 struct Sensor {
@@ -17,11 +20,7 @@ struct Sensor {
   int* pins = nullptr;  // The state that each reading gives exactly, or -1. Null if none is exact.
   const Factors<T>* whitener = nullptr;  // Of the noises, if they are not independent as given.
 
-  // The same information in one reading for each state, and the factors of H'V⁻¹H that it is from.
-  Sensor* collapsed = nullptr;
-  const Factors<T>* information = nullptr;
-  T* weights = nullptr;
-  T log_determinant = 0.0;  // What collapsing takes from that of the innovations' covariance.
+  const Collapsed<T>* collapsed = nullptr;  // If these readings stand for many more.
 
   int64_t row = 0;  // The first that it serves.
   T* of_H = nullptr;
@@ -69,66 +68,6 @@ class Sensors {
     return &sensor;
   }
 
-  // Jungbacker and Koopman's collapsing: for H'V⁻¹H = L D L', read L's with variances 1 / D.
-  // It is left out where it would cost digits, or where `largest` readings are coarsely rounded.
-  JAXFUSE_APART void collapse(Sensor<T>& sensor, double largest, Arena& arena) const {
-    if (sensor.count <= std::max(2 * call_.size, 8) || sensor.pins != nullptr) return;
-    T* const weights = arena.take<T>(sensor.count);
-    for (int j = 0; j < sensor.count; j++) weights[j] = 1.0 / sensor.variances[j];
-    typename A::Square information(a_, arena);
-    typename A::Vector weighted(a_, arena);
-    a_.clear(information, a_.n());
-    LogProduct<T> determinant;
-    double heaviest = 0;
-    for (int j = 0; j < sensor.count; j++) {
-      a_.scale(weighted, -weights[j], sensor.H + j * a_.stride());
-      a_.deflate(information, sensor.H + j * a_.stride(), weighted);
-      determinant.multiply(sensor.variances[j]);
-      heaviest = std::max(heaviest, plain(weights[j]));
-    }
-    const auto J = a_.view(arena.take<T>(a_.square()), call_.size, call_.size);
-    a_.copy(J.data, information, a_.n());
-    const Factors<T>& factors = *arena.make(Factors<T>(arena, J, 1e-4));
-    int seen = 0;
-    for (int i = 0; i < call_.size; i++) seen += plain(J(i, i)) != 0 ? 1 : 0;
-    if (factors.rank < seen || is_coarse(call_, largest, heaviest)) return;
-
-    Sensor<T>& reduced = *arena.make(Sensor<T>{});
-    reduced.H = arena.zeros<T>(seen * a_.stride());
-    reduced.variances = arena.take<T>(seen);
-    for (int i = 0; i < call_.size; i++) {
-      if (plain(J(i, i)) == 0) continue;
-      std::copy_n(&factors.upper(i, 0), call_.size, reduced.H + reduced.count * a_.stride());
-      reduced.variances[reduced.count++] = factors.weight(i);
-      determinant.multiply(factors.pivots[i]);
-    }
-    sensor.collapsed = &reduced;
-    sensor.information = &factors;
-    sensor.weights = weights;
-    sensor.log_determinant = determinant.log();
-  }
-
-  // Replaces one path's values by the collapsed ones, and returns the squares that they leave.
-  JAXFUSE_APART T collapse(const Sensor<T>& sensor, T* values, T* best, Arena& scratch) const {
-    const typename A::Scope scope(scratch);
-    typename A::Vector sum(a_, scratch);
-    a_.clear(sum);
-    for (int j = 0; j < sensor.count; j++) {
-      a_.add(sum, sensor.weights[j] * values[j], sensor.H + j * a_.stride());
-    }
-    a_.copy(best, sum);
-    sensor.information->solve(Matrix<T>::vector(best, call_.size));
-    T squares = 0.0;
-    for (int j = 0; j < sensor.count; j++) {
-      const T residual = values[j] - a_.dot(best, sensor.H + j * a_.stride());
-      squares += sensor.weights[j] * residual * residual;
-    }
-    for (int j = 0; j < sensor.collapsed->count; j++) {
-      values[j] = a_.dot(best, sensor.collapsed->H + j * a_.stride());
-    }
-    return squares;
-  }
-
   // Carries a sensor's slopes back to C, R and the errors. The whitener counts as a constant,
   // since no result depends on which one is used.
   JAXFUSE_APART void pull_back(const Sensor<T>& sensor, const Slopes<T>& slopes) const {
@@ -145,7 +84,8 @@ class Sensors {
     const Slope<T> of_C = slopes(kC), of_R = slopes(kR);
     for (int j = 0; j < sensor.count; j++) {
       const int channel = sensor.channels[j];
-      slopes(kError).add(2.0 * system_.error(sensor.row, channel) * of_V(j, j), sensor.row, channel);
+      slopes(kError).add(2.0 * system_.error(sensor.row, channel) * of_V(j, j), sensor.row,
+                         channel);
       if (!system_.is_sample(channel)) continue;
       for (int i = 0; i < call_.states && of_C; i++) of_C.add(of_H(j, i), sensor.row, channel, i);
       for (int i = 0; i < sensor.count && of_R; i++) {
@@ -165,7 +105,8 @@ class Sensors {
   void whiten(Sensor<T>& sensor, const Channels<T>& all, Arena& arena) const {
     const auto V = Matrix<T>::zeros(arena, sensor.count, sensor.count);
     for (int i = 0; i < sensor.count; i++) {
-      for (int j = 0; j < sensor.count; j++) V(i, j) = all.V(sensor.channels[i], sensor.channels[j]);
+      for (int j = 0; j < sensor.count; j++)
+        V(i, j) = all.V(sensor.channels[i], sensor.channels[j]);
       V(i, i) = sensor.variances[i];
     }
     const Factors<T>& factors = *arena.make(Factors<T>(arena, V, system_.rank_tolerance()));

@@ -104,7 +104,8 @@ class Steps {
   Matrix<T> cross_covariance(const Sensor<T>& sensor, Arena& arena) const {
     const auto S = a_.view(arena.zeros<T>(sensor.count * a_.stride()), sensor.count, call_.size);
     for (int j = 0; j < sensor.count && system_.correlated; j++) {
-      for (int i = 0; i < call_.size; i++) S(j, i) = system_.of(kS)(sensor.row, i, sensor.channels[j]);
+      for (int i = 0; i < call_.size; i++)
+        S(j, i) = system_.of(kS)(sensor.row, i, sensor.channels[j]);
     }
     if (sensor.whitener != nullptr) sensor.whitener->eliminate(S);
     return S;
@@ -113,7 +114,8 @@ class Steps {
   // A total that gets a new baseline has an accumulator of minus that reading's error.
   JAXFUSE_APART Step<T>* metered(Step<T>* parent, int64_t row, const uint8_t* cleared,
                                  const uint8_t* restarted, Arena& arena, Step<T>*& list) const {
-    auto* alteration = arena.make(Alteration<T>{parent, nullptr, nullptr, nullptr, cleared, restarted});
+    auto* alteration =
+        arena.make(Alteration<T>{parent, nullptr, nullptr, nullptr, cleared, restarted});
     T* flat = copy_of(parent, arena);
     cut(flat, *alteration);
     for (int i = call_.states; i < call_.size; i++) {
@@ -170,15 +172,16 @@ class Steps {
                                  Step<T>*& list) const {
     T* turned = arena.take<T>(a_.square());
     a_.transpose(turned, flat);
-    return list = arena.make(Step<T>{.flat = flat,
-                                     .ahead = {flat, turned, a_.blocks_of(turned, arena)},
-                                     .back = {turned, flat, a_.blocks_of(flat, arena)},
-                                     .root = call_.has(kNoise) ? root_of_noise(flat, arena) : nullptr,
-                                     .slope = with_slopes_ ? form_.blank(arena) : nullptr,
-                                     .row = row,
-                                     .entry = entry,
-                                     .alteration = nullptr,
-                                     .previous = list});
+    return list =
+               arena.make(Step<T>{.flat = flat,
+                                  .ahead = {flat, turned, a_.blocks_of(turned, arena)},
+                                  .back = {turned, flat, a_.blocks_of(flat, arena)},
+                                  .root = call_.has(kNoise) ? root_of_noise(flat, arena) : nullptr,
+                                  .slope = with_slopes_ ? form_.blank(arena) : nullptr,
+                                  .row = row,
+                                  .entry = entry,
+                                  .alteration = nullptr,
+                                  .previous = list});
   }
 
   JAXFUSE_APART T* root_of_noise(T* flat, Arena& arena) const {
@@ -187,13 +190,15 @@ class Steps {
     const Factors<T> factors(arena, a_.view(flat + form_.noise(), call_.size, call_.size),
                              system_.rank_tolerance());
     const Matrix<T> rows = a_.view(root, call_.size, call_.size);
-    for (int i = 0; i < call_.size; i++) rows.add_to_row(i, root_of(factors.pivots[i]), factors.upper, i);
+    for (int i = 0; i < call_.size; i++)
+      rows.add_to_row(i, root_of(factors.pivots[i]), factors.upper, i);
     return root;
   }
 
   JAXFUSE_APART Step<T>* make(int64_t row, int64_t entry, Arena& arena, Arena& scratch,
                               Step<T>*& list) const {
-    if (system_.of(kF)) return finish(system_.solved(solved_entry(row), arena), row, entry, arena, list);
+    if (system_.of(kF))
+      return finish(system_.solved(solved_entry(row), arena), row, entry, arena, list);
     T* flat = arena.take<T>(form_.size());
     if (generator_ && call_.continuous) {
       form_.evaluate(flat, series_, length(entry), scratch);
@@ -208,10 +213,12 @@ class Steps {
     const Arena::Scope scope(scratch);
     T* generator = system_.generator(row, scratch);
     if (call_.continuous) {
-      return form_.evaluate(flat, form_.expand(generator, plain(length), false, scratch), length, scratch);
+      return form_.evaluate(flat, form_.expand(generator, plain(length), false, scratch), length,
+                            scratch);
     }
     if (plain(length) == 1) return a_.copy(flat, generator, form_.rows());
-    const T* change = plain(length) < 1 ? form_.blank(scratch) : repeated(generator, length, scratch).last();
+    const T* change =
+        plain(length) < 1 ? form_.blank(scratch) : repeated(generator, length, scratch).last();
     a_.copy(flat, change, form_.rows());
     form_.add_identity(flat, 1);
   }
@@ -237,13 +244,15 @@ class Steps {
     const T length = this->length(step.entry);
     T* slope = step.slope;
     if (call_.continuous) {
-      const Series series = form_.expand(system_.generator(step.row, scratch), plain(length), true, scratch);
+      const Series series =
+          form_.expand(system_.generator(step.row, scratch), plain(length), true, scratch);
       pull_back_series(series, step, slopes, scratch);
       form_.pull_back(series, slope = form_.blank(scratch), scratch);
     } else if (plain(length) < 1) {
       return;
     } else if (plain(length) != 1) {
-      slope = repeated(system_.generator(step.row, scratch), length, scratch).pull_back(slope, scratch);
+      slope =
+          repeated(system_.generator(step.row, scratch), length, scratch).pull_back(slope, scratch);
     }
     system_.pull_back_generator(slope, step.row, slopes);
   }
@@ -272,7 +281,8 @@ class Steps {
         const int channel = call_.summed[i - call_.states];
         if (!alteration.restarted[channel]) continue;
         const T slope = step.slope[form_.noise() + i * a_.stride() + i];
-        slopes(kError).add(2.0 * system_.error(step.row + 1, channel) * slope, step.row + 1, channel);
+        slopes(kError).add(2.0 * system_.error(step.row + 1, channel) * slope, step.row + 1,
+                           channel);
       }
       cut(step.slope, alteration);
     }
@@ -297,7 +307,8 @@ class Steps {
     const Matrix<T> of_S = a_.view(cross, count, call_.size);
     if (sensor->whitener != nullptr) sensor->whitener->substitute(of_S);
     for (int j = 0; j < count; j++) {
-      for (int i = 0; i < call_.size; i++) slopes(kS).add(of_S(j, i), sensor->row, i, sensor->channels[j]);
+      for (int i = 0; i < call_.size; i++)
+        slopes(kS).add(of_S(j, i), sensor->row, i, sensor->channels[j]);
     }
   }
 

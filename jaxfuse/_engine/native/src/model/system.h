@@ -1,6 +1,7 @@
 // A model's coefficients as those of the state s = (x, z), and the way back for their slopes.
 //
-// There is an accumulator z for each total or increment, so a reading of one is a plain sample of s.
+// There is an accumulator z for each total or increment, so a reading of one is a plain sample of
+// s.
 #pragma once
 
 #include "call/arrays.h"
@@ -77,7 +78,8 @@ class System {
     return flat;
   }
   JAXFUSE_APART void pull_back_solved(T* slope, int64_t entry, const Slopes<T>& slopes) const {
-    each_solved(slope, [&](Field field, const Matrix<T>& block) { slopes(field).add(block, entry); });
+    each_solved(slope,
+                [&](Field field, const Matrix<T>& block) { slopes(field).add(block, entry); });
   }
 
   // Each channel's signal C x, and then each accumulator, as combinations of s.
@@ -115,7 +117,8 @@ class System {
 
  private:
   static int drive_count(const Call& call) {
-    const bool driven = call.has(kG) || call.has(kDrive) || (call.has(kFeed) && !call.summed.empty());
+    const bool driven =
+        call.has(kG) || call.has(kDrive) || (call.has(kFeed) && !call.summed.empty());
     return driven ? 1 + call.inputs : 0;
   }
 
@@ -130,7 +133,8 @@ class System {
         visit(row + j, i < n ? kA : kC, own, j);
         visit(noise + j, i < n ? kQ : kS, i < n ? i : j, i < n ? j : own);
       }
-      for (int j = n; j < call.size; j++) visit(noise + j, i < n ? kS : kR, own, call.summed[j - n]);
+      for (int j = n; j < call.size; j++)
+        visit(noise + j, i < n ? kS : kR, own, call.summed[j - n]);
       for (int k = 0; k < form.drives; k++) {
         visit(form.drive() + k * a.stride() + i, i < n ? kG : kFeed, own, k);
       }
@@ -141,8 +145,10 @@ class System {
   void each_solved(T* flat, Visit visit) const {
     visit(kF, a.view(flat, call.size, call.size));
     visit(kW, a.view(flat + form.noise(), call.size, call.size));
-    if (form.drives > 0) visit(kDrive, a.view(flat + form.drive(), form.drives, call.size).transposed());
-    if (form.ramps > 0) visit(kRamp, a.view(flat + form.ramp(), form.ramps, call.size).transposed());
+    if (form.drives > 0)
+      visit(kDrive, a.view(flat + form.drive(), form.drives, call.size).transposed());
+    if (form.ramps > 0)
+      visit(kRamp, a.view(flat + form.ramp(), form.ramps, call.size).transposed());
   }
 
   JAXFUSE_APART Channels<T> read_channels(int64_t row, Arena& arena) const {

@@ -31,7 +31,9 @@ class Transitions {
   ptrdiff_t drive() const { return 2 * a.square(); }
   ptrdiff_t ramp() const { return drive() + drives * a.stride(); }
   int rows() const { return 2 * a.n() + drives + ramps; }
-  ptrdiff_t size() const { return (rows() * a.stride() + kWidest<T> - 1) / kWidest<T> * kWidest<T>; }
+  ptrdiff_t size() const {
+    return (rows() * a.stride() + kWidest<T> - 1) / kWidest<T> * kWidest<T>;
+  }
   T* blank(Arena& arena) const { return arena.zeros<T>(size()); }
   JAXFUSE_INLINE void add_identity(T* flat, double sign) const { a.add(flat, sign, eye_, a.n()); }
 
@@ -53,9 +55,7 @@ class Transitions {
   // Steps that are composed from one, and remembered so that slopes can go back through them.
   class Chain {
    public:
-    Chain(const Transitions& form, T* start) : form_(form) {
-      links_[0] = {start, 0, 0};
-    }
+    Chain(const Transitions& form, T* start) : form_(form) { links_[0] = {start, 0, 0}; }
     T* last() const { return links_[count_ - 1].flat; }
     int compose(int first, int second, Arena& arena) {
       links_[count_] = {form_.blank(arena), first, second};
@@ -128,8 +128,12 @@ class Transitions {
     const double covered = rate * longest > kReach ? kReach / rate : std::min(longest, 0x1p1000);
     const int count = term_count(rate * covered);
     const double unit = covered > 0 ? std::ldexp(1.0, std::ilogb(covered) + 1) : 1;
-    const Series series{generator, arena.zeros<T>(count * size()),
-                        with_slopes ? arena.zeros<T>(count * size()) : nullptr, count, unit, rate};
+    const Series series{generator,
+                        arena.zeros<T>(count * size()),
+                        with_slopes ? arena.zeros<T>(count * size()) : nullptr,
+                        count,
+                        unit,
+                        rate};
     const Arena::Scope scope(arena);
     typename A::Square turned(a, arena);
     a.transpose(turned, generator);

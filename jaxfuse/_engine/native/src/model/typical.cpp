@@ -23,7 +23,8 @@ double mean_over(int64_t rows, Measure measure) {
 }
 
 double size_of(const Slice& slice, int i, int j) {
-  return mean_over(slice.rows, [&](int64_t row) { return std::abs(slice.get(slice.index(row, i, j))); });
+  return mean_over(slice.rows,
+                   [&](int64_t row) { return std::abs(slice.get(slice.index(row, i, j))); });
 }
 
 // Gives each state that has no size yet the sizes of the states that are linked to it.

@@ -24,14 +24,16 @@ class Backward {
       : s_(setting), call_(setting.call), a_(setting.a), with_N_(with_N), everything_(everything) {}
 
   // Takes `adjoint` from the next chunk's first row to this one's.
-  JAXFUSE_APART void run(Chunk<T>& chunk, const Adjoint<T>& adjoint, Arena& arena, Arena& scratch) const {
+  JAXFUSE_APART void run(Chunk<T>& chunk, const Adjoint<T>& adjoint, Arena& arena,
+                         Arena& scratch) const {
     const int columns = s_.columns.all();
     chunk.r = ByRow<T>(arena, chunk.count, columns * a_.stride());
     if (everything_) {
       chunk.next_r = ByRow<T>(arena, chunk.count, columns * a_.stride());
       chunk.multipliers = ByRow<T>::zeros(arena, chunk.count, ptrdiff_t{columns} * call_.channels);
     }
-    if (columns == 1 && s_.columns.members == 1) return over_rows<true>(chunk, adjoint, arena, scratch);
+    if (columns == 1 && s_.columns.members == 1)
+      return over_rows<true>(chunk, adjoint, arena, scratch);
     over_rows<false>(chunk, adjoint, arena, scratch);
   }
 
@@ -144,7 +146,8 @@ class Backward {
   }
 
   // u = weight innovation - k'r, and r gains u h.
-  JAXFUSE_INLINE void across_readings(T* r, const Row<T>& row, const T* innovations, T* multipliers) const {
+  JAXFUSE_INLINE void across_readings(T* r, const Row<T>& row, const T* innovations,
+                                      T* multipliers) const {
     const Gains<T> gains = *row.gains;
     const T* const H = row.sensor->H;
     for (int j = row.sensor->count - 1; j >= 0; j--) {

@@ -75,11 +75,11 @@ struct Chunk {
   // From the readings. Where each member or column has numbers for a row's readings, it has room
   // for all the channels.
   ByRow<const uint8_t> used;
-  ByRow<int64_t> baselines;  // For each total that rises in the step, its last reading. Else -1.
-  ByRow<T> values;           // As the row's sensor reads them.
-  ByRow<T> shifts;           // What the step adds to each member's mean.
-  ByRow<T> pushes;           // The seeds of the means, as a vector for each member.
-  ByRow<T> tilts;            // The seeds G of the covariance, in a tilt by exp(ε s'Gs).
+  ByRow<int64_t> baselines;   // For each total that rises in the step, its last reading. Else -1.
+  ByRow<T> values;            // As the row's sensor reads them.
+  ByRow<T> shifts;            // What the step adds to each member's mean.
+  ByRow<T> pushes;            // The seeds of the means, as a vector for each member.
+  ByRow<T> tilts;             // The seeds G of the covariance, in a tilt by exp(ε s'Gs).
   double* largest = nullptr;  // Each member's largest reading.
   T* squares = nullptr;       // What collapsing took from each member's sum of squares,
   T log_determinant = 0.0;    // from the innovations' log-determinant,

@@ -54,7 +54,9 @@ class Unknowns {
   }
 
  private:
-  Matrix<T> own(const Matrix<T>& mean) const { return mean.block(0, 0, estimates.columns, mean.columns); }
+  Matrix<T> own(const Matrix<T>& mean) const {
+    return mean.block(0, 0, estimates.columns, mean.columns);
+  }
   Matrix<T> diffuse(const Matrix<T>& mean) const {
     return mean.block(estimates.columns, 0, factors.size(), mean.columns);
   }

@@ -46,7 +46,8 @@ JAXFUSE_INLINE bool is_steady(const A& a, const typename A::T* now, const typena
   for (int i = 1; i < a.n(); i++) {
     const double own = plain(now[i * a.stride() + i]);
     for (int j = 0; j < i; j++) {
-      const double change = plain(now[i * a.stride() + j] - before[i * a.stride() + j]) / kTolerance;
+      const double change =
+          plain(now[i * a.stride() + j] - before[i * a.stride() + j]) / kTolerance;
       const double bound = own * plain(now[j * a.stride() + j]);
       if (change != 0 && !(change * change <= bound && bound > 0 && bound <= DBL_MAX)) return false;
     }
@@ -70,7 +71,8 @@ class Filter {
     const int columns = s_.columns.all();
     chunk.filtered = ByRow<T>(arena, chunk.count, columns * a_.stride());
     chunk.innovations = ByRow<T>(arena, chunk.count, ptrdiff_t{columns} * call_.channels);
-    if (call_.task == Task::kFilter) chunk.predicted = ByRow<T>(arena, chunk.count, columns * a_.stride());
+    if (call_.task == Task::kFilter)
+      chunk.predicted = ByRow<T>(arena, chunk.count, columns * a_.stride());
     const bool alone = columns == 1 && s_.columns.members == 1 && !chunk.predicted;
     const double heaviest = alone ? over_rows<true>(chunk, belief, tally, arena, scratch)
                                   : over_rows<false>(chunk, belief, tally, arena, scratch);
@@ -128,7 +130,8 @@ class Filter {
       for (int c = 0; c < columns; c++) {
         const T* values = c < members ? chunk.values[t] + c * channels : nullptr;
         a.copy(work.x, mean + c * a.stride());
-        const T squares = update_mean(work.x, sensor, gains, values, chunk.innovations[t] + c * channels);
+        const T squares =
+            update_mean(work.x, sensor, gains, values, chunk.innovations[t] + c * channels);
         if (c < members) tally.squares[c] += squares;
         a.copy(chunk.filtered[t] + c * a.stride(), work.x);
       }
@@ -206,7 +209,8 @@ class Filter {
     }
     a.copy(gains.cov, work.P, a.n());
     a.diagonal(work.after, work.P);
-    if (sensor.pins != nullptr || judge_.suspects(work.before, work.after, Judge<A>::kLargeShrink)) [[unlikely]] {
+    if (sensor.pins != nullptr || judge_.suspects(work.before, work.after, Judge<A>::kLargeShrink))
+        [[unlikely]] {
       typename A::Vector terms(a, arena);
       a.copy(terms, work.before);
       review_update(gains, row, terms, number, arena);
@@ -219,7 +223,7 @@ class Filter {
   // A state that is read by itself with no noise is known exactly, whatever rounding left. For
   // means and likelihoods, a variance may lose digits that the next step's noise drowns.
   JAXFUSE_APART void review_update(const Gains<T>& gains, const Row<T>& row, T* terms,
- int64_t number, Arena& scratch) const {
+                                   int64_t number, Arena& scratch) const {
     const Sensor<T>& sensor = *row.sensor;
     for (int j = 0; j < sensor.count && sensor.pins != nullptr; j++) {
       const int state = sensor.pins[j];
@@ -227,21 +231,25 @@ class Filter {
       judge_.pin(gains.cov, state);
       terms[state] = 0.0;
       const ptrdiff_t at = j * a_.stride() + state;
-      if (plain(gains.weights[j]) > 0 && plain(sensor.H[at]) == 1) gains.gains[at] = zeroed(gains.gains[at]) + 1.0;
+      if (plain(gains.weights[j]) > 0 && plain(sensor.H[at]) == 1)
+        gains.gains[at] = zeroed(gains.gains[at]) + 1.0;
     }
     const T* noise = row.step->flat + a_.square();
-    judge_.examine(gains.cov, terms, for_means_ ? noise : nullptr, sensor.pins != nullptr, judge_.limit, number);
+    judge_.examine(gains.cov, terms, for_means_ ? noise : nullptr, sensor.pins != nullptr,
+                   judge_.limit, number);
     judge_.examine_shrink(gains.cov, terms, noise, number, scratch);
   }
 
   // P becomes F P F' + W.
-  JAXFUSE_INLINE void predict_cov(Work& work, const Step<T>& step, int64_t number, Arena& scratch) const {
+  JAXFUSE_INLINE void predict_cov(Work& work, const Step<T>& step, int64_t number,
+                                  Arena& scratch) const {
     const A a = a_;
     a.sandwich(work.P, work.half, step.ahead, work.P, step.flat + a.square());
     a.clear(work.terms);
     a.weigh_columns(work.terms, step.ahead.transposed, work.after);
     a.diagonal(work.before, work.P);
-    const double most = Judge<A>::looks_at_step(number) ? Judge<A>::kLargeCancelling : judge_.strict;
+    const double most =
+        Judge<A>::looks_at_step(number) ? Judge<A>::kLargeCancelling : judge_.strict;
     if (judge_.suspects(work.terms, work.before, most)) [[unlikely]] {
       judge_.examine_copy(work.P, work.terms, true, number, scratch);
       a.diagonal(work.before, work.P);
@@ -262,7 +270,8 @@ class Filter {
   }
 
   // An innovation is e + z'δ, where z holds those of the diffuse columns.
-  JAXFUSE_INLINE void add_evidence(const Chunk<T>& chunk, int t, Tally<T>& tally, T* z, T* weighted) const {
+  JAXFUSE_INLINE void add_evidence(const Chunk<T>& chunk, int t, Tally<T>& tally, T* z,
+                                   T* weighted) const {
     const Row<T>& row = chunk.rows[t];
     const int own = s_.columns.own();
     for (int j = 0; j < row.sensor->count; j++) {
@@ -270,8 +279,10 @@ class Filter {
       a_.clear(z);
       for (int k = 0; k < s_.columns.diffuse; k++) z[k] = innovations[(own + k) * call_.channels];
       a_.scale(weighted, -row.gains->weights[j], z);
-      for (int k = 0; k < s_.columns.diffuse; k++) a_.add(tally.S + k * a_.stride(), -z[k], weighted);
-      for (int c = 0; c < own; c++) a_.add(tally.b + c * a_.stride(), innovations[c * call_.channels], weighted);
+      for (int k = 0; k < s_.columns.diffuse; k++)
+        a_.add(tally.S + k * a_.stride(), -z[k], weighted);
+      for (int c = 0; c < own; c++)
+        a_.add(tally.b + c * a_.stride(), innovations[c * call_.channels], weighted);
     }
   }
 
@@ -290,7 +301,8 @@ class Filter {
 
   // To first order, a tilt by exp(s'Gs) adds 2 P G P to P and 2 Z G P to the diffuse columns Z, and
   // takes 2 Z G Z' from the evidence. Such a run has no other columns.
-  JAXFUSE_APART void tilt(const Chunk<T>& chunk, int t, Tally<T>& tally, T* P, Arena& scratch) const {
+  JAXFUSE_APART void tilt(const Chunk<T>& chunk, int t, Tally<T>& tally, T* P,
+                          Arena& scratch) const {
     const Arena::Scope scope(scratch);
     const int diffuse = s_.columns.diffuse;
     T *const Z = chunk.filtered[t], *const cov = chunk.rows[t].gains->cov;
@@ -326,12 +338,14 @@ class Filter {
     const Reader<T> values = s_.own(Field::kValues, member);
     for (int t = 0; t < chunk.count && (exact || coarse) && !s_.tile.silent[member]; t++) {
       const Sensor<T>& sensor = *chunk.rows[t].sensor;
-      for (int j = 0; j < sensor.count && sensor.channels != nullptr; j++) {
+      for (int j = 0; j < sensor.count && !sensor.collapsed; j++) {
         const double weight = plain(chunk.rows[t].gains->weights[j]);
         if (weight > 0 && !coarse) continue;
         const bool is_total = call_.kinds[sensor.channels[j]] == Kind::kTotal;
-        const double raw = is_total ? 0 : std::abs(plain(values(chunk.first + t, sensor.channels[j])));
-        if (Sensors<A>::is_coarse(call_, raw, weight)) return s_.tile.fail(member, Cause::kPrecision, chunk.first + t);
+        const double raw =
+            is_total ? 0 : std::abs(plain(values(chunk.first + t, sensor.channels[j])));
+        if (Sensors<A>::is_coarse(call_, raw, weight))
+          return s_.tile.fail(member, Cause::kPrecision, chunk.first + t);
         if (weight == 0 && contradicts(chunk, t, member, j, raw)) {
           return s_.tile.fail(member, Cause::kContradiction, chunk.first + t);
         }
@@ -346,7 +360,8 @@ class Filter {
     const T* x = chunk.filtered[t] + member * a_.stride();
     double size = raw;
     for (int i = 0; i < call_.size; i++) {
-      size += std::abs(plain(h[i])) * (std::abs(plain(x[i])) + std::sqrt(s_.model.typical().noise[i]));
+      size +=
+          std::abs(plain(h[i])) * (std::abs(plain(x[i])) + std::sqrt(s_.model.typical().noise[i]));
     }
     const double tolerance = 4 * std::pow(call_.single ? FLT_EPSILON : DBL_EPSILON, 2.0 / 3);
     return std::abs(plain(chunk.innovations[t][member * call_.channels + j])) > tolerance * size;

@@ -18,7 +18,8 @@ class Meters {
       State state;
       for (int64_t first = 0; first < call.rows && call.kinds[j] == Kind::kTotal; first += length) {
         starts_[first / length * call.channels + j] = state;
-        for (int64_t row = first; row < std::min(first + length, call.rows); row++) pass(state, row, j);
+        for (int64_t row = first; row < std::min(first + length, call.rows); row++)
+          pass(state, row, j);
       }
     }
   }

@@ -9,6 +9,7 @@
 #include <numbers>
 
 #include "base/threads.h"
+#include "passes/centre.h"
 #include "passes/start.h"
 #include "reports/drawn.h"
 #include "reports/gradient.h"
@@ -18,7 +19,7 @@ namespace jaxfuse {
 inline namespace JAXFUSE_ISA {
 
 // One thread's memory: for the chunks that are kept, for the chunk in hand, and for anything else.
-struct Desk {
+struct alignas(128) Desk {
   Arena kept, chunk, scratch;
 };
 
@@ -30,10 +31,10 @@ class Run {
   JAXFUSE_APART Run(const Setting<A>& setting, std::deque<Desk>& desks, Arena& arena)
       : s_(setting), call_(setting.call), a_(setting.a), desks_(desks), arena_(arena),
         with_slopes_(call_.has(Role::kSlope)),
-        goes_back_(with_slopes_ || (call_.task != Task::kLikelihood && call_.task != Task::kFilter &&
-                                    call_.task != Task::kSimulate)),
-        stager_(setting, chunk_length(), arena), filter_(setting), tally_(a_, setting.columns, arena),
-        belief_(first_belief(setting, tally_, arena)),
+        goes_back_(with_slopes_ || (call_.task != Task::kLikelihood &&
+                                    call_.task != Task::kFilter && call_.task != Task::kSimulate)),
+        stager_(setting, chunk_length(), arena), filter_(setting),
+        tally_(a_, setting.columns, arena), belief_(first_belief(setting, tally_, arena)),
         workers_(static_cast<int>(std::min<int64_t>(setting.tile.threads, stager_.chunks()))),
         chunks_(arena.take<Chunk<T>>(workers_)) {
     while (std::ssize(desks) < workers_) desks.emplace_back();
@@ -43,7 +44,9 @@ class Run {
   // As `Solver::solve`.
   JAXFUSE_APART bool solve(const Sums& sums) {
     if (call_.task == Task::kSimulate) {
-      forward([&](Chunk<T>& chunk, Arena&, Desk& desk) { report_drawn(s_, chunk, belief_.mean, desk.scratch); });
+      forward([&](Chunk<T>& chunk, Arena&, Desk& desk) {
+        report_drawn(s_, chunk, belief_.mean, desk.scratch);
+      });
       return true;
     }
     filter(call_.task == Task::kFilter);
@@ -66,21 +69,23 @@ class Run {
   };
 
   int chunk_length() const {
-    const ptrdiff_t m = call_.channels, squares = (with_slopes_ ? 6 : 2) + (s_.model.steps.is_tabled() ? 0 : 4);
+    const ptrdiff_t m = call_.channels,
+                    squares = (with_slopes_ ? 6 : 2) + (s_.model.steps.is_tabled() ? 0 : 4);
     const ptrdiff_t numbers = squares * a_.square() + s_.columns.all() * (3 * a_.stride() + 2 * m) +
                               m * (a_.stride() + 2) + (with_slopes_ ? m * m / 4 : 0) + 16;
-    const auto fitting = static_cast<double>(kChunkBytes) / static_cast<double>(numbers * sizeof(T));
-    return static_cast<int>(std::max({fitting, 24.0, goes_back_ ? std::sqrt(static_cast<double>(call_.rows)) / 2 : 0}));
+    const auto fitting =
+        static_cast<double>(kChunkBytes) / static_cast<double>(numbers * sizeof(T));
+    return static_cast<int>(
+        std::max({fitting, 24.0, goes_back_ ? std::sqrt(static_cast<double>(call_.rows)) / 2 : 0}));
   }
 
   // Stages each chunk, and hands them to `visit` in order.
   void forward(const std::function<void(Chunk<T>&, Arena&, Desk&)>& visit) {
     std::vector<Arena*> homes(workers_);
-    const bool keeps = goes_back_ && s_.columns.diffuse == 0;
     const auto prepare = [&](int worker, int64_t index) {
       Desk& desk = desks_[worker];
       desk.chunk.clear();
-      const bool room = keeps && desk.kept.bytes_in_use() * workers_ < kKeptBytes;
+      const bool room = goes_back_ && desk.kept.bytes_in_use() * workers_ < kKeptBytes;
       homes[worker] = room ? &desk.kept : &desk.chunk;
       chunks_[worker] = stager_.stage(index, *homes[worker], desk.scratch);
       if (workers_ > 1 && goes_back_) touch_results(chunks_[worker]);
@@ -120,7 +125,8 @@ class Run {
 
   Unknowns<T> estimate() const {
     const int diffuse = s_.columns.diffuse;
-    return {call_, a_.view(tally_.S, diffuse, diffuse), a_.view(tally_.b, s_.columns.own(), diffuse), arena_};
+    return {call_, a_.view(tally_.S, diffuse, diffuse),
+            a_.view(tally_.b, s_.columns.own(), diffuse), arena_};
   }
 
   // The sum of squares at the estimate of δ is a difference, which cancels if the readings lie far
@@ -134,7 +140,8 @@ class Run {
     move_origin(s_, unknowns, belief_, tally_, arena_);
     bool cancelled = false;
     for (int member = 0; member < s_.columns.members; member++) {
-      const double left = std::abs(plain(tally_.squares[member])) + static_cast<double>(tally_.count);
+      const double left =
+          std::abs(plain(tally_.squares[member])) + static_cast<double>(tally_.count);
       cancelled = cancelled || plain(before[member]) * kEpsilon<T> > 1e-13 * left;
     }
     if (!cancelled) return;
@@ -151,41 +158,48 @@ class Run {
     const bool noises = call_.task == Task::kNoises;
     const bool with_N = gradient ? gradient->needs_N() : noises || s_.shared(Output::kCov);
     const Backward<A> pass(s_, with_N, gradient || noises);
-    const Adjoint<T> adjoint{arena_.zeros<T>(s_.columns.all() * a_.stride()), arena_.zeros<T>(a_.square())};
+    const Adjoint<T> adjoint{arena_.zeros<T>(s_.columns.all() * a_.stride()),
+                             arena_.zeros<T>(a_.square())};
     std::vector<T*> squares(workers_);
-    if (unknowns_) std::fill_n(tally_.squares, s_.columns.members, T(0.0));
+    std::optional<Centring<A>> centring;
+    if (unknowns_) {
+      centring.emplace(s_, *unknowns_, arena_);
+      std::fill_n(tally_.squares, s_.columns.members, T(0.0));
+    }
 
     const auto prepare = [&](int worker, int64_t index) {
       Desk& desk = desks_[worker];
       desk.chunk.clear();
       chunks_[worker] = stops_[index].chunk;
-      if (chunks_[worker].rows == nullptr) squares[worker] = filter_again(chunks_[worker], index, desk);
+      if (chunks_[worker].rows == nullptr) {
+        if (centring) centring->apply(stops_[index].belief.mean, desk.chunk.take<T>(a_.square()));
+        squares[worker] = filter_again(chunks_[worker], index, desk);
+      } else if (centring) {
+        squares[worker] =
+            centring->apply(chunks_[worker], !gradient || gradient->needs_means(), desk.chunk);
+      }
     };
     const auto in_turn = [&](int worker, int64_t) {
       pass.run(chunks_[worker], adjoint, desks_[worker].chunk, desks_[worker].scratch);
-      for (int c = 0; c < s_.columns.members && unknowns_; c++) tally_.squares[c] += squares[worker][c];
-      if (gradient) gradient->report(chunks_[worker], desks_[worker].scratch);
+      for (int c = 0; c < s_.columns.members && unknowns_; c++)
+        tally_.squares[c] += squares[worker][c];
     };
     const auto finish = [&](int worker, int64_t) {
-      if (gradient) return;
-      const auto report = noises ? report_noises<A> : call_.task == Task::kImpute ? report_views<A> : report_states<A>;
+      if (gradient) return gradient->report(chunks_[worker], desks_[worker].scratch);
+      const auto report = noises                        ? report_noises<A>
+                          : call_.task == Task::kImpute ? report_views<A>
+                                                        : report_states<A>;
       report(s_, chunks_[worker], desks_[worker].scratch);
     };
-    Relay{prepare, in_turn, finish}.run(stager_.chunks(), workers_, true);
+    Relay{prepare, in_turn, finish, with_slopes_}.run(stager_.chunks(), workers_, true);
     if (gradient) gradient->finish(adjoint, sums, desks_[0].scratch);
   }
 
-  // With δ at its estimate, and the diffuse columns multiplying white noise. Returns the squares.
+  // Returns each member's sum of squares.
   T* filter_again(Chunk<T>& chunk, int64_t index, Desk& desk) const {
-    const Belief<T>& belief = stops_[index].belief;
-    if (unknowns_) {
-      const Matrix<T> mean = a_.view(belief.mean, s_.columns.all(), call_.size);
-      unknowns_->substitute(mean);
-      unknowns_->whiten(mean);
-    }
     Tally<T> tally(a_, {s_.columns.members, 0, 0}, desk.chunk);
     chunk = stager_.stage(index, desk.chunk, desk.scratch);
-    filter_.run(chunk, belief, tally, desk.chunk, desk.scratch);
+    filter_.run(chunk, stops_[index].belief, tally, desk.chunk, desk.scratch);
     return tally.squares;
   }
 

@@ -11,9 +11,8 @@ inline namespace JAXFUSE_ISA {
 template <class A>
 struct Model {
   JAXFUSE_APART Model(const Call& call, int64_t path)
-      : system(call, path, arena),
-        typical(call, path), judge(call, typical), prior(system, arena), steps(system, arena),
-        sensors(system, judge) {}
+      : system(call, path, arena), typical(call, path), judge(call, typical), prior(system, arena),
+        steps(system, arena), sensors(system, judge) {}
 
   Arena arena;
   const System<A> system;

@@ -20,7 +20,8 @@ class TileSolver final : public Solver {
     }
     const int members = part == Part::kMeans ? tile.members() : 0;
     const bool pushed = call_.find(Role::kSeed, Output::kMean) != nullptr;
-    const Columns columns{members, pushed ? members : 0, call_.task == Task::kSimulate ? 0 : call_.unknowns};
+    const Columns columns{members, pushed ? members : 0,
+                          call_.task == Task::kSimulate ? 0 : call_.unknowns};
     const Setting<A> setting{call_, A(call_.size), *model, tile, part, columns};
     arena_.clear();
     const bool done = Run<A>(setting, desks_, arena_).solve(sums);

@@ -1,6 +1,7 @@
 // Lays out a chunk for the passes: all that its rows need and that does not depend on the belief.
 #pragma once
 
+#include "passes/collapse.h"
 #include "passes/meters.h"
 #include "passes/setting.h"
 
@@ -15,8 +16,8 @@ class Stager {
 
   JAXFUSE_APART Stager(const Setting<A>& setting, int length, Arena& arena)
       : s_(setting), call_(setting.call), a_(setting.a), system_(setting.model.system),
-        meters_(call_, setting.tile.paths[0], length, arena), length_(length),
-        observed_(call_.given(kObserved, setting.tile.paths[0])),
+        meters_(call_, setting.tile.paths[0], length, arena), collapser_(setting, arena),
+        length_(length), observed_(call_.given(kObserved, setting.tile.paths[0])),
         inserted_(call_.given(kInserted, setting.tile.paths[0])),
         cleared_(ByRow<uint8_t>::zeros(arena, 2, call_.accumulators())),
         everything_(arena.take<uint8_t>(call_.channels)), nothing_(arena.make(Sensor<T>{})) {
@@ -24,7 +25,8 @@ class Stager {
     // An increment's accumulator starts again after each row of the record. `impute` gives it a
     // second one, which does so after each row that was inserted.
     for (int k = 0; k < call_.accumulators(); k++) {
-      const bool second = std::ranges::find(call_.summed, call_.summed[k]) != call_.summed.begin() + k;
+      const bool second =
+          std::ranges::find(call_.summed, call_.summed[k]) != call_.summed.begin() + k;
       if (call_.kinds[call_.summed[k]] != Kind::kIncrement) continue;
       cleared_[second ? 1 : 0][k] = 1;
       clears_ = true;
@@ -40,20 +42,25 @@ class Stager {
     chunk.rows = arena.take<Row<T>>(chunk.count);
     const bool drawn = call_.task == Task::kSimulate;
     chunk.used.step = drawn ? 0 : call_.channels;
-    chunk.used.data = drawn ? everything_ : static_cast<const uint8_t*>(observed_.data) + observed_.index(chunk.first);
+    chunk.used.data =
+        drawn ? everything_
+              : static_cast<const uint8_t*>(observed_.data) + observed_.index(chunk.first);
     const ByRow<uint8_t> restarts = meters_ ? meters_.follow(chunk, arena) : ByRow<uint8_t>();
     choose_sensors(chunk, arena);
     choose_steps(chunk, arena, scratch);
     if (system_.correlated || clears_ || restarts) alter_steps(chunk, restarts, arena);
 
     const int members = s_.columns.members;
-    chunk.values = ByRow<T>::zeros(arena, chunk.count, ptrdiff_t{members} * call_.channels);
+    chunk.values = ByRow<T>(arena, chunk.count, ptrdiff_t{members} * call_.channels);
+    if (drawn || std::ranges::count(s_.tile.silent, true) > 0)
+      std::fill_n(chunk.values.data, chunk.count * chunk.values.step, T(0.0));
     chunk.largest = arena.zeros<double>(members);
     chunk.squares = arena.zeros<T>(members);
     if (system_.form.drives > 0 || system_.correlated || restarts || call_.has(kNoise)) {
       chunk.shifts = ByRow<T>::zeros(arena, chunk.count, members * a_.stride());
     }
-    if (s_.columns.partners > 0) chunk.pushes = ByRow<T>::zeros(arena, chunk.count, members * a_.stride());
+    if (s_.columns.partners > 0)
+      chunk.pushes = ByRow<T>::zeros(arena, chunk.count, members * a_.stride());
     for (int member = 0; member < members; member++) {
       if (s_.tile.silent[member]) continue;
       if (!drawn) read_values(chunk, member);
@@ -63,10 +70,8 @@ class Stager {
     }
     if constexpr (kIsDual<T>) {
       if (s_.part == Part::kCovariances) read_tilts(chunk, arena);
-    } else if constexpr (!kIsWide<T>) {
-      const bool plain_task = call_.task <= Task::kImpute && !call_.has(Role::kSlope);
-      if (plain_task && call_.channels > 2 * call_.size) collapse(chunk, arena, scratch);
     }
+    if (collapser_) collapser_.read_values(chunk, scratch);
     // The first row of a later piece of a stream has been counted already.
     if (index == 0 && call_.has(kCarriedMean)) chunk.rows[0].sensor = nothing_;
     return chunk;
@@ -77,58 +82,66 @@ class Stager {
                                const Reader<T>& inputs) const {
     const Kind kind = call_.kinds[channel];
     if (kind == Kind::kTotal) return 0.0;
-    return values(row, channel) - (kind == Kind::kSample ? system_.fed(row, channel, inputs) : T(0.0));
+    return values(row, channel) -
+           (kind == Kind::kSample ? system_.fed(row, channel, inputs) : T(0.0));
   }
 
  private:
   static constexpr int kRemembered = 16;  // How many sensors or steps a chunk looks back over.
 
-  bool same_gaps(const uint8_t* one, const uint8_t* other) const {
-    if (call_.channels > 8) return std::memcmp(one, other, call_.channels) == 0;
-    bool same = one[0] == other[0];
-    for (int j = 1; j < call_.channels && same; j++) same = one[j] == other[j];
-    return same;
-  }
-  bool same_errors(const Sensor<T>& sensor, int64_t row) const {
-    return !call_.wants(kError) && std::all_of(sensor.channels, sensor.channels + sensor.count, [&](int j) {
-      return is_zero(system_.error(row, j) - system_.error(sensor.row, j));
-    });
+  bool same_errors(const Sensor<T>& sensor, int64_t row, const uint8_t* used) const {
+    for (int j = 0; j < call_.channels; j++) {
+      if (used[j] && !is_zero(system_.error(row, j) - system_.error(sensor.row, j))) return false;
+    }
+    return !call_.wants(kError);
   }
 
   void choose_sensors(Chunk<T>& chunk, Arena& arena) const {
-    const bool reusable = !system_.channels_vary() && !(system_.correlated && system_.of(kS).varies());
+    const bool reusable =
+        !system_.channels_vary() && !(system_.correlated && system_.of(kS).varies());
     const bool errors_vary = system_.of(kError).varies();
+    const ptrdiff_t m = call_.channels;
     const auto serves = [&](const Sensor<T>* sensor, int t) {
-      return same_gaps(chunk.used[static_cast<int>(sensor->row - chunk.first)], chunk.used[t]) &&
-             (!errors_vary || same_errors(*sensor, chunk.first + t));
+      const uint8_t* used = chunk.used[t];
+      return std::equal(used, used + m, chunk.used[static_cast<int>(sensor->row - chunk.first)],
+                        std::equal_to()) &&
+             (!errors_vary || same_errors(*sensor, chunk.first + t, used));
     };
-    Sensor<T>* sensor = nullptr;
-    for (int t = 0; t < chunk.count; t++) {
-      if (!reusable || sensor == nullptr || !serves(sensor, t)) [[unlikely]] {
-        sensor = reusable ? chunk.sensors : nullptr;
-        for (int tried = 1; sensor != nullptr && !serves(sensor, t); tried++) {
-          sensor = tried < (call_.channels > 8 ? 4 : kRemembered) ? sensor->previous : nullptr;
-        }
-        if (sensor == nullptr) {
-          sensor = s_.model.sensors.make(chunk.first + t, chunk.used[t], arena);
-          sensor->previous = std::exchange(chunk.sensors, sensor);
-        }
+    for (int t = 0; t < chunk.count;) {
+      Sensor<T>* sensor = reusable ? chunk.sensors : nullptr;
+      for (int tried = 1; sensor != nullptr && !serves(sensor, t); tried++) {
+        sensor = tried < (m > 8 ? 2 : kRemembered) ? sensor->previous : nullptr;
       }
-      chunk.rows[t].sensor = sensor;
+      if (sensor == nullptr) {
+        sensor = collapser_ ? collapser_.make(chunk.first + t, chunk.used[t], arena) : nullptr;
+        if (sensor == nullptr)
+          sensor = s_.model.sensors.make(chunk.first + t, chunk.used[t], arena);
+        sensor->previous = std::exchange(chunk.sensors, sensor);
+      }
+      // It serves until an entry differs from the one in the row before.
+      int end = t + 1;
+      if (reusable && !errors_vary) {
+        const uint8_t *next = chunk.used[end], *stop = chunk.used[chunk.count];
+        const ptrdiff_t alike = std::mismatch(next, stop, chunk.used[t]).first - next;
+        end = chunk.used.step == 0 ? chunk.count : end + static_cast<int>(alike / m);
+      }
+      for (; t < end; t++) chunk.rows[t].sensor = sensor;
     }
   }
 
   void choose_steps(Chunk<T>& chunk, Arena& arena, Arena& scratch) const {
     const Steps<A>& steps = s_.model.steps;
-    const bool even = steps.is_tabled() && !call_.has(kSlot);
-    Step<T>* step = nullptr;
-    for (int t = 0; t < chunk.count; t++) {
-      if (t == 0 || !even) step = steps.from(chunk.first + t, step, arena, scratch, chunk.steps);
-      chunk.rows[t].step = step;
+    Row<T>* const rows = chunk.rows;
+    Step<T>* step = steps.from(chunk.first, nullptr, arena, scratch, chunk.steps);
+    const int alike = steps.is_tabled() && !call_.has(kSlot) ? chunk.count : 1;
+    for (int t = 0; t < alike; t++) rows[t].step = step;
+    for (int t = alike; t < chunk.count; t++) {
+      rows[t].step = step = steps.from(chunk.first + t, step, arena, scratch, chunk.steps);
     }
   }
 
-  JAXFUSE_APART void alter_steps(Chunk<T>& chunk, const ByRow<uint8_t>& restarts, Arena& arena) const {
+  JAXFUSE_APART void alter_steps(Chunk<T>& chunk, const ByRow<uint8_t>& restarts,
+                                 Arena& arena) const {
     const Steps<A>& steps = s_.model.steps;
     std::array<Step<T>*, kRemembered> recent{};
     size_t made = 0;
@@ -136,13 +149,15 @@ class Stager {
       Row<T>& row = chunk.rows[t];
       const uint8_t* cleared = cleared_[inserted_.flag(chunk.first + t) ? 1 : 0];
       if (restarts && std::count(restarts[t + 1], restarts[t + 2], 1) > 0) {
-        row.step = steps.metered(row.step, chunk.first + t, cleared, restarts[t + 1], arena, chunk.steps);
+        row.step =
+            steps.metered(row.step, chunk.first + t, cleared, restarts[t + 1], arena, chunk.steps);
         continue;
       }
       if (!clears_ && !(system_.correlated && row.sensor->count > 0)) continue;
       const auto known = std::ranges::find_if(recent, [&](const Step<T>* step) {
         if (step == nullptr || step->alteration->parent != row.step) return false;
-        return clears_ ? step->alteration->cleared == cleared : step->alteration->revealing == row.sensor;
+        return clears_ ? step->alteration->cleared == cleared
+                       : step->alteration->revealing == row.sensor;
       });
       if (known != recent.end()) {
         row.step = *known;
@@ -157,19 +172,26 @@ class Stager {
   JAXFUSE_APART void read_values(Chunk<T>& chunk, int member) const {
     const Reader<T> values = s_.own(kValues, member), inputs = s_.own(kInputs, member);
     const bool as_given = !system_.of(kFeed) && !meters_;
+    const ByRow<T> to = chunk.values;
     double largest = 0;
-    for (int t = 0; t < chunk.count; t++) {
+    for (int t = 0, end = 0; t < chunk.count; t = end) {
       const Sensor<T>& sensor = *chunk.rows[t].sensor;
-      T* const to = chunk.values[t] + ptrdiff_t{member} * call_.channels;
-      for (int j = 0; j < sensor.count; j++) {
+      while (end < chunk.count && chunk.rows[end].sensor == &sensor) end++;
+      for (int j = 0; j < sensor.count && !sensor.collapsed; j++) {
         const int channel = sensor.channels[j];
-        const T value = values(chunk.first + t, channel);
-        to[j] = as_given ? value : unexplained(chunk.first + t, channel, values, inputs);
-        if (as_given || call_.kinds[channel] != Kind::kTotal) {
-          largest = std::max(largest, std::abs(plain(value)));
+        const bool counts = call_.kinds[channel] != Kind::kTotal;
+        T* own = to[t] + ptrdiff_t{member} * call_.channels + j;
+        for (int64_t row = chunk.first + t, stop = chunk.first + end; row < stop;
+             row++, own += to.step) {
+          const T value = values(row, channel);
+          *own = as_given ? value : unexplained(row, channel, values, inputs);
+          if (counts) largest = std::max(largest, std::abs(plain(value)));
         }
       }
-      if (sensor.whitener != nullptr) sensor.whitener->eliminate(Matrix<T>::vector(to, sensor.count));
+      for (int k = t; k < end && sensor.whitener != nullptr; k++) {
+        sensor.whitener->eliminate(
+            Matrix<T>::vector(to[k] + ptrdiff_t{member} * call_.channels, sensor.count));
+      }
     }
     chunk.largest[member] = largest;
   }
@@ -183,19 +205,24 @@ class Stager {
       const Step<T>& step = *chunk.rows[t].step;
       T* const shift = chunk.shifts[t] + member * a_.stride();
       for (int k = 0; k < form.drives; k++) {
-        a_.add(shift, k == 0 ? T(1.0) : inputs(row, k - 1), step.flat + form.drive() + k * a_.stride());
+        a_.add(shift, k == 0 ? T(1.0) : inputs(row, k - 1),
+               step.flat + form.drive() + k * a_.stride());
       }
       for (int k = 1; k < form.ramps; k++) {
-        a_.add(shift, inputs(row + 1, k - 1) - inputs(row, k - 1), step.flat + form.ramp() + k * a_.stride());
+        a_.add(shift, inputs(row + 1, k - 1) - inputs(row, k - 1),
+               step.flat + form.ramp() + k * a_.stride());
       }
-      for (int j = 0; step.alteration && step.alteration->revealing && j < chunk.rows[t].sensor->count; j++) {
-        a_.add(shift, chunk.values[t][member * call_.channels + j], step.alteration->K + j * a_.stride());
+      for (int j = 0;
+           step.alteration && step.alteration->revealing && j < chunk.rows[t].sensor->count; j++) {
+        a_.add(shift, chunk.values[t][member * call_.channels + j],
+               step.alteration->K + j * a_.stride());
       }
       // A total's accumulator is y less its latest reading, so it drops by the rise.
       for (int i = call_.states; i < call_.size && chunk.baselines; i++) {
         const int j = call_.summed[i - call_.states];
         if (const int64_t before = chunk.baselines[t][j]; before >= 0) {
-          shift[i] -= (values(row + 1, j) - values(before, j)) + (low.or_zero(row + 1, j) - low.or_zero(before, j));
+          shift[i] -= (values(row + 1, j) - values(before, j)) +
+                      (low.or_zero(row + 1, j) - low.or_zero(before, j));
         }
       }
     }
@@ -207,12 +234,13 @@ class Stager {
     for (int t = 0; t < chunk.count; t++) {
       const int64_t row = chunk.first + t;
       const Sensor<T>& sensor = *chunk.rows[t].sensor;
-      for (int j = 0; j < sensor.count; j++) {
+      for (int j = 0; j < sensor.count && !sensor.collapsed; j++) {
         chunk.values[t][member * call_.channels + j] +=
             root_of(sensor.variances[j]) * noise(row + 1, call_.size + sensor.channels[j]);
       }
       for (int i = 0; i < call_.size && !s_.is_last(row); i++) {
-        a_.add(chunk.shifts[t] + member * a_.stride(), noise(row + 2, i), chunk.rows[t].step->root + i * a_.stride());
+        a_.add(chunk.shifts[t] + member * a_.stride(), noise(row + 2, i),
+               chunk.rows[t].step->root + i * a_.stride());
       }
     }
   }
@@ -256,30 +284,12 @@ class Stager {
     }
   }
 
-  JAXFUSE_APART void collapse(Chunk<T>& chunk, Arena& arena, Arena& scratch) const {
-    const double largest = *std::max_element(chunk.largest, chunk.largest + s_.columns.members);
-    for (Sensor<T>* sensor = chunk.sensors; sensor != nullptr; sensor = sensor->previous) {
-      s_.model.sensors.collapse(*sensor, largest, arena);
-    }
-    T* best = arena.take<T>(a_.stride());
-    for (int t = 0; t < chunk.count; t++) {
-      const Sensor<T>& sensor = *chunk.rows[t].sensor;
-      if (sensor.collapsed == nullptr) continue;
-      for (int member = 0; member < s_.columns.members; member++) {
-        T* values = chunk.values[t] + ptrdiff_t{member} * call_.channels;
-        chunk.squares[member] += s_.model.sensors.collapse(sensor, values, best, scratch);
-      }
-      chunk.log_determinant += sensor.log_determinant;
-      chunk.collapsed += sensor.count - sensor.collapsed->count;
-      chunk.rows[t].sensor = sensor.collapsed;
-    }
-  }
-
   const Setting<A>& s_;
   const Call& call_;
   const A a_;
   const System<A>& system_;
   const Meters meters_;
+  const Collapser<A> collapser_;
   const int length_;
   const Slice observed_, inserted_;
   const ByRow<uint8_t> cleared_;  // After a row of the record, and after an inserted one.

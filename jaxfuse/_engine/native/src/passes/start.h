@@ -11,7 +11,8 @@ inline namespace JAXFUSE_ISA {
 // A diffuse state also gets a typical variance. That changes no result, since its mean is unknown
 // anyway, and lets exact readings of it be processed like any others.
 template <class A>
-JAXFUSE_APART Belief<typename A::T> first_belief(const Setting<A>& s, Tally<typename A::T>& tally, Arena& arena) {
+JAXFUSE_APART Belief<typename A::T> first_belief(const Setting<A>& s, Tally<typename A::T>& tally,
+                                                 Arena& arena) {
   using T = typename A::T;
   using enum Field;
   const A a = s.a;
@@ -32,7 +33,8 @@ JAXFUSE_APART Belief<typename A::T> first_belief(const Setting<A>& s, Tally<type
         if (!std::isfinite(plain(carried(0, i)))) continue;
         for (int k = 0; k < diffuse; k++) mean(members + k, i) = carried(0, i, 1 + k);
       }
-      if (diffuse > 0) s.own(kCarriedB, member).read(0, Matrix<T>::vector(tally.b + member * a.stride(), diffuse));
+      if (diffuse > 0)
+        s.own(kCarriedB, member).read(0, Matrix<T>::vector(tally.b + member * a.stride(), diffuse));
     }
     return belief;
   }
@@ -63,19 +65,22 @@ JAXFUSE_APART Belief<typename A::T> first_belief(const Setting<A>& s, Tally<type
 // Measures δ from these estimates, a column for each of the mean's own. Later sums are then small.
 template <class A>
 JAXFUSE_APART void move_origin(const Setting<A>& s, const Unknowns<typename A::T>& origin,
-                               const Belief<typename A::T>& belief, Tally<typename A::T>& tally, Arena& arena) {
+                               const Belief<typename A::T>& belief, Tally<typename A::T>& tally,
+                               Arena& arena) {
   using T = typename A::T;
   const int own = s.columns.own(), diffuse = s.columns.diffuse;
   const Matrix<T> b = s.a.view(tally.b, own, diffuse), before = b.copy(arena);
   origin.substitute(s.a.view(belief.mean, s.columns.all(), s.call.size));
   b.add_product(origin.estimates.transposed(), s.a.view(tally.S, diffuse, diffuse), -1);
   for (int c = 0; c < own; c++) {
-    for (int k = 0; k < diffuse; k++) tally.squares[c] -= (before(c, k) + b(c, k)) * origin.estimates(k, c);
+    for (int k = 0; k < diffuse; k++)
+      tally.squares[c] -= (before(c, k) + b(c, k)) * origin.estimates(k, c);
   }
 }
 
 template <class A>
-void write_last_belief(const Setting<A>& s, const Belief<typename A::T>& belief, const Tally<typename A::T>& tally) {
+void write_last_belief(const Setting<A>& s, const Belief<typename A::T>& belief,
+                       const Tally<typename A::T>& tally) {
   using enum Output;
   const int diffuse = s.columns.diffuse;
   write(s.shared(kLastCov), 0, s.a.view(belief.cov, s.call.size, s.call.size));
@@ -83,7 +88,8 @@ void write_last_belief(const Setting<A>& s, const Belief<typename A::T>& belief,
   for (int member = 0; member < s.columns.members; member++) {
     write_columns(s, s.result(kLastMean, member), 0, belief.mean, member);
     if (diffuse == 0) continue;
-    write(s.result(kLastB, member), 0, Matrix<typename A::T>::vector(tally.b + member * s.a.stride(), diffuse));
+    write(s.result(kLastB, member), 0,
+          Matrix<typename A::T>::vector(tally.b + member * s.a.stride(), diffuse));
   }
 }
 

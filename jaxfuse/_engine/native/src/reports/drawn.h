@@ -17,7 +17,8 @@ JAXFUSE_APART void report_drawn(const Setting<A>& s, const Chunk<typename A::T>&
   const Arena::Scope scope(scratch);
   typename A::Vector x(a, scratch), next(a, scratch);
   for (int member = 0; member < s.columns.members; member++) {
-    const Slice drawn = s.result(Output::kMean, member), readings = s.result(Output::kReadings, member);
+    const Slice drawn = s.result(Output::kMean, member),
+                readings = s.result(Output::kReadings, member);
     const Reader<T> inputs = s.own(Field::kInputs, member);
     a.copy(x, states + member * a.stride());
     for (int t = 0; t < chunk.count; t++) {
@@ -25,14 +26,16 @@ JAXFUSE_APART void report_drawn(const Setting<A>& s, const Chunk<typename A::T>&
       const Sensor<T>& sensor = *chunk.rows[t].sensor;
       const Step<T>& step = *chunk.rows[t].step;
       T* const values = chunk.values[t] + ptrdiff_t{member} * m;  // Its errors, to begin with.
-      write(a, drawn, row, x, 1, s.call.states, 0);
+      write(a, drawn, row, x, 1, s.call.states);
       a.apply(next, step.ahead, x, 1);
       a.add(next, 1.0, chunk.shifts[t] + member * a.stride());
       for (int j = 0; j < m; j++) {
         values[j] += a.dot(x, sensor.H + j * a.stride());
-        if (step.alteration && step.alteration->revealing) a.add(next, values[j], step.alteration->K + j * a.stride());
+        if (step.alteration && step.alteration->revealing)
+          a.add(next, values[j], step.alteration->K + j * a.stride());
         T value = values[j] + (system.is_sample(j) ? system.fed(row, j, inputs) : T(0.0));
-        for (int i = 0; i < j && sensor.whitener != nullptr; i++) value += sensor.whitener->upper(i, j) * values[i];
+        for (int i = 0; i < j && sensor.whitener != nullptr; i++)
+          value += sensor.whitener->upper(i, j) * values[i];
         if (readings) readings.set(readings.index(row, j), outcome(value));
       }
       a.copy(x, next);

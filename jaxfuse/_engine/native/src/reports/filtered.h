@@ -10,7 +10,8 @@ inline namespace JAXFUSE_ISA {
 
 // Writes a member's mean, with the diffuse columns beside it.
 template <class A>
-void write_columns(const Setting<A>& s, const Slice& to, int64_t row, const typename A::T* mean, int member) {
+void write_columns(const Setting<A>& s, const Slice& to, int64_t row, const typename A::T* mean,
+                   int member) {
   for (int i = 0; i < to.a; i++) {
     for (int k = 0; k < to.b; k++) {
       const int column = k == 0 ? member : s.columns.own() + k - 1;
@@ -26,7 +27,8 @@ class FilterReport {
   using enum Output;
 
   // `start` has the evidence from before the first row.
-  JAXFUSE_APART FilterReport(const Setting<A>& setting, const Stager<A>& stager, const Tally<T>& start, Arena& arena)
+  JAXFUSE_APART FilterReport(const Setting<A>& setting, const Stager<A>& stager,
+                             const Tally<T>& start, Arena& arena)
       : s_(setting), call_(setting.call), a_(setting.a), stager_(stager),
         members_(setting.columns.members), diffuse_(setting.columns.diffuse),
         S_(a_.view(start.S, diffuse_, diffuse_).copy(arena)),
@@ -36,7 +38,8 @@ class FilterReport {
     for (int member = 0; member < members_; member++) {
       for (int output = 0; output < kOutputs; output++) {
         const auto name = static_cast<Output>(output);
-        results_[member * kOutputs + output] = is_shared(name) ? s_.shared(name) : s_.result(name, member);
+        results_[member * kOutputs + output] =
+            is_shared(name) ? s_.shared(name) : s_.result(name, member);
       }
       readers_[2 * member] = s_.own(Field::kValues, member);
       readers_[2 * member + 1] = s_.own(Field::kInputs, member);
@@ -51,13 +54,15 @@ class FilterReport {
       const Gains<T>& gains = *chunk.rows[t].gains;
       if (diffuse_ > 0 && !known_) estimate();
       if (!call_.continuous) write_past(number, chunk.predicted[t], gains.predicted);
-      write_states(kPredictedMean, kPredictedCov, number, chunk.predicted[t], gains.predicted, scratch);
+      write_states(kPredictedMean, kPredictedCov, number, chunk.predicted[t], gains.predicted,
+                   scratch);
       write_innovations(chunk, t, scratch);
       write_standardised(chunk, t, scratch);
       if (call_.continuous) write_past(number, chunk.filtered[t], gains.cov);
       write_states(kMean, kCov, number, chunk.filtered[t], gains.cov, scratch);
     }
-    for (const Output output : {kPredictedMean, kMean}) check_finite(s_, output, chunk.first, chunk.count);
+    for (const Output output : {kPredictedMean, kMean})
+      check_finite(s_, output, chunk.first, chunk.count);
     if (diffuse_ == 0) check_finite(s_, kPredictedCov, chunk.first, chunk.count);
   }
 
@@ -81,9 +86,9 @@ class FilterReport {
       known_->resolve(a_.view(mean, columns, n), a_.view(cov, n, n), scratch);
     }
     for (int member = 0; member < members_; member++) {
-      write(a_, result(means, member), row, mean + member * a_.stride(), 1, n, 0);
+      write(a_, result(means, member), row, mean + member * a_.stride(), 1, n);
     }
-    write(a_, result(covs), row, cov, n, n, a_.stride());
+    write(a_, result(covs), row, cov, n, n);
   }
 
   // All the row's readings as they were given, less their predictions from the rows before.
@@ -97,11 +102,13 @@ class FilterReport {
     a_.multiply(shared, all.H, chunk.rows[t].gains->predicted, m);
     for (int j = 0; j < m; j++) {
       const T* h = all.H + j * a_.stride();
-      for (int i = 0; i <= j; i++) cov(i, j) = cov(j, i) = a_.dot(h, shared + i * a_.stride()) + all.V(i, j);
+      for (int i = 0; i <= j; i++)
+        cov(i, j) = cov(j, i) = a_.dot(h, shared + i * a_.stride()) + all.V(i, j);
       cov(j, j) += s_.model.system.error(row, j) * s_.model.system.error(row, j);
       for (int c = 0; c < columns; c++) {
         const bool read = c < members_ && chunk.used[t][j];
-        const T value = read ? stager_.unexplained(row, j, readers_[2 * c], readers_[2 * c + 1]) : T(0.0);
+        const T value =
+            read ? stager_.unexplained(row, j, readers_[2 * c], readers_[2 * c + 1]) : T(0.0);
         mean(c, j) = value - a_.dot(h, chunk.predicted[t] + c * a_.stride());
       }
     }
@@ -140,14 +147,16 @@ class FilterReport {
       }
       for (int member = 0; member < members_ && std::isfinite(plain(variance)); member++) {
         const Slice& to = result(kStandardised, member);
-        if (to) to.set(to.index(row, sensor.channels[j]), outcome(innovations(member, 0) / root_of(variance)));
+        if (to)
+          to.set(to.index(row, sensor.channels[j]),
+                 outcome(innovations(member, 0) / root_of(variance)));
       }
     }
   }
 
   void write_past(int64_t row, T* mean, T* cov) const {
     if (diffuse_ == 0) return;
-    write(a_, result(kPastCov), row, cov, call_.states, call_.states, a_.stride());
+    write(a_, result(kPastCov), row, cov, call_.states, call_.states);
     write(result(kPastS), row, S_);
     for (int member = 0; member < members_; member++) {
       write_columns(s_, result(kPastMean, member), row, mean, member);
@@ -160,7 +169,7 @@ class FilterReport {
   const A a_;
   const Stager<A>& stager_;
   const int members_, diffuse_;
-  const Matrix<T> S_, b_;  // The evidence so far,
+  const Matrix<T> S_, b_;             // The evidence so far,
   std::optional<Unknowns<T>> known_;  // and what it says.
   Arena room_;
   Slice* const results_;

@@ -43,20 +43,21 @@ class Gradient {
 
   // Whether the slopes have a part that depends on N.
   bool needs_N() const { return weight_ != 0; }
+  bool needs_means() const {
+    return of_dynamics_ || call_.wants(kC) || s_.part == Part::kCovariances;
+  }
 
   JAXFUSE_APART void report(const Chunk<T>& chunk, Arena& scratch) const {
     const Arena::Scope scope(scratch);
     const ByRow<T> means(scratch, chunk.count, s_.columns.all() * a_.stride());
-    if (of_dynamics_ || call_.wants(kC)) {
-      for (int t = 0; t < chunk.count; t++) {
-        a_.multiply(means[t], chunk.r[t], chunk.rows[t].gains->cov, s_.columns.all(), chunk.filtered[t]);
-      }
-    }
+    if (needs_means()) smoothed_means(a_, chunk, means, s_.columns.all());
     const ByRow<T> r = mixed(chunk.next_r, chunk.count, a_.stride(), scratch);
     const ByRow<T> u = mixed(chunk.multipliers, chunk.count, call_.channels, scratch);
     for (int t = 0, end = 0; t < chunk.count; t = end) {
       const Row<T>& row = chunk.rows[t];
-      while (end < chunk.count && chunk.rows[end].step == row.step && chunk.rows[end].sensor == row.sensor) end++;
+      while (end < chunk.count && chunk.rows[end].step == row.step &&
+             chunk.rows[end].sensor == row.sensor)
+        end++;
       add_products(chunk, t, end, means, r, u);
     }
     for (int t = 0, end = 0; t < chunk.count && needs_N(); t = end) {
@@ -81,13 +82,15 @@ class Gradient {
     given.step = s_.columns.all() * a_.stride();
     const T* r = mixed(given, 1, a_.stride(), scratch).data;
     T *of_mean = scratch.zeros<T>(a_.stride()), *of_cov = scratch.zeros<T>(a_.square());
-    for (int member = 0; member < s_.columns.members; member++) a_.add(of_mean, 1.0, r + member * a_.stride());
+    for (int member = 0; member < s_.columns.members; member++)
+      a_.add(of_mean, 1.0, r + member * a_.stride());
     a_.add_outer(of_cov, r, first.r, s_.columns.all(), 0.5);
     a_.add(of_cov, -0.5 * weight_, first.N, a_.n());
     for (int i = call_.states; i < call_.size; i++) {
       const int channel = call_.summed[i - call_.states];
       if (!s_.starts_at_baseline(channel)) continue;
-      slopes_(kError).add(2.0 * system_.error(0, channel) * of_cov[i * a_.stride() + i], 0, channel);
+      slopes_(kError).add(2.0 * system_.error(0, channel) * of_cov[i * a_.stride() + i], 0,
+                          channel);
     }
     s_.model.prior.pull_back(of_mean, of_cov, slopes_, scratch);
     s_.model.steps.pull_back_shared(slopes_, scratch);
@@ -96,8 +99,10 @@ class Gradient {
 
  private:
   // The left factor of each column's products: a member's is its seed times itself plus its
-  // partner, a partner's is its member, and a diffuse column's is the sum of the seeds times itself.
-  JAXFUSE_APART ByRow<T> mixed(const ByRow<T>& given, int rows, ptrdiff_t width, Arena& scratch) const {
+  // partner, a partner's is its member, and a diffuse column's is the sum of the seeds times
+  // itself.
+  JAXFUSE_APART ByRow<T> mixed(const ByRow<T>& given, int rows, ptrdiff_t width,
+                               Arena& scratch) const {
     const auto [members, partners, diffuse] = s_.columns;
     if (members == 1 && partners == 0 && weight_ == 1) return given;
     const ByRow<T> result(scratch, rows, given.step);
@@ -108,7 +113,8 @@ class Gradient {
       const int from = is_partner ? c - members : c < members ? c + partners : c;
       for (int t = 0; t < rows; t++) {
         for (ptrdiff_t i = 0; i < width; i++) {
-          result[t][c * width + i] = own * given[t][c * width + i] + other * given[t][from * width + i];
+          result[t][c * width + i] =
+              own * given[t][c * width + i] + other * given[t][from * width + i];
         }
       }
     }
@@ -126,11 +132,10 @@ class Gradient {
     if (of_dynamics_) a.add_outer(step.slope, r[t], means[t], terms);
     a.add_outer(step.slope + a.square(), r[t], chunk.next_r[t], terms, 0.5);
     if (!of_noises_ || count == 0) return;
-    if (call_.wants(kC)) a.add_transposed(sensor.of_H, u[t], m, count, means[t], terms);
-    if (step.alteration && step.alteration->revealing) {
-      a.add_transposed(step.alteration->cross, chunk.multipliers[t], m, count, r[t], terms);
-    }
     const Matrix<T> left{u[t], terms, count, m}, right{chunk.multipliers[t], terms, count, m};
+    if (call_.wants(kC)) a.add_mixed(sensor.of_H, left.transposed(), means[t]);
+    if (step.alteration && step.alteration->revealing)
+      a.add_mixed(step.alteration->cross, right.transposed(), r[t]);
     if (count > 4) return sensor.of_V.add_product(left.transposed(), right, 0.5);
     for (int i = 0; i < count; i++) {
       for (int j = 0; j < count; j++) {
@@ -142,7 +147,8 @@ class Gradient {
   }
 
   // The terms in N, for a row that counts this many times.
-  JAXFUSE_INLINE void add_covariances(const Chunk<T>& chunk, int t, double times, Arena& scratch) const {
+  JAXFUSE_INLINE void add_covariances(const Chunk<T>& chunk, int t, double times,
+                                      Arena& scratch) const {
     const A a = a_;
     const Row<T>& row = chunk.rows[t];
     const Later<T> later = *row.later;
@@ -157,7 +163,8 @@ class Gradient {
     if (of_dynamics_) a.multiply(slope, later.half, row.gains->cov, a.n(), slope, -times);
     a.add(slope + a.square(), -0.5 * times, later.next, a.n());
     if (!of_noises_ || row.sensor->count == 0) return;
-    if (row.step->alteration && row.step->alteration->revealing) add_cross(chunk, t, times, scratch);
+    if (row.step->alteration && row.step->alteration->revealing)
+      add_cross(chunk, t, times, scratch);
 
     // Going back over the readings, each of `pulled` becomes the covariance of its u with r.
     const Sensor<T>& sensor = *row.sensor;
@@ -175,7 +182,8 @@ class Gradient {
       a.map(own, 1, [precision](auto x, auto y) { return precision * x - y; }, h, own);
       of_V[i] -= 0.5 * times * later.precisions[i];
     }
-    if (call_.wants(kC)) a.multiply(sensor.of_H, later.pulled, row.gains->predicted, count, sensor.of_H, -times);
+    if (call_.wants(kC))
+      a.multiply(sensor.of_H, later.pulled, row.gains->predicted, count, sensor.of_H, -times);
   }
 
   // The covariance of each u with the next row's r is -N F K, for the gain K of all the readings.
@@ -201,7 +209,8 @@ class Gradient {
   }
 
   // From a member's shifts and values, back to what they were made from. Its `u` is spent.
-  JAXFUSE_APART void add_shifts(const Chunk<T>& chunk, int member, const ByRow<T>& r, const ByRow<T>& u) const {
+  JAXFUSE_APART void add_shifts(const Chunk<T>& chunk, int member, const ByRow<T>& r,
+                                const ByRow<T>& u) const {
     const Transitions<A>& form = system_.form;
     const Reader<T>& inputs = inputs_[member];
     const Slope<T> of_values = slopes_(kValues, member), of_low = slopes_(kLow, member);
@@ -237,11 +246,13 @@ class Gradient {
       for (int j = 0; j < sensor.count && step.alteration && step.alteration->revealing; j++) {
         own[j] -= a_.dot(shift, step.alteration->K + j * a_.stride());
       }
-      if (sensor.whitener != nullptr) sensor.whitener->substitute(Matrix<T>::vector(own, sensor.count));
+      if (sensor.whitener != nullptr)
+        sensor.whitener->substitute(Matrix<T>::vector(own, sensor.count));
       for (int j = 0; j < sensor.count; j++) {
         const int channel = sensor.channels[j];
         if (call_.kinds[channel] != Kind::kTotal) of_values.add(-own[j], row, channel);
-        if (system_.is_sample(channel)) system_.pull_back_fed(own[j], row, channel, inputs, of_feed, of_inputs);
+        if (system_.is_sample(channel))
+          system_.pull_back_fed(own[j], row, channel, inputs, of_feed, of_inputs);
       }
     }
   }
@@ -255,8 +266,10 @@ class Gradient {
         const int64_t row = chunk.first + t;
         for (int j = 0; j < call_.channels; j++) {
           const T seed = seeds.get(seeds.index(row, j));
-          system_.pull_back_fed(seed, row, j, inputs_[member], slopes_(kFeed), slopes_(kInputs, member));
-          for (int i = 0; i < call_.states && of_C; i++) of_C.add(seed * means[t][member * a_.stride() + i], row, j, i);
+          system_.pull_back_fed(seed, row, j, inputs_[member], slopes_(kFeed),
+                                slopes_(kInputs, member));
+          for (int i = 0; i < call_.states && of_C; i++)
+            of_C.add(seed * means[t][member * a_.stride() + i], row, j, i);
         }
       }
     }
@@ -265,13 +278,15 @@ class Gradient {
       for (int t = 0; t < chunk.count && chunk.tilts && of_C; t++) {
         const Arena::Scope scope(scratch);
         const int64_t row = chunk.first + t;
-        T *cov = scratch.take<T>(a_.square()), *shared = scratch.take<T>(call_.channels * a_.stride());
+        T *cov = scratch.take<T>(a_.square()),
+          *shared = scratch.take<T>(call_.channels * a_.stride());
         smoothed_cov(s_, cov, chunk.rows[t], row, scratch);
         a_.add_outer(cov, means[t], means[t], s_.columns.diffuse);
         a_.multiply(shared, system_.views(row, scratch), cov, call_.channels);
         for (int j = 0; j < call_.channels; j++) {
           const T seed(0.0, 2 * seeds.get(seeds.index(row, j)));
-          for (int i = 0; i < call_.states; i++) of_C.add(seed * shared[j * a_.stride() + i], row, j, i);
+          for (int i = 0; i < call_.states; i++)
+            of_C.add(seed * shared[j * a_.stride() + i], row, j, i);
         }
       }
     }

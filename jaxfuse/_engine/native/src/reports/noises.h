@@ -10,7 +10,8 @@ namespace jaxfuse {
 inline namespace JAXFUSE_ISA {
 
 template <class A>
-JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>& chunk, Arena& scratch) {
+JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>& chunk,
+                                 Arena& scratch) {
   using T = typename A::T;
   using enum Output;
   const A a = s.a;
@@ -18,7 +19,8 @@ JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>
   const int n = s.call.states, size = s.call.size, m = s.call.channels, both = size + m;
   const int members = s.columns.members, diffuse = s.columns.diffuse, columns = members + diffuse;
   const auto square = [&](T* data) { return a.view(data, size, size); };
-  constexpr Output kResults[] = {kCrossCov, kStateNoise, kStateNoiseCov, kOutputNoise, kOutputNoiseCov};
+  constexpr Output kResults[] = {kCrossCov, kStateNoise, kStateNoiseCov, kOutputNoise,
+                                 kOutputNoiseCov};
   std::vector<std::array<Slice, 5>> results(members);
   for (int member = 0; member < members; member++) {
     for (int k = 0; k < 5; k++) results[member][k] = s.result(kResults[k], member);
@@ -33,18 +35,21 @@ JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>
     if (t == 0 || row.sensor != chunk.rows[t - 1].sensor || row.step != chunk.rows[t - 1].step) {
       const bool reveals = row.step->alteration && row.step->alteration->revealing;
       rest = Matrix<T>::zeros(scratch, both, both);
-      rest.block(0, 0, size, size).add(square((reveals ? row.step->alteration->parent : row.step)->flat + a.square()));
+      rest.block(0, 0, size, size)
+          .add(square((reveals ? row.step->alteration->parent : row.step)->flat + a.square()));
       rest.block(size, size, m, m).add(system.channels(number, scratch).V);
       if (system.correlated) {
         system.of(Field::kS).read(number, rest.block(0, size, size, m));
         system.of(Field::kS).read(number, rest.block(size, 0, m, size).transposed());
       }
       revealed = Matrix<T>::zeros(scratch, sensor.count, both);  // Each reading's noise, with ε.
-      for (int j = 0; j < sensor.count; j++) revealed.add_to_row(j, 1.0, rest, size + sensor.channels[j]);
+      for (int j = 0; j < sensor.count; j++)
+        revealed.add_to_row(j, 1.0, rest, size + sensor.channels[j]);
       if (sensor.whitener != nullptr) sensor.whitener->eliminate(revealed);
       const auto gain = Matrix<T>::zeros(scratch, sensor.count, both);
       for (int j = 0; j < sensor.count; j++) {
-        if (plain(sensor.variances[j]) > 0) gain.add_to_row(j, 1.0 / sensor.variances[j], revealed, j);
+        if (plain(sensor.variances[j]) > 0)
+          gain.add_to_row(j, 1.0 / sensor.variances[j], revealed, j);
       }
       rest.add_product(gain.transposed(), revealed, -1);
       J = product(scratch, a.view(sensor.H, sensor.count, size).transposed(), gain);

@@ -6,10 +6,21 @@
 namespace jaxfuse {
 inline namespace JAXFUSE_ISA {
 
+// x + P r, for so many of the columns.
+template <class A>
+JAXFUSE_INLINE void smoothed_means(const A& a, const Chunk<typename A::T>& chunk,
+                                   const ByRow<typename A::T>& means, int columns) {
+  const auto over_rows = [&](auto count) __attribute__((always_inline)) {
+    for (int t = 0; t < chunk.count; t++)
+      a.multiply(means[t], chunk.r[t], chunk.rows[t].gains->cov, count, chunk.filtered[t]);
+  };
+  columns == 1 ? over_rows(std::integral_constant<int, 1>()) : over_rows(columns);
+}
+
 // cov = P - P N P, once the judge has passed it.
 template <class A>
-JAXFUSE_INLINE void smoothed_cov(const Setting<A>& s, typename A::T* cov, const Row<typename A::T>& row,
-                                 int64_t number, Arena& scratch) {
+JAXFUSE_INLINE void smoothed_cov(const Setting<A>& s, typename A::T* cov,
+                                 const Row<typename A::T>& row, int64_t number, Arena& scratch) {
   const A a = s.a;
   const auto *P = row.gains->cov, *N = row.later->N;
   typename A::Square half(a, scratch);
@@ -37,7 +48,8 @@ void check_finite(const Setting<A>& s, Output output, int64_t first, int64_t cou
 }
 
 template <class A>
-JAXFUSE_APART void report_states(const Setting<A>& s, const Chunk<typename A::T>& given, Arena& scratch) {
+JAXFUSE_APART void report_states(const Setting<A>& s, const Chunk<typename A::T>& given,
+                                 Arena& scratch) {
   using T = typename A::T;
   const Chunk<T> chunk = given;
   const A a = s.a;
@@ -46,30 +58,27 @@ JAXFUSE_APART void report_states(const Setting<A>& s, const Chunk<typename A::T>
   const int columns = members + (covs ? diffuse : 0);
   const Arena::Scope scope(scratch);
   const ByRow<T> means(scratch, chunk.count, columns * a.stride());
-  for (int t = 0; t < chunk.count; t++) {
-    a.multiply(means[t], chunk.r[t], chunk.rows[t].gains->cov, columns, chunk.filtered[t]);
-  }
-  for (int member = 0; member < members; member++) {
-    const Slice to = s.result(Output::kMean, member);
-    write(a, to, chunk.first, means.data + member * a.stride(), chunk.count, n, means.step);
+  smoothed_means(a, chunk, means, columns);
+  for (int member = 0; member < members && s.call.wants(Output::kMean); member++) {
+    Writer<A> writer(s.result(Output::kMean, member), chunk.first, chunk.count, n);
+    for (int t = 0; t < chunk.count; t++) writer.write(a, means[t] + member * a.stride());
   }
   check_finite(s, Output::kMean, chunk.first, chunk.count);
   if (!covs) return;
 
-  typename A::Square cov(a, scratch), whole(a, scratch);
+  Writer<A> writer(covs, chunk.first, chunk.count, n);
+  T *const cov = scratch.take<T>(a.square()), *const whole = scratch.take<T>(a.square());
   for (int t = 0; t < chunk.count; t++) {
     if (t == 0 || chunk.rows[t].later != chunk.rows[t - 1].later) {
       const typename A::Scope room(scratch);
       smoothed_cov(s, cov, chunk.rows[t], chunk.first + t, scratch);
     }
-    if (diffuse == 0) {
-      write(a, covs, chunk.first + t, cov, n, n, a.stride());
-      continue;
+    if (diffuse > 0) {
+      const T* white = means[t] + members * a.stride();
+      a.copy(whole, cov, a.n());
+      a.add_outer(whole, white, white, diffuse);
     }
-    const T* white = means[t] + members * a.stride();
-    a.copy(whole, cov, a.n());
-    a.add_outer(whole, white, white, diffuse);
-    write(a, covs, chunk.first + t, whole, n, n, a.stride());
+    writer.write(a, diffuse > 0 ? whole : cov, n);
   }
   if (s.call.single || diffuse > 0) check_finite(s, Output::kCov, chunk.first, chunk.count);
 }
@@ -77,7 +86,8 @@ JAXFUSE_APART void report_states(const Setting<A>& s, const Chunk<typename A::T>
 // For each view l: the mean l'x + (P l)'r and the variance l'P l - (P l)'N (P l). No product of
 // two square matrices is needed.
 template <class A>
-JAXFUSE_APART void report_views(const Setting<A>& s, const Chunk<typename A::T>& chunk, Arena& scratch) {
+JAXFUSE_APART void report_views(const Setting<A>& s, const Chunk<typename A::T>& chunk,
+                                Arena& scratch) {
   using T = typename A::T;
   const A a = s.a;
   const System<A>& system = s.model.system;
@@ -97,7 +107,8 @@ JAXFUSE_APART void report_views(const Setting<A>& s, const Chunk<typename A::T>&
     const Row<T>& row = chunk.rows[t];
     const bool changed = t == 0 || system.of(Field::kC).varies();
     if (changed) L = system.views(number, scratch);
-    if (changed || row.gains != chunk.rows[t - 1].gains) a.multiply(shared, L, row.gains->cov, views);
+    if (changed || row.gains != chunk.rows[t - 1].gains)
+      a.multiply(shared, L, row.gains->cov, views);
     for (int c = 0; c < columns; c++) {
       const T *x = chunk.filtered[t] + c * a.stride(), *r = chunk.r[t] + c * a.stride();
       for (int j = 0; j < views; j++) {
@@ -113,16 +124,19 @@ JAXFUSE_APART void report_views(const Setting<A>& s, const Chunk<typename A::T>&
         const T *l = L + j * a.stride(), *Pl = shared + j * a.stride();
         proper[j] = a.dot(Pl, l) - a.dot(Pl, pulled + j * a.stride());
         const double terms = a.weigh(l, of_P) + a.weigh(Pl, of_N);
-        exact[j] = j < m && row.sensor->pins != nullptr && chunk.used[t][j] && system.is_sample(j) &&
-                   plain(system.of(Field::kR)(number, j, j)) <= 0 && plain(system.error(number, j)) == 0;
-        if (!exact[j] && s.model.judge.suspects(terms, proper[j], s.model.judge.limit)) [[unlikely]] {
+        exact[j] = j < m && row.sensor->pins != nullptr && chunk.used[t][j] &&
+                   system.is_sample(j) && plain(system.of(Field::kR)(number, j, j)) <= 0 &&
+                   plain(system.error(number, j)) == 0;
+        if (!exact[j] && s.model.judge.suspects(terms, proper[j], s.model.judge.limit))
+            [[unlikely]] {
           proper[j] = s.model.judge.examine(proper[j], terms, l, false, number);
         }
       }
     }
     for (int j = 0; j < views; j++) {
       T variance = proper[j];
-      for (int c = members; c < columns; c++) variance += means[t][c * views + j] * means[t][c * views + j];
+      for (int c = members; c < columns; c++)
+        variance += means[t][c * views + j] * means[t][c * views + j];
       variances.set(variances.index(number, j), outcome(exact[j] ? zeroed(variance) : variance));
     }
   }
