@@ -112,7 +112,19 @@ struct Factors {
   }
   // side becomes L'⁻¹ side.
   JAXFUSE_APART void substitute(const Matrix<T>& side) const {
+    const bool is_vector = side.columns == 1 && side.row_step == 1;
     for (int j = size() - 1; j >= 0; j--) {
+      if (is_vector) {
+        // Four sums side by side, where one would wait for itself.
+        T sums[4] = {0.0, 0.0, 0.0, 0.0};
+        int i = size() - 1;
+        for (; i - 3 > j; i -= 4) {
+          for (int k = 0; k < 4; k++) sums[k] += upper(j, i - k) * side.data[i - k];
+        }
+        for (; i > j; i--) sums[0] += upper(j, i) * side.data[i];
+        side.data[j] -= (sums[0] + sums[1]) + (sums[2] + sums[3]);
+        continue;
+      }
       for (int i = j + 1; i < size(); i++) side.add_to_row(j, -upper(j, i), side, i);
     }
   }

@@ -107,13 +107,20 @@ constexpr int kWidest = sizeof(T) > 2 * sizeof(double) ? 1 : kWidth;
 // Transposes a square block of packs, in registers.
 template <class T, int Span, int Run = 1>
 JAXFUSE_INLINE void transpose_block(typename Packs<T, Span>::Pack (&block)[Span]) {
-  if constexpr (Compound<T>) {
-    T entries[Span][Span];
-    for (int i = 0; i < Span; i++) Packs<T, Span>::store(entries[i], block[i]);
+  if constexpr (Compound<T> && Span > 1) {
+    // Each half by itself, with the rows shuffled as the lanes are.
+    const auto shuffled = [](int lane) { return lane / 2 + lane % 2 * (Span / 2); };
+    Register<Span> firsts[Span], seconds[Span];
+    JAXFUSE_UNROLL
     for (int i = 0; i < Span; i++) {
-      for (int j = 0; j < i; j++) std::swap(entries[i][j], entries[j][i]);
+      const auto [first, second] = block[shuffled(i)];
+      firsts[i] = first;
+      seconds[i] = second;
     }
-    for (int i = 0; i < Span; i++) block[i] = Packs<T, Span>::load(entries[i]);
+    transpose_block<double, Span>(firsts);
+    transpose_block<double, Span>(seconds);
+    JAXFUSE_UNROLL
+    for (int i = 0; i < Span; i++) block[shuffled(i)] = {firsts[i], seconds[i]};
   } else if constexpr (Run < Span) {
     JAXFUSE_UNROLL
     for (int i = 0; i < Span; i++) {

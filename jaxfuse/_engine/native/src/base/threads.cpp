@@ -36,14 +36,6 @@ class FlushToZero {
 #endif
 };
 
-// One turn of a busy wait. It leaves the core to its twin at first, and then to any other thread.
-void rest([[maybe_unused]] int tries) {
-#ifdef __SSE2__
-  if (tries < 2000) return _mm_pause();
-#endif
-  std::this_thread::yield();
-}
-
 // A thread that sleeps between errands. It lives as long as the process does.
 class Helper {
  public:
@@ -54,14 +46,17 @@ class Helper {
   void start(const Errand& errand) {
     keep_off_this_core();
     const std::scoped_lock guard(lock_);
+    busy_.store(true);
     errand_.store(&errand);
     wake_.notify_one();
   }
-  // The wait is usually short, but the other thread's share may be the larger by far.
+  // An errand that the helper has not begun by now is done here.
   void finish() {
-    if (spin_until([&] { return errand_.load() == nullptr; })) return;
+    if (const Errand* errand = errand_.exchange(nullptr)) return (*errand)();
+    const auto is_done = [&] { return !busy_.load(); };
+    if (spin_until(is_done)) return;
     std::unique_lock guard(lock_);
-    done_.wait(guard, [&] { return errand_.load() == nullptr; });
+    done_.wait(guard, is_done);
   }
 
  private:
@@ -81,9 +76,11 @@ class Helper {
         std::unique_lock guard(lock_);
         wake_.wait(guard, has_errand);
       }
-      (*errand_.load())();
+      const Errand* errand = errand_.exchange(nullptr);
+      if (errand == nullptr) continue;
+      (*errand)();
       const std::scoped_lock guard(lock_);
-      errand_.store(nullptr);
+      busy_.store(false);
       done_.notify_one();
     }
   }
@@ -101,6 +98,7 @@ class Helper {
   }
 
   std::atomic<const Errand*> errand_ = nullptr;
+  std::atomic<bool> busy_ = false;
   std::mutex lock_;
   std::condition_variable wake_, done_;
   std::thread thread_;
@@ -134,6 +132,13 @@ Post* borrow() {
 }
 
 }  // namespace
+
+void rest([[maybe_unused]] int tries) {
+#ifdef __SSE2__
+  if (tries < 2000) return _mm_pause();
+#endif
+  std::this_thread::yield();
+}
 
 int usable_cores() {
 #ifdef __linux__
@@ -172,41 +177,6 @@ void in_threads(int count, const std::function<void(int, int)>& work) {
   for (const std::exception_ptr& failure : failures) {
     if (failure) std::rethrow_exception(failure);
   }
-}
-
-void Relay::run(int64_t items, int workers, bool reverse) const {
-  struct alignas(128) Turn {
-    std::atomic<int64_t> place = 0;
-  } first, second;
-  alignas(128) std::atomic<bool> abandoned = false;
-  const auto take_turn = [&](Turn& turn, int64_t place, const Leg& leg, int worker, int64_t item) {
-    for (int tries = 0; turn.place.load(std::memory_order_acquire) != place; tries++) {
-      if (abandoned.load(std::memory_order_relaxed)) return false;
-      rest(tries);
-    }
-    leg(worker, item);
-    turn.place.store(place + 1, std::memory_order_release);
-    return true;
-  };
-  const auto work = [&](int worker, int count) {
-    for (int64_t place = 0; place < items; place++) {
-      const int64_t item = reverse ? items - 1 - place : place;
-      if (item % count != worker) continue;
-      prepare(worker, item);
-      if (!take_turn(first, place, in_turn, worker, item)) return;
-      if (finish_in_turn && !take_turn(second, place, finish, worker, item)) return;
-      if (finish && !finish_in_turn) finish(worker, item);
-    }
-  };
-  if (workers == 1) return work(0, 1);
-  in_threads(workers, [&](int worker, int count) {
-    try {
-      work(worker, count);
-    } catch (...) {
-      abandoned.store(true);
-      throw;
-    }
-  });
 }
 
 }  // namespace jaxfuse

@@ -8,7 +8,7 @@
 #include <deque>
 #include <numbers>
 
-#include "base/threads.h"
+#include "base/relay.h"
 #include "passes/centre.h"
 #include "passes/start.h"
 #include "reports/drawn.h"
