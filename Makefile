@@ -3,6 +3,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 -q
+SRC := jaxfuse/_engine/native/src
+CPP := $(wildcard $(SRC)/*.cpp $(SRC)/*/*.cpp)
+HEADERS := $(wildcard $(SRC)/*/*.h)
+# Installing builds the kernel, so a change to it installs again.
+INSTALLED := pyproject.toml $(CPP) $(HEADERS) $(SRC)/variants.def $(wildcard tools/*.py)
 
 .PHONY: demo test test-all lint docs bench
 
@@ -21,6 +26,10 @@ lint: $(VENV)/.has-lint $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(CPP) $(HEADERS)
+	printf '%s\n' $(CPP) | xargs -P 2 -I FILE $(BIN)/clang-tidy --quiet FILE -- -std=c++20 -I $(SRC) \
+	    -isystem "$$($(BIN)/python -c 'import jax; print(jax.ffi.include_dir())')" \
+	    -Wall -Wextra -DJAXFUSE_ARITHMETIC=dual -DJAXFUSE_SIZE=0
 
 docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
@@ -41,10 +50,10 @@ bench: $(VENV)/.has-bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-demo: pyproject.toml | $(BIN)/python
+$(VENV)/.has-demo: $(INSTALLED) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+$(VENV)/.has-%: $(INSTALLED) | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

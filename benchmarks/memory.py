@@ -1,7 +1,7 @@
 """Peak memory, and growth with size: python benchmarks/memory.py. Linux only.
 
-Each case runs in a fresh process. A first call compiles; the peak of resident memory is then
-measured over a second one, above what the process held before it, and the input is added.
+Each case runs in a fresh process. After a first call, the peak of resident memory is measured over a
+second one, above what the process held before it, and the input is added.
 """
 
 import ctypes
@@ -13,10 +13,13 @@ import time
 from pathlib import Path
 
 import jax
+import numpy as np
 
 jax.config.update("jax_enable_x64", True)
 
 from workloads import WORKLOADS, gradient, seasonal, smoothing, uneven  # noqa: E402
+
+import jaxfuse as jf  # noqa: E402
 
 CASES = {
     "`shared`": WORKLOADS["shared"],
@@ -52,6 +55,19 @@ def measure(name):
     return size((record, result)), resident("VmHWM") - before + size(record), seconds
 
 
+def growth():
+    """What 5,000 calls leave behind, each on a record of another length."""
+    model = jf.DiscreteModel.from_covariances(0.9 * np.eye(2), np.eye(2), [[1.0, 0.5]], 1.0)
+
+    def held_after(lengths):
+        for rows in lengths:
+            jf.smooth(model, jf.Record(np.sin(np.arange(rows)))).std.block_until_ready()
+        return resident("VmRSS")
+
+    before = held_after(range(6000, 6100))
+    return held_after(range(1000, 6000)) - before
+
+
 def main():
     if sys.argv[1:]:
         print(json.dumps(measure(sys.argv[1])))
@@ -63,6 +79,7 @@ def main():
         data, peak, seconds = json.loads(output)
         cells = f"{data / 2**20:,.0f} | {peak / 2**20:,.0f} | {peak / data:.1f} | {seconds:.2f}"
         print(f"| {name} | {cells} |", flush=True)
+    print(f"\n5,000 calls of different lengths add {growth() / 2**20:.1f} MiB.")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Compare `fit`'s own search with optimistix's BFGS and optax's L-BFGS, on the fits of the tests.
 
-All minimise the same loss from the same starts, in the logarithms of positive parameters, with the
-lean passes alone. A fit counts if it ends within 1e-4 of the best log-likelihood that any found.
+All minimise the same loss from the same starts, in the logarithms of positive parameters.
+A fit counts if it ends within 1e-4 of the best log-likelihood that any found.
 """
 
 import time

@@ -107,6 +107,24 @@ def gradient(n, m, rows=10_000, paths=(), gaps="own", shape="plain", loss=None):
     return Workload(values.size // m, lambda: jf.Record(values), ours, rivals)
 
 
+def with_noises(form, n=8, m=2, rows=10_000):
+    """`gradient`, for a model whose two noises are correlated: through "S", or by "B and D"."""
+    rng = np.random.default_rng(n)
+    A, Q, C, R, P0 = random_system(rng, n, m, "plain")
+    values, prior = random_readings(rng, m, (), rows, "own")[0], jf.Prior(cov=P0)
+    S = 0.05 * rng.normal(size=(n, m)) / np.sqrt(n)
+    B, D = np.split(np.linalg.cholesky(np.block([[Q, S], [S.T, R]])), [n])
+    build = jf.DiscreteModel.from_covariances if form == "S" else jf.DiscreteModel
+    matrices = tuple(map(jnp.asarray, (A, Q, C, R, S) if form == "S" else (A, B, C, D)))
+
+    @jax.jit
+    @jax.value_and_grad
+    def run(matrices, record):
+        return jf.log_likelihood(build(*matrices, prior=prior), record)
+
+    return Workload(rows, lambda: jf.Record(values), partial(run, matrices), {})
+
+
 def through(n, m, rows=10_000):
     return gradient(n, m, rows, loss=lambda mean: jnp.sin(mean).sum())
 
@@ -168,6 +186,8 @@ WORKLOADS = {
     "batch8": partial(smoothing, 8, 3, 1000, (128,)),
     **{f"score{size[0]}": partial(gradient, *size) for size in GRADIENT_SIZES},
     **{f"through{size[0]}": partial(through, *size) for size in GRADIENT_SIZES},
+    "score8_S": partial(with_noises, "S"),
+    "score8_BD": partial(with_noises, "B and D"),
     "batchscore4": partial(gradient, 4, 2, 1000, (64,)),
     "panelscore50": partial(gradient, 4, 50, 2000, gaps="channels"),
     "shared": partial(smoothing, 2, 1, 4500, (2048,), "shared", "dense"),

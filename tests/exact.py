@@ -13,7 +13,7 @@ exactly = np.vectorize(decimal.Decimal, otypes=[object])
 
 
 def smooth_exactly(p, rounded=True):
-    """The problem's arrays may hold decimals already. So does the result, unless it is `rounded`."""
+    """The problem may hold decimals already. So does the result, unless it is `rounded`."""
     with decimal.localcontext(prec=120):
         A, Q, C, R, P = (exactly(p[key]) for key in ("A", "Q", "C", "R", "cov"))
         x, eye = exactly(p.get("mean", np.zeros(len(A)))), exactly(np.eye(len(A)))

@@ -79,21 +79,47 @@ def test_right_or_refused(variance, level):
         assert outcome < 1e-2
 
 
+def rounded(p):
+    """The problem as float32 holds it. Totals and times keep what it drops."""
+    exact = {"times"} | ({"values"} if "times" in p else set())
+    found = {
+        k: np.float32(x).astype(float) if k not in exact and k != "kind" else x
+        for k, x in p.items()
+    }
+    if "times" in p:
+        found["values"] = np.c_[p["values"][:, 0], np.float32(p["values"][:, 1])]
+        found["times"] = (
+            p["times"][0] + np.r_[0, np.float32(np.diff(p["times"])).cumsum(dtype=float)]
+        )
+    return found
+
+
 @slow
-def test_hostile_problems_are_right_or_refused():
+def test_hostile_problems_are_right():
+    misses, refusals = [], []
+    for p, expected in hostile.solved(600, rounded):
+        try:
+            misses.append(hostile.miss(jf.smooth(*build(p)), expected, 1e-3))
+        except ValueError as refusal:
+            refusals.append(str(refusal))
+    print(f"{len(refusals)} refused, {len(misses)} answered, the worst by {max(misses):.2g}")
+    assert all("float64" in refusal for refusal in refusals)
+    assert len(refusals) < len(misses) / 50
+    assert max(misses) < 1e-2
+
+
+@slow
+def test_hostile_problems_are_right_or_refused_by_the_scan():
     misses, refusals = [], []
     for p, expected in hostile.solved(600):
         try:
-            estimate = jf.smooth(*build(p))
+            with jf.engine("scan"):
+                misses.append(hostile.miss(jf.smooth(*build(p)), expected, 1e-2))
         except ValueError as refusal:
             refusals.append(str(refusal))
-        else:
-            misses.append([hostile.miss(estimate, expected, floor) for floor in (1e-3, 1e-2)])
-    over = (np.array(misses)[:, :1] > [1e-3, 1e-2, 3e-2]).sum(0)
-    print(f"{len(refusals)} refused, {len(misses)} answered, {over} off by over 0.1, 1 and 3%")
     assert all("float64" in refusal for refusal in refusals)
     assert len(refusals) < len(misses) / 10
-    assert np.max(misses, 0)[1] < 5e-2
+    assert max(misses) < 5e-2
 
 
 def test_numbers_that_float32_cannot_hold():
@@ -185,7 +211,7 @@ def test_nothing_depends_on_units(engine):
                 )
 
 
-def test_the_scan_follows_a_slow_level_or_refuses_it():
+def test_a_slow_level_is_followed_or_else_refused_by_the_scan():
     rng, rows, q = np.random.default_rng(0), 10_000, 1e-8
     wander = q**0.5 * rng.normal(size=(rows, 1)).cumsum(0) + 0.1 * rng.normal(size=(rows, 1))
     p = {"A": np.eye(1), "Q": q * np.eye(1), "C": np.eye(1), "R": 0.01 * np.eye(1)}
@@ -194,6 +220,8 @@ def test_the_scan_follows_a_slow_level_or_refuses_it():
     def around(level):
         return p | {"mean": np.array([level]), "values": np.float32(level + wander).astype(float)}
 
+    for level in (0.0, 293.0):
+        assert distance(jf.smooth(*build(around(level))), *by_statsmodels(around(level))[:2]) < 1e-2
     with jf.engine("scan"):
         assert distance(jf.smooth(*build(around(5.0))), *by_statsmodels(around(5.0))[:2]) < 1e-2
         with pytest.raises(ValueError, match="float32 cannot carry"):

@@ -38,11 +38,11 @@ def strained(seed, continuous):
     return p
 
 
-def solved(count):
+def solved(count, changed=lambda p: p):
     """Problems of both kinds of time, less those whose readings the oracle cannot tell apart."""
     for continuous in (False, True):
         for seed in range(count):
-            oracle = Oracle(p := strained(seed, continuous))
+            oracle = Oracle(p := changed(strained(seed, continuous)))
             readings = np.array([reading[0][1:] for reading in oracle.readings])
             sizes = np.linalg.norm(readings, axis=1, keepdims=True)
             if sizes.all() and np.linalg.cond(readings / sizes) < 1e6:

@@ -50,9 +50,28 @@ def check(axis_type):
     return record
 
 
+def check_a_users_shard_map():
+    """It insists that what varies between devices is declared, under a gradient too."""
+    mesh = jax.make_mesh((4,), ("paths",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def each(q, values):
+        estimate = jf.smooth(build(q), jf.Record(values))
+        return jf.log_likelihood(build(q), jf.Record(values)) + estimate.std.sum((1, 2))
+
+    spread = jax.shard_map(
+        each, mesh=mesh, in_specs=(jax.P(), jax.P("paths")), out_specs=jax.P("paths")
+    )
+    totals = [
+        jax.jit(jax.value_and_grad(lambda q, f=f: f(q, values).sum())) for f in (spread, each)
+    ]
+    np.testing.assert_allclose(totals[0](0.1), totals[1](0.1), rtol=1e-10)
+    assert "custom_call @jaxfuse" in totals[0].lower(0.1).as_text()
+
+
 record = check(jax.sharding.AxisType.Auto)
 if processes == 1:
     check(jax.sharding.AxisType.Explicit)
+    check_a_users_shard_map()
 fitted, expected = (jf.fit(build, jf.Positive(1.0), r) for r in (record, jf.Record(values)))
 assert fitted.converged
 np.testing.assert_allclose(float(fitted.params), float(expected.params), rtol=1e-6)

@@ -14,7 +14,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -26,7 +26,7 @@ OBJECTS = ROOT / "build" / "kernel"
 
 COMMON = "-std=c++20 -fPIC -fvisibility=hidden -fno-math-errno -fno-strict-aliasing -pthread"
 WARNINGS = "-Wall -Wextra -Wno-psabi"
-SANITISERS = "-fsanitize=address,undefined -fno-sanitize-recover=all -g1"
+SANITISERS = "-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -DJAXFUSE_SELDOM"
 # In the order of linking, so that code which several of them share is the oldest processor's.
 INSTRUCTIONS = {
     "baseline": "",
@@ -69,23 +69,22 @@ def xla_headers() -> Path:
     return Path(spec.origin).parent / "include"
 
 
-def compilers() -> Iterator[list[str]]:
-    """The one that CXX names, or else the system's and then Zig's."""
-    if given := os.environ.get("CXX"):
-        yield shlex.split(given)
-        return
-    if system := system_compiler():
-        yield [system]
+def compiler() -> list[str]:
+    """The one that CXX names, or else the system's, or else Zig's."""
+    if given := os.environ.get("CXX") or system_compiler():
+        return shlex.split(given)
     if importlib.util.find_spec("ziglang"):
-        yield [sys.executable, "-m", "ziglang", "c++"]
+        return [sys.executable, "-m", "ziglang", "c++"]
+    raise OSError("no C++ compiler was found, and neither was the package ziglang")
 
 
 def system_compiler() -> str | None:
     """A compiler on the path that has the C++ which the kernel is written in."""
     probe = (
-        "#include <span>\n#include <ranges>\nenum class E { a };\n"
+        "#include <pthread.h>\n#include <span>\nenum class E { a };\n"
         "typedef double V __attribute__((vector_size(16)));\n"
-        "V f(V v) { using enum E; return __builtin_shufflevector(v, v, 1, 0); }"
+        "V f(V v) { using enum E; return __builtin_shufflevector(v, v, 1, 0); }\n"
+        "#if defined(__clang__) && __clang_major__ < 16\n#error\n#endif"
     )
     for name in filter(shutil.which, ("c++", "g++", "clang++")):
         command = [name, "-std=c++20", "-fsyntax-only", "-x", "c++", "-"]
@@ -95,14 +94,11 @@ def system_compiler() -> str | None:
 
 
 def build(output: Path = LIBRARY, extra: Sequence[str] = ()) -> None:
-    """Try each compiler in turn. Raises OSError, with the last one's words, if none succeeds."""
-    failure = "no C++ compiler was found, and neither was the package ziglang"
-    for compiler in compilers():
-        try:
-            return _build_with(compiler, output, extra)
-        except subprocess.CalledProcessError as error:
-            failure = f"{shlex.join(error.cmd)} failed:\n{error.stderr}"
-    raise OSError(failure)
+    """Raises OSError, with the compiler's words, if it fails. CXXFLAGS adds more flags."""
+    try:
+        _build_with(compiler(), output, [*extra, *shlex.split(os.environ.get("CXXFLAGS", ""))])
+    except subprocess.CalledProcessError as error:
+        raise OSError(f"{shlex.join(error.cmd)} failed:\n{error.stderr}") from None
 
 
 def _build_with(compiler: list[str], output: Path, extra: Sequence[str]) -> None:
@@ -112,12 +108,14 @@ def _build_with(compiler: list[str], output: Path, extra: Sequence[str]) -> None
     instructions = {"baseline": "-mcpu=baseline"} | ZIG_PROCESSORS if is_zig else INSTRUCTIONS
     includes = ["-I", str(SOURCES), "-isystem", str(xla_headers())]
 
+    interface = (xla_headers() / "xla" / "ffi" / "api" / "c_api.h").read_bytes()
+
     def compiled(unit: Unit) -> Path:
         flags = (
             f"{COMMON} {WARNINGS} -ftree-vectorize {instructions[unit.isa]} {unit.flags}".split()
         )
         flags += [*(["-g0"] if is_zig else []), *extra]
-        digest = hashlib.sha256(repr((compiler[-1], flags)).encode())
+        digest = hashlib.sha256(repr((compiler[-1], flags)).encode() + interface)
         for path in sorted(_included(unit.source)):
             digest.update((SOURCES / path).read_bytes())
         target = OBJECTS / f"{digest.hexdigest()[:24]}.o"

@@ -17,6 +17,8 @@ class KernelHook(BuildHookInterface):
 
     def initialize(self, version: str, build_data: dict) -> None:
         try:
+            if sys.platform == "win32":
+                raise OSError("the kernel is not written for Windows")
             build_kernel.build()
         except OSError as error:
             self.app.display_warning(f"jaxfuse will run on its scan engine, since {error}")

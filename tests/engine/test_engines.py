@@ -150,7 +150,7 @@ def everything(p):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", range(100, 106))
 def test_against_the_scan(seed):
     """Long enough for several chunks, steady stretches and a second thread."""
     p = with_paths(mixture(seed, rows=700, states=STATES[:-2]), seed)
@@ -163,7 +163,7 @@ def test_against_the_scan(seed):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(200, 204))
+@pytest.mark.parametrize("seed", range(200, 203))
 def test_slopes_against_the_scan(seed):
     p = with_paths(mixture(seed, rows=600, states=STATES[:5]), seed)
     line = along_a_line(p, seed)

@@ -44,7 +44,6 @@ def smoothed(line, **options):
 
 
 slow = pytest.mark.slow
-exhaustive = [slow, pytest.mark.exhaustive]
 pytestmark = pytest.mark.optimised
 
 
@@ -61,7 +60,7 @@ def engine(request):
         ("discrete", False),
         ("meters", False),
         ("discrete", True),
-        pytest.param("meters", True, marks=exhaustive),
+        ("meters", True),
         ("mixed", False),
         ("stacked", False),
         ("discrete_stacked_diffuse", False),
@@ -115,8 +114,13 @@ def floats(tree):
     return np.concatenate([np.ravel(leaf) for leaf in leaves])
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_gradient_is_finite_and_right(name):
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    # The scan takes half a minute to compile each.
+    [(name, "native") for name in CASES] + [pytest.param("known_start", "scan", marks=slow)],
+    indirect=["engine"],
+)
+def test_gradient_is_finite_and_right(name, engine):
     problem, h = stretched(build(CASES[name]), 0.0), 1e-4
     (_, ok), gradient = weighted(problem, np.ones(4))
     assert ok and np.isfinite(floats(gradient)).all()

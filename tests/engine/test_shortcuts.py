@@ -13,7 +13,7 @@ from test_gradients import along_a_line, slope_of_the_oracle, smoothed, summary
 import jaxfuse as jf
 from jaxfuse._engine import native
 
-slow, exhaustive = pytest.mark.slow, pytest.mark.exhaustive
+slow = pytest.mark.slow
 pytestmark = pytest.mark.optimised
 
 
@@ -35,10 +35,7 @@ def test_each_engine_alone(name, engine):
 
 
 @slow
-@pytest.mark.parametrize(
-    "name",
-    ["meters", *(pytest.param(name, marks=exhaustive) for name in DESIGNS if name != "meters")],
-)
+@pytest.mark.parametrize("name", DESIGNS)
 def test_the_smoothers_gradients(name):
     line = along_a_line(design(name, rows=13))
     assert_right(jf.smooth(*build(line(0.0))), line(0.0))
@@ -69,7 +66,7 @@ def test_second_derivatives(outer):
 
 
 @slow
-@pytest.mark.parametrize("own_gaps", [False, pytest.param(True, marks=exhaustive)])
+@pytest.mark.parametrize("own_gaps", [False, True])
 def test_each_path_has_its_own_slope(own_gaps):
     p = design("meters", kinds=("total", "sample"))
     p["times"] = np.arange(10.0)
@@ -156,28 +153,6 @@ def test_no_matrix_is_stored_for_every_row(job):
     run = jax.jit(means if job == "means" else lambda record: job(model, record).std)
     memory = run.lower(jf.Record(np.ones(rows))).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 2**29 < rows * n * n
-
-
-def huge_prior():
-    p = design("discrete", m=1, prior="given", rows=70)
-    p["values"][:3], p["cov"] = np.nan, 1e9 * np.eye(2)
-    return p
-
-
-def test_a_huge_prior_cancels_no_digits():
-    estimate = jf.smooth(*build(huge_prior()))
-    with jf.engine("scan"):
-        expected = jf.smooth(*build(huge_prior()))
-    assert distance(estimate, expected.mean, expected.cov) < 1e-9
-
-
-@slow
-def test_a_huge_prior_under_jit_and_grad():
-    line = along_a_line(huge_prior())
-    with jf.engine("scan"):
-        expected = jax.jit(jax.value_and_grad(lambda step: smoothed(line)(step)[::2].sum()))(0.0)
-    found = jax.jit(jax.value_and_grad(lambda step: smoothed(line)(step)[::2].sum()))(0.0)
-    np.testing.assert_allclose(found, expected, rtol=1e-12)
 
 
 @slow

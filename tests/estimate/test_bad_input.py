@@ -136,7 +136,7 @@ BAD = {
         model(A=1e3 * I2, prior=jf.Prior(cov=I2)), record()
     ),
     "float64 cannot carry": lambda: jf.log_likelihood(
-        discrete(A=[[1, 1], [0, 1]], prior=jf.Prior(cov=1e30 * I2)), ROWS
+        discrete(A=[[1, 1], [0, 1]], prior=jf.Prior(cov=1e90 * I2)), ROWS
     ),
     r"path \[1\]: values has an exact": lambda: jf.log_likelihood(
         model(R=0), record([[[1], [1]], [[1], [2]]], [0, 0])

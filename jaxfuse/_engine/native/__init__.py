@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._engine.native import direct, primitive
-from jaxfuse._engine.native.library import library
+from jaxfuse._engine.native.library import loaded
 from jaxfuse._engine.native.request import Output, Request, request_for
 from jaxfuse._engine.problem import Job, Problem, Result
 
@@ -13,7 +13,7 @@ _DOUBLE = np.dtype(np.float64)
 
 def available() -> bool:
     """Whether the kernel has loaded. If it has not, the first call says why in a warning."""
-    return library() is not None
+    return loaded() is not None
 
 
 def solve(job: Job, problem: Problem) -> Result:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfuse._engine.native.library import library
+from jaxfuse._engine.native.library import loaded
 from jaxfuse._engine.native.request import Output, Request, Shape
 
 _TYPES = tuple(map(np.dtype, (np.float64, np.float32, np.int32, bool)))  # As in src/call/call.h.
@@ -29,7 +29,7 @@ class _Plan(NamedTuple):
 
 def run(request: Request, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The request's outputs."""
-    kernel = library()
+    kernel = loaded()
     assert kernel is not None
     arrays = [x if x.flags.c_contiguous and x.flags.aligned else x.copy() for x in operands]
     plan = _plan(request, tuple([(x.shape, x.dtype) for x in arrays]))

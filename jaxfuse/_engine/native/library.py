@@ -15,7 +15,7 @@ INSTRUCTIONS = ("baseline", "avx2", "avx512")
 
 
 @functools.cache
-def library() -> ctypes.CDLL | None:
+def loaded() -> ctypes.CDLL | None:
     """ctypes releases the GIL for each call into it."""
     try:
         kernel = ctypes.CDLL(str(PATH))
@@ -46,5 +46,5 @@ def _register(kernel: ctypes.CDLL) -> None:
 
 def instructions() -> str | None:
     """The instruction set that the kernel has chosen for this processor."""
-    kernel = library()
+    kernel = loaded()
     return None if kernel is None else INSTRUCTIONS[kernel.jaxfuse_isa()]

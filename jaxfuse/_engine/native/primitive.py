@@ -5,8 +5,9 @@ derivative or the transpose of one request is another, up to the second order. B
 other processors, the scan stands in.
 """
 
+import operator
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import TypeAlias
 
 import jax
@@ -19,6 +20,7 @@ from jax.interpreters import partial_eval as pe
 from jaxtyping import Array
 
 from jaxfuse._base import checks
+from jaxfuse._base.manual import varying_axes, varying_over
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._engine.native import direct
 from jaxfuse._engine.native.library import TARGET
@@ -35,19 +37,7 @@ _kernel.multiple_results = True
 
 def bind(request: Request, operands: Sequence[HostOrDevice]) -> list[Array]:
     """The request's outputs. Inside `shard_map`, all operands come to vary as any of them does."""
-    varying = [_varying_axes(x) for x in operands]
-    if everywhere := frozenset().union(*varying):
-        operands = [
-            jax.lax.pcast(x, tuple(everywhere - own), to="varying") if own != everywhere else x
-            for x, own in zip(operands, varying, strict=True)
-        ]
-    return _kernel.bind(*operands, request=request)
-
-
-def _varying_axes(array: HostOrDevice) -> frozenset[str]:
-    if not isinstance(array, jax.core.Tracer):
-        return frozenset()
-    return jax.typeof(array).manual_axis_type.varying
+    return _kernel.bind(*varying_over(varying_axes(operands), operands), request=request)
 
 
 def _at_once(*operands: Array, request: Request) -> list[Array]:
@@ -190,7 +180,7 @@ def _jvp_by_slopes(
     ]
     pairs = zip(request.results, outputs, strict=True)
     return outputs, [
-        _no_change(x) if name == "fault" else sum(terms[1:], terms[0]) for name, x in pairs
+        _no_change(x) if name == "fault" else reduce(operator.add, terms) for name, x in pairs
     ]
 
 
@@ -226,7 +216,7 @@ def _transpose(
     if not request.tangents and of_slopes:
         found = _ask(request, given, of_slopes, {}, [name for name, _ in linear])
         parts.append([fitted(x, like.shape) for x, (_, like) in zip(found, linear, strict=True)])
-    sums = iter([sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True)])
+    sums = iter([reduce(operator.add, terms) for terms in zip(*parts, strict=True)])
     return [next(sums, None) if ad.is_undefined_primal(x) else None for x in operands]
 
 

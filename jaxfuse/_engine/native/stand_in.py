@@ -1,4 +1,4 @@
-"""A request answered by the scan: on other processors, and for derivatives that the kernel lacks."""
+"""A request answered by the scan: on other processors, and for derivatives that C++ lacks."""
 
 from collections.abc import Sequence
 
@@ -50,6 +50,6 @@ def by_scan(*operands: Array, request: Request) -> list[Array]:
 
 
 def fitted(array: Array, shape: Shape) -> Array:
-    """`array`, summed over the axes where `shape` has length one, and broadcast along the others."""
+    """`array`, summed over the axes where `shape` has length one, and broadcast along the rest."""
     axes: Sequence[int] = [k for k, size in enumerate(shape) if size == 1 != array.shape[k]]
     return jnp.broadcast_to(array.sum(axes, keepdims=True) if axes else array, shape)

@@ -18,7 +18,8 @@ struct alignas(128) Counter {
 
 class Race {
  public:
-  Race(const Relay& relay, int64_t items, bool reverse) : relay_(relay), items_(items), reverse_(reverse) {}
+  Race(const Relay& relay, int64_t items, bool reverse)
+      : relay_(relay), items_(items), reverse_(reverse) {}
 
   void run(int worker, int workers) {
     try {

@@ -114,7 +114,7 @@ class Judge {
       const double left = plain(cov[i * a_.stride() + i]);
       if (plain(terms[i]) > cancelling * left) cancelling = plain(terms[i]) / left;
     }
-    if (cancelling > kLargeCancelling) require_sound(cov, nullptr, cancelling, row, scratch);
+    if (cancelling > kLargeCancelling) require_sound(cov, nullptr, cancelling / 100, row, scratch);
   }
 
   // Whether the correlations of `cov`, with the variances of any `noise`, can bear this `loss`.
@@ -122,7 +122,7 @@ class Judge {
     const Arena::Scope scope(scratch);
     const Matrix<T> both = a_.view(cov, size_, size_).copy(scratch);
     for (int i = 0; i < size_ && noise != nullptr; i++) both(i, i) += noise[i * a_.stride() + i];
-    const Factors<T> factors(scratch, both, loss / (100 * limit));
+    const Factors<T> factors(scratch, both, loss / limit);
     for (int i = 0; i < size_; i++)
       require(plain(factors.pivots[i]) > 0 || plain(both(i, i)) == 0, row);
   }

@@ -241,7 +241,8 @@ class Transitions {
   int term_count(double reach) const {
     constexpr int kLongestChain = 16;
     int count = 1;
-    for (double term = 2 * reach; term > kEpsilon<T>; term *= 2 * reach / count) count++;
+    double term = 2 * reach;
+    while (term > kEpsilon<T>) term *= 2 * reach / ++count;
     if (states > kLongestChain) count = std::max(count, 12);
     return (count + 2 * std::min(states, kLongestChain) + 2) / 4 * 4;
   }

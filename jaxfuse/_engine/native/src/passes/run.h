@@ -68,13 +68,15 @@ class Run {
     Chunk<T> chunk;    // It has no rows unless it was kept.
   };
 
-  int chunk_length() const {
+  size_t row_bytes() const {
     const ptrdiff_t m = call_.channels,
                     squares = (with_slopes_ ? 6 : 2) + (s_.model.steps.is_tabled() ? 0 : 4);
     const ptrdiff_t numbers = squares * a_.square() + s_.columns.all() * (3 * a_.stride() + 2 * m) +
                               m * (a_.stride() + 2) + (with_slopes_ ? m * m / 4 : 0) + 16;
-    const auto fitting =
-        static_cast<double>(kChunkBytes) / static_cast<double>(numbers * sizeof(T));
+    return numbers * sizeof(T);
+  }
+  int chunk_length() const {
+    const auto fitting = static_cast<double>(kChunkBytes) / static_cast<double>(row_bytes());
     return static_cast<int>(
         std::max({fitting, 24.0, goes_back_ ? std::sqrt(static_cast<double>(call_.rows)) / 2 : 0}));
   }
@@ -85,7 +87,10 @@ class Run {
     const auto prepare = [&](int worker, int64_t index) {
       Desk& desk = desks_[worker];
       desk.chunk.clear();
-      const bool room = goes_back_ && desk.kept.bytes_in_use() * workers_ < kKeptBytes;
+      // Diffuse columns are rounded differently in a kept chunk, so no race may decide which is.
+      const size_t used = s_.columns.diffuse > 0 ? index * chunk_length() * row_bytes()
+                                                 : desk.kept.bytes_in_use() * workers_;
+      const bool room = goes_back_ && used < kKeptBytes;
       homes[worker] = room ? &desk.kept : &desk.chunk;
       chunks_[worker] = stager_.stage(index, *homes[worker], desk.scratch);
       if (workers_ > 1 && goes_back_) touch_results(chunks_[worker]);
