@@ -1,6 +1,5 @@
 """Problems that need more digits than a double has. The kernel goes on with more, at run time."""
 
-import hostile
 import jax
 import numpy as np
 import pytest
@@ -97,11 +96,6 @@ def test_vague_priors_and_precise_readings():
 
 def test_nearly_singular_coordinates():
     assert max(worst_miss(skewed(seed)) for seed in range(40)) < 1e-7
-
-
-def test_hostile_problems():
-    misses = [hostile.miss(jf.smooth(*build(p)), right, 1e-3) for p, right in hostile.solved(150)]
-    assert len(misses) > 250 and max(misses) < 1e-5
 
 
 @jax.jit

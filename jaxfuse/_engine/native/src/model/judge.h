@@ -18,8 +18,8 @@ class Judge {
 
   Judge(const Call& call, const LazyTypical& typical)
       : limit(kIsWide<T>    ? kWideLimit
-              : call.single ? 1e9
-                            : 1e7),
+              : call.single ? 1e8
+                            : 1e6),
         strict(kIsWide<T> ? limit : std::sqrt(100 * limit)), a_(call.size), size_(call.size),
         typical_(typical), exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
 

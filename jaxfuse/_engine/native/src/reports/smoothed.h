@@ -47,6 +47,36 @@ void check_finite(const Setting<A>& s, Output output, int64_t first, int64_t cou
   }
 }
 
+// Readings that are precise beside their size can fix a state more finely than float32 holds it.
+// Fails a member whose mean is then rounded by over 1% of a standard deviation, where a deviation
+// counts as at least a thousandth of the largest.
+template <class A>
+JAXFUSE_RARE void check_rounding(const Setting<A>& s, const Chunk<typename A::T>& chunk,
+                                 const ByRow<typename A::T>& means) {
+  double heaviest = 0, widest = 0;
+  for (const auto* sensor = chunk.sensors; sensor != nullptr; sensor = sensor->previous) {
+    for (int j = 0; j < sensor->count; j++)
+      heaviest = std::max(heaviest, 1 / plain(sensor->variances[j]));
+  }
+  const Slice covs = s.shared(Output::kCov);
+  const auto variance = [&](int t, int i) { return covs.get(covs.index(chunk.first + t, i, i)); };
+  for (int member = 0; member < s.columns.members; member++) {
+    if (!Sensors<A>::is_coarse(s.call, chunk.largest[member], heaviest)) continue;
+    for (int t = 0; t < chunk.count; t++) {
+      for (int i = 0; i < covs.a; i++) widest = std::max(widest, variance(t, i));
+    }
+    for (int t = 0; t < chunk.count; t++) {
+      for (int i = 0; i < covs.a; i++) {
+        const double mean = plain(means[t][member * s.a.stride() + i]);
+        const double rounding = mean - static_cast<float>(mean),
+                     least = std::max(variance(t, i), 1e-6 * widest);
+        if (least > 0 && rounding * rounding > 1e-4 * least)
+          s.tile.fail(member, Cause::kPrecision, chunk.first + t);
+      }
+    }
+  }
+}
+
 template <class A>
 JAXFUSE_APART void report_states(const Setting<A>& s, const Chunk<typename A::T>& given,
                                  Arena& scratch) {
@@ -81,6 +111,7 @@ JAXFUSE_APART void report_states(const Setting<A>& s, const Chunk<typename A::T>
     writer.write(a, diffuse > 0 ? whole : cov, n);
   }
   if (s.call.single || diffuse > 0) check_finite(s, Output::kCov, chunk.first, chunk.count);
+  if (s.call.single && !kIsDual<T>) check_rounding(s, chunk, means);
 }
 
 // For each view l: the mean l'x + (P l)'r and the variance l'P l - (P l)'N (P l). No product of
