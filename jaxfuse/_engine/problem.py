@@ -18,7 +18,7 @@ Flags: TypeAlias = Bool[Array | np.ndarray, "*_paths _rows _a _b"]
 Counts: TypeAlias = Int[Array | np.ndarray, "*_paths _rows _a _b"]
 
 Task: TypeAlias = Literal[
-    "likelihood", "means", "smooth", "impute", "filter", "noises", "simulate"
+    "likelihood", "means", "smooth", "impute", "filter", "noises", "simulate", "backward"
 ]  # "means" is "smooth" without covariances.
 
 
@@ -102,7 +102,7 @@ class Result(NamedTuple):
     """
 
     fault: Counts
-    log_likelihood: Floats | None = None  # "filter" allows +inf: a diffuse state is not pinned.
+    log_likelihood: Floats | None = None  # A filter allows +inf: a diffuse state is not pinned.
     # x given all readings. "filter": given those so far. "simulate": as drawn. "impute" gives each
     # channel's signal C x + feed (1, u) and then z, with a column of their variances as `cov`.
     mean: Floats | None = None
@@ -132,13 +132,20 @@ class Result(NamedTuple):
     state_noise_cov: Floats | None = None
     output_noise: Floats | None = None
     output_noise_cov: Floats | None = None
+    # For "backward", whose `mean` and `cov` are given the prior and the later readings: those
+    # readings as `Information` about x, and the inverse of x's covariance before any reading. Each
+    # engine chooses its own extra noise E, so N and g mean the same only together with it.
+    N: Floats | None = None
+    g: Floats | None = None
+    E: Floats | None = None
+    precision: Floats | None = None
 
 
 # The arrays of a problem that no covariance depends on.
 OWN = frozenset(("values", "low", "inputs", "noise", "carried_mean", "carried_b", "fault"))
 SHARED = frozenset(
     ("cov", "predicted_cov", "innovation_cov", "past_cov", "past_S", "last_cov", "last_S")
-)
+) | {"N", "E", "precision"}
 
 
 def path_shapes(problem: Problem) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -171,8 +178,10 @@ def _own_shapes(job: Job, problem: Problem) -> dict[str, tuple[int, int, int]]:
     shapes["log_likelihood"] = (1, 1, 1)
     if job.task != "likelihood":
         shapes["mean"] = (N, n, 1)
-    if job.task in ("smooth", "filter"):
+    if job.task in ("smooth", "filter", "backward"):
         shapes["cov"] = (N, n, n)
+    if job.task == "backward":
+        shapes |= {"N": (N, n, n), "g": (N, n, 1), "E": (N, n, 1), "precision": (N, n, n)}
     if job.task != "filter":
         return shapes
     carried = problem.carried_mean

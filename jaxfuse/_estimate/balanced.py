@@ -18,7 +18,6 @@ from jaxfuse._engine.devices import over_first_axis, whole_fields
 from jaxfuse._engine.problem import SHARED, Problem
 from jaxfuse._engine.rows.varying import Source, Steps
 from jaxfuse._engine.scan.paths import Fields, Tiling, map_paths
-from jaxfuse._engine.scan.tasks import BACKWARD_SHARED
 from jaxfuse._engine.scan.tile import rounded, setting_of
 from jaxfuse._estimate.arguments import Options, Times
 from jaxfuse._estimate.call import run_compiled
@@ -41,7 +40,7 @@ from jaxfuse._paper.recipe import Frame, Run
 from jaxfuse._record.record import Record
 
 COARSE = 0.5  # A step longer than this share of the filter's time constant is no continuous path.
-_SHARED = SHARED | BACKWARD_SHARED | {"coarseness"}
+_SHARED = SHARED | {"coarseness"}
 
 
 def _check_assumptions(model: Model, record: Record, options: Options) -> None:

@@ -7,15 +7,11 @@ import equinox as eqx
 from jaxtyping import Array, Float
 
 from jaxfuse._base.types import Method
-from jaxfuse._engine.devices import over_first_axis, whole_fields
-from jaxfuse._engine.problem import Problem
-from jaxfuse._engine.scan import tasks
 from jaxfuse._engine.scan.filters import Side
 from jaxfuse._engine.scan.kalman.backward import Information
-from jaxfuse._engine.scan.routes import run_task
 from jaxfuse._estimate import arguments, balanced, stream
 from jaxfuse._estimate.arguments import Options
-from jaxfuse._estimate.call import run_checked, run_compiled
+from jaxfuse._estimate.call import run_checked
 from jaxfuse._estimate.filter_state import FilterState
 from jaxfuse._estimate.parts import (
     BackwardParts,
@@ -27,7 +23,6 @@ from jaxfuse._estimate.parts import (
 )
 from jaxfuse._estimate.query import query_of
 from jaxfuse._estimate.result import Estimate, for_each_path
-from jaxfuse._estimate.rows import Arrays
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -188,7 +183,7 @@ def backward_filter(
     if method == "balanced":
         parts = balanced.run_balanced(balanced.backward_job, options, model, record)
     else:
-        parts = run_compiled(_filter_backward, options, model, record)
+        parts = run_checked(_filter_backward, options, model, record)
     return BackwardEstimate(
         arguments.times_of(record),
         *parts.estimate,
@@ -219,11 +214,6 @@ def _filter_forward(
 def _filter_backward(
     xp: ModuleType, options: Options, model: Model, record: Record
 ) -> tuple[BackwardParts, Array]:
-    query, shared = query_of(xp, options, model, record), tasks.BACKWARD_SHARED
-
-    def locally(problem: Problem) -> Arrays:
-        return run_task(tasks.backward, shared, query.job("smooth"), problem, options.parallel)
-
-    problem = Problem(**query.arrays)
-    found = over_first_axis(locally, problem, options.sharding, whole_fields(problem, shared))
+    query = query_of(xp, options, model, record)
+    found = query.solve("backward")
     return backward_parts(query, found), by_path(found["fault"])

@@ -15,7 +15,7 @@ from jaxfuse._engine.problem import OWN, SHARED, Job, Problem, Result, result_sh
 Shape: TypeAlias = tuple[int, ...]
 
 # These follow src/call/call.h.
-_TASKS = ("likelihood", "means", "smooth", "impute", "filter", "noises", "simulate")
+_TASKS = ("likelihood", "means", "smooth", "impute", "filter", "noises", "simulate", "backward")
 _KINDS = ("sample", "total", "increment")
 _GIVEN, _TANGENT, _SLOPE, _RESULT, _SEED = range(0, 5 * 32, 32)
 

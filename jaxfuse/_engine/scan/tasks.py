@@ -20,9 +20,6 @@ from jaxfuse._engine.scan.rollout import roll_out
 from jaxfuse._engine.scan.rows import Rows, rows_first, rows_to_lanes
 from jaxfuse._engine.scan.tile import Setting, make_tile
 
-# The results of `backward` that depend on the gaps alone.
-BACKWARD_SHARED = frozenset(("cov", "N", "E", "precision"))
-
 
 def _likelihood(setting: Setting) -> Fields:
     forward = run_forward(make_tile(setting), lambda _: None)
@@ -97,8 +94,7 @@ def _simulate(setting: Setting) -> Fields:
     return {"fault": code, "mean": states[:, :, None], "readings": readings[:, :, None]}
 
 
-def backward(setting: Setting) -> Fields:
-    """The backward filter, which only this engine has."""
+def _backward(setting: Setting) -> Fields:
     later, prior, log_likelihood, code = filters.filter_backward(make_tile(setting))
     mean, cov = filters.combine(Side(prior, None), later)[0]
     found = {"mean": mean[:, :1], "cov": cov, "precision": filters.prior_precision(prior)}
@@ -114,4 +110,5 @@ TASKS: dict[Task, Callable[[Setting], Fields]] = {
     "filter": _filter,
     "noises": smooth_noises,
     "simulate": _simulate,
+    "backward": _backward,
 }

@@ -47,10 +47,10 @@ constexpr Form kFieldForms[kFields] = {
     {"fault", "111", true, Type::kInt32},
 };
 constexpr Form kOutputForms[kOutputs] = {
-    {"fault", "111", false, Type::kInt32, "0123456"},
-    {"log_likelihood", "111", false, kReal, "0124"},
-    {"mean", "Nv1", false, kReal, "12346"},
-    {"cov", "NvV", true, kReal, "234"},
+    {"fault", "111", false, Type::kInt32, "01234567"},
+    {"log_likelihood", "111", false, kReal, "01247"},
+    {"mean", "Nv1", false, kReal, "123467"},
+    {"cov", "NvV", true, kReal, "2347"},
     {"readings", "Nm1", false, kReal, "6"},
     {"predicted_mean", "Nn1", false, kReal, "4"},
     {"predicted_cov", "Nnn", true, kReal, "4"},
@@ -71,6 +71,10 @@ constexpr Form kOutputForms[kOutputs] = {
     {"state_noise_cov", "-nn", false, kReal, "5"},
     {"output_noise", "Nm1", false, kReal, "5"},
     {"output_noise_cov", "Nmm", false, kReal, "5"},
+    {"N", "Nnn", true, kReal, "7"},
+    {"g", "Nn1", false, kReal, "7"},
+    {"E", "Nn1", true, kReal, "7"},
+    {"precision", "Nnn", true, kReal, "7"},
 };
 
 constexpr int64_t kMostRows = INT32_MAX / 32 - 1, kLongestSide = 1 << 15;
@@ -161,7 +165,7 @@ void Call::read_settings(std::span<const int64_t> settings) {
     require(settings[next] >= least && settings[next] <= most, "settings", "are out of range");
     return static_cast<int>(settings[next++]);
   };
-  task = static_cast<Task>(read(0, static_cast<int>(Task::kSimulate)));
+  task = static_cast<Task>(read(0, static_cast<int>(Task::kBackward)));
   continuous = read(0, 1) != 0;
   linear = read(0, 1) != 0;
   single = read(0, 1) != 0;

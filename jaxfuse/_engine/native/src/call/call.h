@@ -14,7 +14,16 @@
 
 namespace jaxfuse {
 
-enum class Task : uint8_t { kLikelihood, kMeans, kSmooth, kImpute, kFilter, kNoises, kSimulate };
+enum class Task : uint8_t {
+  kLikelihood,
+  kMeans,
+  kSmooth,
+  kImpute,
+  kFilter,
+  kNoises,
+  kSimulate,
+  kBackward
+};
 enum class Kind : uint8_t { kSample, kTotal, kIncrement };
 enum class Type : uint8_t { kFloat64, kFloat32, kInt32, kBool };
 
@@ -29,7 +38,7 @@ enum class Output : uint8_t {
   kFault, kLogLikelihood, kMean, kCov, kReadings, kPredictedMean, kPredictedCov, kInnovations,
   kInnovationCov, kStandardised, kPastMean, kPastCov, kPastS, kPastB, kLastMean, kLastCov, kLastS,
   kLastB, kLastLogDensity, kCrossCov, kStateNoise, kStateNoiseCov, kOutputNoise, kOutputNoiseCov,
-  kCount
+  kN, kG, kE, kPrecision, kCount
 };
 // clang-format on
 constexpr int kFields = static_cast<int>(Field::kCount);

@@ -13,6 +13,16 @@ struct Belief {
   T* cov;
 };
 
+template <class A>
+Belief<typename A::T> copy_of(const Setting<A>& s, const Belief<typename A::T>& belief,
+                              Arena& arena) {
+  const ptrdiff_t means = s.columns.all() * s.a.stride();
+  auto* const copy = arena.take<typename A::T>(means + s.a.square());
+  s.a.copy(copy, belief.mean, s.columns.all());
+  s.a.copy(copy + means, belief.cov, s.a.n());
+  return {copy, copy + means};
+}
+
 // What is summed over the readings. Their log-density in the diffuse states δ is
 // b'δ - δ'Sδ / 2 - (squares + count log 2π - log of the product of the weights) / 2.
 template <class T>

@@ -13,6 +13,7 @@
 #include "passes/start.h"
 #include "reports/drawn.h"
 #include "reports/gradient.h"
+#include "reports/later.h"
 #include "reports/noises.h"
 
 namespace jaxfuse {
@@ -31,8 +32,8 @@ class Run {
   JAXFUSE_APART Run(const Setting<A>& setting, std::deque<Desk>& desks, Arena& arena)
       : s_(setting), call_(setting.call), a_(setting.a), desks_(desks), arena_(arena),
         with_slopes_(call_.has(Role::kSlope)),
-        goes_back_(with_slopes_ || (call_.task != Task::kLikelihood &&
-                                    call_.task != Task::kFilter && call_.task != Task::kSimulate)),
+        goes_back_(with_slopes_ || (call_.task != Task::kLikelihood && !is_one_filter() &&
+                                    call_.task != Task::kSimulate)),
         stager_(setting, chunk_length(), arena), filter_(setting),
         tally_(a_, setting.columns, arena), belief_(first_belief(setting, tally_, arena)),
         workers_(static_cast<int>(std::min<int64_t>(setting.tile.threads, stager_.chunks()))),
@@ -56,6 +57,7 @@ class Run {
     }
     if (goes_back_) backward(sums);
     if (call_.task == Task::kFilter) write_last_belief(s_, belief_, tally_);
+    if (call_.task == Task::kBackward) filter_backward();
     write_likelihoods();
     return true;
   }
@@ -67,6 +69,10 @@ class Run {
     Belief<T> belief;  // At the chunk's first row.
     Chunk<T> chunk;    // It has no rows unless it was kept.
   };
+
+  bool is_one_filter() const {
+    return call_.task == Task::kFilter || call_.task == Task::kBackward;
+  }
 
   int chunk_length() const {
     const ptrdiff_t m = call_.channels,
@@ -92,7 +98,7 @@ class Run {
     };
     const auto in_turn = [&](int worker, int64_t index) {
       const bool kept = homes[worker] == &desks_[worker].kept;
-      if (goes_back_) stops_[index] = {kept ? Belief<T>{} : copy_of(belief_), {}};
+      if (goes_back_) stops_[index] = {kept ? Belief<T>{} : copy_of(s_, belief_, arena_), {}};
       visit(chunks_[worker], *homes[worker], desks_[worker]);
       if (kept) stops_[index].chunk = chunks_[worker];
     };
@@ -104,13 +110,6 @@ class Run {
     const Slice covs = s_.shared(Output::kCov);
     const int64_t end = covs.index(chunk.first + chunk.count);
     for (int64_t at = covs.index(chunk.first); at < end; at += 512) covs.set(at, 0);
-  }
-
-  Belief<T> copy_of(const Belief<T>& belief) const {
-    const Belief<T> copy{arena_.take<T>(s_.columns.all() * a_.stride() + a_.square()), nullptr};
-    a_.copy(copy.mean, belief.mean, s_.columns.all());
-    a_.copy(copy.mean + s_.columns.all() * a_.stride(), belief.cov, a_.n());
-    return {copy.mean, copy.mean + s_.columns.all() * a_.stride()};
   }
 
   void filter(bool with_report) {
@@ -133,7 +132,7 @@ class Run {
   // from zero. It is then summed again from there: on the way back, or by one more pass.
   void resolve() {
     const Unknowns<T>& unknowns = unknowns_.emplace(estimate());
-    if (!unknowns.pinned() && call_.task != Task::kFilter) throw Trouble(Cause::kNotPinned);
+    if (!unknowns.pinned() && !is_one_filter()) throw Trouble(Cause::kNotPinned);
     s_.model.judge.require(unknowns.factors.weakest * s_.model.judge.limit >= 1, call_.rows - 1);
     if (goes_back_) return;
     const std::vector<T> before(tally_.squares, tally_.squares + s_.columns.members);
@@ -193,6 +192,11 @@ class Run {
     };
     Relay{prepare, in_turn, finish, with_slopes_}.run(stager_.chunks(), workers_, true);
     if (gradient) gradient->finish(adjoint, sums, desks_[0].scratch);
+  }
+
+  void filter_backward() {
+    const Belief<T> first = first_belief(s_, tally_, arena_);
+    LaterReport<A>(s_, arena_).report(stager_, first, arena_, desks_[0].chunk, desks_[0].scratch);
   }
 
   // Returns each member's sum of squares.
