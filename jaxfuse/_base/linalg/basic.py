@@ -1,6 +1,8 @@
 """Sums, products and other plain operations on small matrices."""
 
+import functools
 import math
+import operator
 from typing import TypeAlias
 
 import jax
@@ -18,6 +20,7 @@ Matrix: TypeAlias = Float[Array, "_rows _columns ..."]
 MATMUL_SIZE = 16  # From this size on, a real matrix product beats multiply-and-sum.
 ROUNDING = 32  # A difference below this many units of rounding counts as zero.
 TOLERABLE = 1e-2  # The rounding error, in standard deviations, beyond which a result is refused.
+_LARGE_SUM, _FEW_TERMS = 4096, 28
 
 
 def epsilon(like: Float[Array, "..."]) -> float:
@@ -25,8 +28,14 @@ def epsilon(like: Float[Array, "..."]) -> float:
 
 
 def total(x: Inexact[Array, "..."], axis: int = 0) -> Inexact[Array, "..."]:
-    """Sum over a short axis."""
-    return lax.reduce_sum(x, (axis,))
+    """Sum over a short axis.
+
+    On a CPU, XLA hands a large reduction to its YNNPACK fusions, which in JAX 0.10.2 can get a
+    chain of such products wrong. So a large array with few terms to a sum is added term by term.
+    """
+    if x.size < _LARGE_SUM or x.shape[axis] > _FEW_TERMS:
+        return lax.reduce_sum(x, (axis,))
+    return functools.reduce(operator.add, jnp.unstack(x, axis=axis))
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
