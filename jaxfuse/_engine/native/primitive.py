@@ -112,6 +112,15 @@ def _like(array: Array | ShapedArray) -> Output:
     return Output(tuple(array.shape), np.dtype(array.dtype))
 
 
+def _has_gradient(request: Request) -> bool:
+    """Whether the kernel can give these slopes, as `Call::check_combinations` has it."""
+    job = request.job
+    if job.task == "filter":
+        from_proper_prior = not any(job.diffuse) and "carried_mean" not in request.given
+        return from_proper_prior and not any(name.startswith("last_") for name in request.seeds)
+    return job.task in ("likelihood", "means", "smooth", "impute") and "noise" not in request.given
+
+
 def _ask(
     request: Request,
     given: Sequence[Array],
@@ -121,15 +130,11 @@ def _ask(
     slopes: Sequence[tuple[str, Output]] = (),
 ) -> list[Array]:
     """Another request about the same problem, to whichever engine can answer it."""
-    job = request.job
     other = Request(
-        job, request.given, tuple(results), tuple(tangents), tuple(seeds), tuple(slopes)
+        request.job, request.given, tuple(results), tuple(tangents), tuple(seeds), tuple(slopes)
     )
     operands = [*given, *tangents.values(), *seeds.values()]
-    has_gradient = (
-        job.task in ("likelihood", "means", "smooth", "impute") and "noise" not in other.given
-    )
-    if slopes and not has_gradient:
+    if slopes and not _has_gradient(other):
         return jax.jit(partial(by_scan, request=other))(*operands)
     return bind(other, operands)
 

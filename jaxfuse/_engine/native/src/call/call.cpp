@@ -251,7 +251,17 @@ void Call::check_combinations() const {
   require(has(Field::kCarriedMean) == has(Field::kCarriedCov), "carried arrays", "go together");
   require(!has(Field::kCarriedMean) || task == Task::kFilter, "carried arrays", "need the filter");
   if (!has(Role::kSlope) && !has(Role::kSeed)) return;
-  require(task <= Task::kImpute && !has(Field::kNoise), "task", "has no gradient");
+  require(task <= Task::kFilter && !has(Field::kNoise), "task", "has no gradient");
+  if (task == Task::kFilter) {
+    require(unknowns == 0 && !has(Field::kCarriedMean), "filter",
+            "has no gradient from this start");
+    for (int output = static_cast<int>(Output::kMean); output < kOutputs; output++) {
+      const auto name = static_cast<Output>(output);
+      require(!wants(name), "gradient", "comes with no moments");
+      require(name <= Output::kStandardised || !has_seed(name), kOutputForms[output].name,
+              "has no gradient");
+    }
+  }
   require(!wants(Output::kMean) && !wants(Output::kCov), "gradient", "comes with no moments");
   require(!has(Role::kTangent) || find(Role::kSeed, Output::kCov) == nullptr, "cov",
           "has no second derivative");

@@ -123,6 +123,7 @@ class Call {
   }
   bool has(Field field) const { return find(Role::kGiven, field) != nullptr; }
   bool wants(Output output) const { return find(Role::kResult, output) != nullptr; }
+  bool has_seed(Output output) const { return find(Role::kSeed, output) != nullptr; }
   bool wants(Field field) const { return find(Role::kSlope, field) != nullptr; }
 
   // The slice for the path at this flat index, and how many numbers lie before it.

@@ -146,13 +146,13 @@ class Worker {
 
   // Returns the fault of the whole tile.
   int32_t solve(Tile& tile) {
+    if (call_.task == Task::kFilter) return solve(tile, Part::kMeans, call_.has(Role::kTangent));
     const auto seeded = [&](Output output) { return call_.find(Role::kSeed, output) != nullptr; };
     int32_t fault = kNoFault;
     if (!seeded(Output::kCov) || seeded(Output::kMean) || seeded(Output::kLogLikelihood)) {
       fault = solve(tile, Part::kMeans, call_.has(Role::kTangent));
     }
-    const bool alive = std::ranges::count(tile.silent, false) > 0 ||
-                       count_of(call_.paths) > count_of(call_.groups);
+    const bool alive = has_survivors(call_, tile);
     if (fault != kNoFault || !seeded(Output::kCov) || !tile.leads || !alive) return fault;
     return solve(tile, Part::kCovariances, true);
   }

@@ -1,6 +1,7 @@
 // A tile: paths that share their model and their gaps, and so run on one set of covariances.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <memory>
 #include <vector>
@@ -25,6 +26,11 @@ struct Tile {
     }
   }
 };
+
+// Whether the tile's covariances may belong to a path that has not failed, and so have slopes.
+inline bool has_survivors(const Call& call, const Tile& tile) {
+  return std::ranges::count(tile.silent, false) > 0 || count_of(call.paths) > count_of(call.groups);
+}
 
 // Where one thread sums each field's slopes, laid out as the call's array is.
 using Sums = std::array<double*, kFields>;

@@ -12,6 +12,7 @@
 #include "passes/centre.h"
 #include "passes/start.h"
 #include "reports/drawn.h"
+#include "reports/filter_gradient.h"
 #include "reports/gradient.h"
 #include "reports/later.h"
 #include "reports/noises.h"
@@ -50,12 +51,12 @@ class Run {
       });
       return true;
     }
-    filter(call_.task == Task::kFilter);
+    filter(call_.task == Task::kFilter && !with_slopes_);
     if (s_.columns.diffuse > 0) resolve();
     for (int member = 0; member < s_.columns.members && with_slopes_; member++) {
       if (s_.tile.faults[member] != kNoFault && !s_.tile.silent[member]) return false;
     }
-    if (goes_back_) backward(sums);
+    if (goes_back_) call_.task == Task::kFilter ? pull_back_filter(sums) : backward(sums);
     if (call_.task == Task::kFilter) write_last_belief(s_, belief_, tally_);
     if (call_.task == Task::kBackward) filter_backward();
     write_likelihoods();
@@ -192,6 +193,20 @@ class Run {
     };
     Relay{prepare, in_turn, finish, with_slopes_}.run(stager_.chunks(), workers_, true);
     if (gradient) gradient->finish(adjoint, sums, desks_[0].scratch);
+  }
+
+  void pull_back_filter(const Sums& sums) {
+    FilterGradient<A> gradient(s_, arena_);
+    const auto prepare = [&](int worker, int64_t index) {
+      desks_[worker].chunk.clear();
+      chunks_[worker] = stops_[index].chunk;
+      if (chunks_[worker].rows == nullptr) filter_again(chunks_[worker], index, desks_[worker]);
+    };
+    const auto in_turn = [&](int worker, int64_t) {
+      gradient.report(chunks_[worker], desks_[worker].scratch);
+    };
+    Relay{prepare, in_turn, nullptr}.run(stager_.chunks(), workers_, true);
+    gradient.finish(sums, desks_[0].scratch);
   }
 
   void filter_backward() {

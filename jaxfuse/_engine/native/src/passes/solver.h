@@ -19,7 +19,7 @@ class TileSolver final : public Solver {
       model = std::make_unique<const Model<A>>(call_, path_ = tile.paths[0]);
     }
     const int members = part == Part::kMeans ? tile.members() : 0;
-    const bool pushed = call_.find(Role::kSeed, Output::kMean) != nullptr;
+    const bool pushed = call_.has_seed(Output::kMean) && call_.task != Task::kFilter;
     const Columns columns{members, pushed ? members : 0,
                           call_.task == Task::kSimulate ? 0 : call_.unknowns};
     const Setting<A> setting{call_, A(call_.size), *model, tile, part, columns};

@@ -13,6 +13,7 @@
 #pragma once
 
 #include "reports/smoothed.h"
+#include "reports/sources.h"
 
 namespace jaxfuse {
 inline namespace JAXFUSE_ISA {
@@ -25,17 +26,12 @@ class Gradient {
 
   JAXFUSE_APART Gradient(const Setting<A>& setting, Arena& arena)
       : s_(setting), call_(setting.call), a_(setting.a), system_(setting.model.system),
-        slopes_(call_, setting.tile, arena), seeds_(arena.zeros<double>(setting.columns.members)),
-        inputs_(arena.take<Reader<T>>(setting.columns.members)),
+        sources_(setting, arena), seeds_(arena.zeros<double>(setting.columns.members)),
         of_dynamics_(call_.wants(kA) || call_.wants(kSteps) || call_.wants(kF) ||
-                     (call_.wants(kC) && (system_.correlated || !call_.summed.empty()))),
-        of_noises_(call_.wants(kC) || call_.wants(kR) || call_.wants(kError) || system_.correlated),
-        of_shifts_(call_.wants(kValues) || call_.wants(kLow) || call_.wants(kInputs) ||
-                   call_.wants(kFeed) || system_.form.drives > 0) {
+                     (call_.wants(kC) && (system_.correlated || !call_.summed.empty()))) {
     for (int member = 0; member < setting.columns.members; member++) {
       const Slice seed = s_.seed(Output::kLogLikelihood, member);
       seeds_[member] = seed && !s_.tile.silent[member] ? seed.get(0) : 0;
-      inputs_[member] = s_.own(kInputs, member);
       weight_ += seeds_[member];
     }
     if (setting.part == Part::kCovariances) weight_ = 1;
@@ -64,14 +60,8 @@ class Gradient {
       while (end < chunk.count && chunk.rows[end].later == chunk.rows[t].later) end++;
       add_covariances(chunk, t, weight_ * (end - t), scratch);
     }
-    for (int member = 0; member < s_.columns.members && of_shifts_; member++) {
-      if (!s_.tile.silent[member]) add_shifts(chunk, member, r, u);
-    }
     if (call_.task == Task::kImpute) add_views(chunk, means, scratch);
-    s_.model.steps.pull_back(chunk.steps, slopes_, scratch);
-    for (const Sensor<T>* sensor = chunk.sensors; sensor && of_noises_; sensor = sensor->previous) {
-      s_.model.sensors.pull_back(*sensor, slopes_);
-    }
+    sources_.add_chunk(chunk, r, u, scratch);
   }
 
   // The prior is a step to the first row, whose r and N these are.
@@ -81,20 +71,10 @@ class Gradient {
     given.data = first.r;
     given.step = s_.columns.all() * a_.stride();
     const T* r = mixed(given, 1, a_.stride(), scratch).data;
-    T *of_mean = scratch.zeros<T>(a_.stride()), *of_cov = scratch.zeros<T>(a_.square());
-    for (int member = 0; member < s_.columns.members; member++)
-      a_.add(of_mean, 1.0, r + member * a_.stride());
+    T* of_cov = scratch.zeros<T>(a_.square());
     a_.add_outer(of_cov, r, first.r, s_.columns.all(), 0.5);
     a_.add(of_cov, -0.5 * weight_, first.N, a_.n());
-    for (int i = call_.states; i < call_.size; i++) {
-      const int channel = call_.summed[i - call_.states];
-      if (!s_.starts_at_baseline(channel)) continue;
-      slopes_(kError).add(2.0 * system_.error(0, channel) * of_cov[i * a_.stride() + i], 0,
-                          channel);
-    }
-    s_.model.prior.pull_back(of_mean, of_cov, slopes_, scratch);
-    s_.model.steps.pull_back_shared(slopes_, scratch);
-    slopes_.add_to(sums);
+    sources_.finish(r, of_cov, sums, scratch);
   }
 
  private:
@@ -131,7 +111,7 @@ class Gradient {
     const ptrdiff_t m = call_.channels;
     if (of_dynamics_) a.add_outer(step.slope, r[t], means[t], terms);
     a.add_outer(step.slope + a.square(), r[t], chunk.next_r[t], terms, 0.5);
-    if (!of_noises_ || count == 0) return;
+    if (!sources_.of_noises || count == 0) return;
     const Matrix<T> left{u[t], terms, count, m}, right{chunk.multipliers[t], terms, count, m};
     if (call_.wants(kC)) a.add_mixed(sensor.of_H, left.transposed(), means[t]);
     if (step.alteration && step.alteration->revealing)
@@ -162,7 +142,7 @@ class Gradient {
     T* const slope = row.step->slope;
     if (of_dynamics_) a.multiply(slope, later.half, row.gains->cov, a.n(), slope, -times);
     a.add(slope + a.square(), -0.5 * times, later.next, a.n());
-    if (!of_noises_ || row.sensor->count == 0) return;
+    if (!sources_.of_noises || row.sensor->count == 0) return;
     if (row.step->alteration && row.step->alteration->revealing)
       add_cross(chunk, t, times, scratch);
 
@@ -208,66 +188,16 @@ class Gradient {
     }
   }
 
-  // From a member's shifts and values, back to what they were made from. Its `u` is spent.
-  JAXFUSE_APART void add_shifts(const Chunk<T>& chunk, int member, const ByRow<T>& r,
-                                const ByRow<T>& u) const {
-    const Transitions<A>& form = system_.form;
-    const Reader<T>& inputs = inputs_[member];
-    const Slope<T> of_values = slopes_(kValues, member), of_low = slopes_(kLow, member);
-    const Slope<T> of_inputs = slopes_(kInputs, member), of_feed = slopes_(kFeed);
-    for (int t = 0; t < chunk.count; t++) {
-      const int64_t row = chunk.first + t;
-      const Step<T>& step = *chunk.rows[t].step;
-      const Sensor<T>& sensor = *chunk.rows[t].sensor;
-      const T* const shift = r[t] + member * a_.stride();
-      for (int k = 0; k < form.drives; k++) {
-        const ptrdiff_t at = form.drive() + k * a_.stride();
-        a_.add(step.slope + at, k == 0 ? T(1.0) : inputs(row, k - 1), shift);
-        if (k > 0 && of_inputs) of_inputs.add(a_.dot(shift, step.flat + at), row, k - 1);
-      }
-      for (int k = 1; k < form.ramps && !s_.is_last(row); k++) {
-        const ptrdiff_t at = form.ramp() + k * a_.stride();
-        a_.add(step.slope + at, inputs(row + 1, k - 1) - inputs(row, k - 1), shift);
-        of_inputs.add(a_.dot(shift, step.flat + at), row + 1, k - 1);
-        of_inputs.add(-a_.dot(shift, step.flat + at), row, k - 1);
-      }
-      for (int i = call_.states; i < call_.size && chunk.baselines; i++) {
-        const int channel = call_.summed[i - call_.states];
-        const int64_t before = chunk.baselines[t][channel];
-        if (before < 0) continue;
-        for (const Slope<T>* slope : {&of_values, &of_low}) {
-          slope->add(-shift[i], row + 1, channel);
-          slope->add(shift[i], before, channel);
-        }
-      }
-
-      if (!of_values && !system_.of(kFeed)) continue;
-      T* const own = u[t] + ptrdiff_t{member} * call_.channels;
-      for (int j = 0; j < sensor.count && step.alteration && step.alteration->revealing; j++) {
-        own[j] -= a_.dot(shift, step.alteration->K + j * a_.stride());
-      }
-      if (sensor.whitener != nullptr)
-        sensor.whitener->substitute(Matrix<T>::vector(own, sensor.count));
-      for (int j = 0; j < sensor.count; j++) {
-        const int channel = sensor.channels[j];
-        if (call_.kinds[channel] != Kind::kTotal) of_values.add(-own[j], row, channel);
-        if (system_.is_sample(channel))
-          system_.pull_back_fed(own[j], row, channel, inputs, of_feed, of_inputs);
-      }
-    }
-  }
-
   // A signal C x + feed (1, u) also depends on C, feed and u directly.
   JAXFUSE_APART void add_views(const Chunk<T>& chunk, const ByRow<T>& means, Arena& scratch) const {
-    const Slope<T> of_C = slopes_(kC);
+    const Slope<T> of_C = sources_.slopes(kC);
     for (int member = 0; member < s_.columns.partners; member++) {
       const Slice seeds = s_.seed(Output::kMean, member);
       for (int t = 0; t < chunk.count && !s_.tile.silent[member]; t++) {
         const int64_t row = chunk.first + t;
         for (int j = 0; j < call_.channels; j++) {
           const T seed = seeds.get(seeds.index(row, j));
-          system_.pull_back_fed(seed, row, j, inputs_[member], slopes_(kFeed),
-                                slopes_(kInputs, member));
+          sources_.add_fed(member, row, j, seed);
           for (int i = 0; i < call_.states && of_C; i++)
             of_C.add(seed * means[t][member * a_.stride() + i], row, j, i);
         }
@@ -296,11 +226,10 @@ class Gradient {
   const Call& call_;
   const A a_;
   const System<A>& system_;
-  const Slopes<T> slopes_;
+  const Sources<A> sources_;
   double* const seeds_;  // Of each member's log-likelihood.
   double weight_ = 0;    // Their sum.
-  Reader<T>* const inputs_;
-  const bool of_dynamics_, of_noises_, of_shifts_;
+  const bool of_dynamics_;
 };
 
 }  // namespace JAXFUSE_ISA
