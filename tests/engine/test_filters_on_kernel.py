@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hostile import strained
 from oracle import Oracle
 from problems import build, model_of, random_problem, record_of
 from test_engines import STATES, along_a_line, close, mixture, with_paths
@@ -73,6 +74,20 @@ def test_fusion_with_exact_readings(name):
     )
     close(found.mean, expected.mean)
     close(found.cov, expected.cov)
+
+
+@pytest.mark.parametrize("seed", [17, 58])
+def test_backward_with_more_exact_readings_than_noises(seed):
+    """The oracle cannot take readings that repeat each other, so a pseudo-inverse conditions."""
+    p = strained(seed, continuous=False)
+    oracle, found = Oracle(p), jf.backward_filter(*build(p))
+    for k, x in enumerate(oracle.x):
+        later = [reading for reading in oracle.readings if reading[2] >= k]
+        Y, values = (np.array([reading[part] for reading in later]) for part in (0, 1))
+        gain = x[:, 1:] @ np.linalg.pinv(Y[:, 1:], rcond=1e-11)
+        unseen = x[:, 1:] - gain @ Y[:, 1:]
+        close(found.mean[k], x[:, 0] + gain @ (values - Y[:, 0]))
+        close(found.cov[k], unseen @ unseen.T)
 
 
 def test_an_exact_reading_that_the_past_had_made_redundant_still_counts():

@@ -61,9 +61,9 @@ class Meeting {
       const double terms = weight_of(j) * rows_[j].terms, square = plain(pivot) * plain(pivot);
       if (wary && square < kSlight * kSlight * terms) return false;
       if (!(terms <= judge_.limit * judge_.limit * square)) [[unlikely]] {
-        const double rounding = kEpsilon<T> * std::sqrt(terms);
-        judge_.require(kIsWide<T> && exact && std::abs(plain(pivot)) <= 1000 * rounding, row);
-        pivot = 1000 * rounding;
+        const double size = std::sqrt(terms), left = std::abs(plain(pivot));
+        judge_.require(kIsWide<T> && exact && left <= kRounding * size, row);
+        if (left < kEpsilon<T> * size) pivot = kEpsilon<T> * size;
       }
       const T inverse = lower_[j * stride + j] = 1.0 / pivot;
       for (int i = j + 1; i < size_; i++) {
@@ -94,6 +94,12 @@ class Meeting {
   }
 
   static constexpr double kSlight = 1e-10;  // Of a pivot, as a share of its terms.
+  // The share of its terms that rounding may leave of a zero. Exact readings that overlap magnify
+  // it, and more digits leave room for that.
+  static constexpr double kRounding = (std::is_same_v<T, Long> ? 1e15
+                                       : kIsWide<T>            ? 1e8
+                                                               : 1e3) *
+                                      kEpsilon<T>;
 
  private:
   struct Scale {

@@ -96,7 +96,7 @@ class LaterReport {
     for (int i = 0; i < n_; i++) {
       const ptrdiff_t at = i * a.stride() + i;
       const double variance = plain(cov_[at]), terms = std::abs(plain(Y_[at]));
-      if (exact && variance <= 1000 * kEpsilon<T> * terms) {
+      if (exact && variance <= Meeting<A>::kRounding * terms) {
         judge.pin(cov_, i);
       } else {
         judge.require(terms <= judge.limit * variance || terms < 1e-280, row);
