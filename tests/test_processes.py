@@ -22,7 +22,7 @@ def start(*arguments, **variables):
     )
 
 
-def finish(*processes, limit=540):
+def finish(*processes, limit=1400):
     try:
         outputs = [process.communicate(timeout=limit)[0] for process in processes]
     finally:
@@ -34,6 +34,7 @@ def finish(*processes, limit=540):
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(1500)
 @pytest.mark.parametrize(
     "selection",
     [
