@@ -1,7 +1,7 @@
 """Peak memory, and growth with size: python benchmarks/memory.py. Linux only.
 
-Each case runs in a fresh process. After a first call, the peak of resident memory is measured over a
-second one, above what the process held before it, and the input is added.
+Each case runs in a fresh process. After a first call, the peak of resident memory is measured over
+a second one, above what the process held before it, and the input is added.
 """
 
 import ctypes
