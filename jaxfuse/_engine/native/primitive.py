@@ -77,9 +77,11 @@ def _batch(
 
 
 def _without_unused(
-    used: list[bool], equation: core.JaxprEqn
+    used: list[bool], *rest: list[bool] | core.JaxprEqn
 ) -> tuple[list[bool], core.JaxprEqn | None]:
     """The kernel skips the work for outputs that nothing reads, such as covariances."""
+    equation = rest[-1]  # Later releases of JAX pass one more list before it.
+    assert isinstance(equation, core.JaxprEqn)
     if not any(used):
         return [False] * len(equation.invars), None
     request, keep = equation.params["request"], iter(used)
