@@ -15,24 +15,23 @@ from jaxfuse._estimate.filters import (
 )
 from jaxfuse._estimate.fuse import FusedEstimate, fuse
 from jaxfuse._estimate.impute import Imputed, impute
+from jaxfuse._estimate.noises import SmoothedNoises, smooth_noises
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._estimate.sample import sample
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._estimate.smooth import log_likelihood, smooth
-from jaxfuse._identify.diagnostics import Diagnostics, diagnose
-from jaxfuse._identify.fit import fit
-from jaxfuse._identify.held_out import HeldOut
-from jaxfuse._identify.parameters import Between, Positive
-from jaxfuse._identify.result import Fit
-from jaxfuse._identify.system import (
+from jaxfuse._fit.diagnostics import Diagnostics, diagnose
+from jaxfuse._fit.fit import fit
+from jaxfuse._fit.held_out import HeldOut
+from jaxfuse._fit.parameters import Between, Positive
+from jaxfuse._fit.result import Fit
+from jaxfuse._identify import (
     EMFit,
     FrequencyResponse,
     Identified,
     OrderEvidence,
-    SmoothedNoises,
     em,
     identify,
-    smooth_noises,
 )
 from jaxfuse._learn import Filled, Filler, Standardised, fill, learn
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model

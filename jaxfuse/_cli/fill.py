@@ -9,18 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfuse._cli import flags, given, report
-from jaxfuse._cli.files import model_file
-from jaxfuse._cli.files.output import csv_chunks
+from jaxfuse._cli import flags, given, model_file, report
+from jaxfuse._cli.output import csv_chunks
 from jaxfuse._cli.series import Logged, learn_logged, read_logged
-from jaxfuse._identify.progress import showing
-from jaxfuse._learn.arguments import shows_progress
-from jaxfuse._learn.infer import Answer, answers
-from jaxfuse._learn.intake import output_times, step_of
-from jaxfuse._learn.lesson import Lesson
-from jaxfuse._learn.residuals import make_mesh
-from jaxfuse._learn.sheet import Sheet
+from jaxfuse._fit.progress import showing
+from jaxfuse._learn.model.lesson import Lesson
+from jaxfuse._learn.model.residuals import make_mesh
+from jaxfuse._learn.output.infer import Answer, answers
 from jaxfuse._learn.study import work
+from jaxfuse._learn.table.arguments import shows_progress
+from jaxfuse._learn.table.intake import output_times, step_of
+from jaxfuse._learn.table.sheet import Sheet
 
 _ESTIMATES = ("", "_std", "_observed", "_rate", "_rate_std")  # A sample has the first three.
 _FILLS = ("_filled", "_low", "_high", "_suspect")

@@ -30,7 +30,7 @@ def run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     flags.check_outputs({"the input": arguments.file}, {"-o": arguments.output})
     from jaxfuse._cli import report
     from jaxfuse._cli.series import learn_logged, read_logged
-    from jaxfuse._learn.store import lesson_text
+    from jaxfuse._learn.model.store import lesson_text
 
     logged = read_logged(arguments)
     report.on_file(arguments, logged)

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from jaxfuse._base.atomic import check_writable, replacing
-from jaxfuse._cli.files.options import Column, ReadOptions
+from jaxfuse._read.options import Column, ReadOptions
 from jaxfuse._record.units import Duration, parse_step, parse_unit
 
 _KIND_HELP = {

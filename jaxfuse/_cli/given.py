@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfuse._cli.files import limits
-from jaxfuse._cli.files.model_file import GivenModel, ModelFile
-from jaxfuse._cli.files.names import loose
+from jaxfuse._cli.model_file import GivenModel, ModelFile
 from jaxfuse._cli.series import Logged
 from jaxfuse._estimate.impute import impute
-from jaxfuse._learn.bands import normal_quantile
-from jaxfuse._learn.infer import Answer
-from jaxfuse._learn.restore import between_readings
-from jaxfuse._learn.sheet import Sheet
+from jaxfuse._learn.output.infer import Answer
+from jaxfuse._learn.output.restore import between_readings
 from jaxfuse._learn.study import amounts_of, natural_bounds
+from jaxfuse._learn.table.sheet import Sheet
+from jaxfuse._learn.trials.bands import normal_quantile
+from jaxfuse._read import limits
+from jaxfuse._read.names import loose
 from jaxfuse._record.record import Record
 
 

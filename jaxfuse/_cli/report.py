@@ -5,13 +5,13 @@ import sys
 
 import numpy as np
 
-from jaxfuse._cli.files.output import iso
 from jaxfuse._cli.given import Job
+from jaxfuse._cli.output import iso
 from jaxfuse._cli.series import Logged
-from jaxfuse._identify.diagnostics import diagnose, doubts
-from jaxfuse._learn.describe import lesson_lines
-from jaxfuse._learn.lesson import Lesson
-from jaxfuse._learn.sheet import LONG_STEP, Sheet
+from jaxfuse._fit.diagnostics import diagnose, doubts
+from jaxfuse._learn.model.describe import lesson_lines
+from jaxfuse._learn.model.lesson import Lesson
+from jaxfuse._learn.table.sheet import LONG_STEP, Sheet
 from jaxfuse._record.units import UNIT_NAMES
 
 _MOST_NAMED = 3  # Gaps, or suspect readings, of one column.

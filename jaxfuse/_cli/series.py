@@ -5,13 +5,13 @@ from typing import NamedTuple, cast
 
 from jaxfuse._base.types import Kind
 from jaxfuse._cli import flags
-from jaxfuse._cli.files.readings import Readings, read_readings
-from jaxfuse._identify.progress import showing
-from jaxfuse._learn.arguments import Limits, limits_of, shows_progress
-from jaxfuse._learn.intake import make_sheet, step_of
-from jaxfuse._learn.lesson import Lesson
-from jaxfuse._learn.sheet import Sheet
+from jaxfuse._fit.progress import showing
+from jaxfuse._learn.model.lesson import Lesson
 from jaxfuse._learn.study import study
+from jaxfuse._learn.table.arguments import Limits, limits_of, shows_progress
+from jaxfuse._learn.table.intake import make_sheet, step_of
+from jaxfuse._learn.table.sheet import Sheet
+from jaxfuse._read.readings import Readings, read_readings
 
 
 class Logged(NamedTuple):

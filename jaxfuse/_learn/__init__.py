@@ -4,8 +4,8 @@
 the `blocks` of the residuals; `validate` calibrates the `bands`; and `infer` applies the `lesson`.
 """
 
-from jaxfuse._learn.filled import Filled
 from jaxfuse._learn.filler import Filler, fill, learn
-from jaxfuse._learn.parts import Standardised
+from jaxfuse._learn.output.filled import Filled
+from jaxfuse._learn.output.parts import Standardised
 
 __all__ = ["Filled", "Filler", "Standardised", "fill", "learn"]

@@ -12,10 +12,16 @@ import numpy as np
 from jaxfuse._base import checks
 from jaxfuse._base.atomic import replacing
 from jaxfuse._base.types import Kind
-from jaxfuse._identify.progress import showing
-from jaxfuse._identify.result import Table
-from jaxfuse._learn import store
-from jaxfuse._learn.arguments import (
+from jaxfuse._fit.progress import showing
+from jaxfuse._fit.result import Table
+from jaxfuse._learn.model import store
+from jaxfuse._learn.model.blocks import model_of
+from jaxfuse._learn.model.describe import lesson_lines
+from jaxfuse._learn.model.lesson import Lesson, Scorecard
+from jaxfuse._learn.output.filled import Filled, Tabular
+from jaxfuse._learn.output.parts import Standardised, standardise
+from jaxfuse._learn.study import study, work
+from jaxfuse._learn.table.arguments import (
     Bounds,
     ColumnKinds,
     Outliers,
@@ -24,13 +30,7 @@ from jaxfuse._learn.arguments import (
     limits_of,
     shows_progress,
 )
-from jaxfuse._learn.blocks import model_of
-from jaxfuse._learn.describe import lesson_lines
-from jaxfuse._learn.filled import Filled, Tabular
-from jaxfuse._learn.lesson import Lesson, Scorecard
-from jaxfuse._learn.parts import Standardised, standardise
-from jaxfuse._learn.sheet import Sheet
-from jaxfuse._learn.study import study, work
+from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._model.model import ContinuousModel
 
 if TYPE_CHECKING:
@@ -122,7 +122,7 @@ class Filler:
         Returns:
             A `Filled`, with the tables `filled`, `low` and `high`.
         """
-        from jaxfuse._learn.intake import output_times
+        from jaxfuse._learn.table.intake import output_times
 
         check_level(level)
         checks.require_word("outliers", outliers, ("flag", "drop"))
@@ -153,7 +153,7 @@ class Filler:
     def _sheet(
         self, table: pd.Series | pd.DataFrame, interval: TimeLength | None, resets: bool
     ) -> Sheet:
-        from jaxfuse._learn.intake import frame_of, read_table
+        from jaxfuse._learn.table.intake import frame_of, read_table
 
         frame, habits = frame_of(table), {habit.name: habit for habit in self._lesson.habits}
         if table.ndim == 1 and table.name is None and len(habits) == 1:
@@ -247,7 +247,7 @@ def learn(
         >>> filler.fill(pd.Series([3.0, None, 3.0])).filled.round().tolist()
         [3.0, 3.0, 3.0]
     """
-    from jaxfuse._learn.intake import read_table, step_of
+    from jaxfuse._learn.table.intake import read_table, step_of
 
     checks.require_word("outliers", outliers, ("flag", "drop"))
     sheet = read_table(table, kind, time_unit, interval, resets)
@@ -296,7 +296,7 @@ def fill(
         >>> jf.fill(pd.Series([1.0, 2.0, None, 4.0, 5.0])).filled.round().tolist()
         [1.0, 2.0, 3.0, 4.0, 5.0]
     """
-    from jaxfuse._learn.intake import output_times, read_table
+    from jaxfuse._learn.table.intake import output_times, read_table
 
     check_level(level)
     output_times(

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfuse._base.pickles import storable
-from jaxfuse._identify.progress import report_stage
-from jaxfuse._learn.arguments import Limits, Outliers
-from jaxfuse._learn.bands import Calibration
-from jaxfuse._learn.blocks import Cluster, Factor, Process
-from jaxfuse._learn.infer import Answer, Inferred, answers, infer
-from jaxfuse._learn.lesson import Habit, Lesson
-from jaxfuse._learn.rounding import resolution
-from jaxfuse._learn.sheet import Sheet
-from jaxfuse._learn.suspects import find_suspects
-from jaxfuse._learn.train import lattice_step, train
-from jaxfuse._learn.validate import validate
+from jaxfuse._fit.progress import report_stage
+from jaxfuse._learn.model.blocks import Cluster, Factor, Process
+from jaxfuse._learn.model.lesson import Habit, Lesson
+from jaxfuse._learn.model.train import lattice_step, train
+from jaxfuse._learn.output.infer import Answer, Inferred, answers, infer
+from jaxfuse._learn.table.arguments import Limits, Outliers
+from jaxfuse._learn.table.rounding import resolution
+from jaxfuse._learn.table.sheet import Sheet
+from jaxfuse._learn.table.suspects import find_suspects
+from jaxfuse._learn.trials.bands import Calibration
+from jaxfuse._learn.trials.validate import validate
 
 _SWEEPS = 3  # Suspects are looked for this often, since a gross one hides those near it.
 # A column that was constant, and then varies in a later table, gets lines and this model's band.
@@ -42,7 +42,7 @@ class Worked(NamedTuple):
 
 def study(sheet: Sheet, periods: Sequence[float], limits: Limits, outliers: Outliers) -> Lesson:
     """Learn from a sheet. `periods` are offsets."""
-    from jaxfuse._learn.intake import zone_of
+    from jaxfuse._learn.table.intake import zone_of
 
     for name, column in zip(sheet.names, sheet.values.T, strict=True):
         if np.isnan(column).all():

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfuse._base import checks
 from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._identify.parameters import Positive, Stable
+from jaxfuse._fit.parameters import Positive, Stable
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import Component, Guess, Parameter
 from jaxfuse.models._scales import Scales

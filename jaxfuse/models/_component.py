@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice, Numbers
-from jaxfuse._identify.parameters import Constrained
+from jaxfuse._fit.parameters import Constrained
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._scales import Scales
 from jaxfuse.models._structure import Structure

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from jaxfuse._base import checks
 from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._identify.parameters import Correlations, Positive, correlation_matrix
+from jaxfuse._fit.parameters import Correlations, Positive, correlation_matrix
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
 from jaxfuse.models._scales import Scales

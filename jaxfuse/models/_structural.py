@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfuse._base import checks
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._identify.parameters import Constrained, Positive
+from jaxfuse._fit.parameters import Constrained, Positive
 from jaxfuse.models._blocks import Summand
 from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
 from jaxfuse.models._scales import Scales

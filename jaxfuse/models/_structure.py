@@ -16,12 +16,12 @@ from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
-from jaxfuse._identify.fit import fit
-from jaxfuse._identify.objective import Loss
-from jaxfuse._identify.parameters import is_constrained
-from jaxfuse._identify.result import Fit
-from jaxfuse._identify.search.backend import stacked
-from jaxfuse._identify.search.follow import Optimiser
+from jaxfuse._fit.fit import fit
+from jaxfuse._fit.objective import Loss
+from jaxfuse._fit.parameters import is_constrained
+from jaxfuse._fit.result import Fit
+from jaxfuse._fit.search.backend import stacked
+from jaxfuse._fit.search.follow import Optimiser
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.record import Record, require_record

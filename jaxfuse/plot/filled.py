@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from jaxfuse._learn.bands import normal_quantile
-from jaxfuse._learn.infer import Answer
-from jaxfuse._learn.sheet import Sheet
+from jaxfuse._learn.output.infer import Answer
 from jaxfuse._learn.study import Worked
+from jaxfuse._learn.table.sheet import Sheet
+from jaxfuse._learn.trials.bands import normal_quantile
 from jaxfuse._record.units import UNIT_NAMES
 from jaxfuse.plot.draw import band, draw_legend
 

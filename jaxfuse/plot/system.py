@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from jaxfuse._identify.system.identified import Identified, channel_names
+from jaxfuse._identify.identified import Identified, channel_names
 from jaxfuse.plot.draw import _escaped
 
 BAND = NormalDist().inv_cdf(0.975)  # Standard errors on each side, for 95%.

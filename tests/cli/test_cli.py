@@ -12,7 +12,7 @@ import pytest
 
 from jaxfuse._cli import main
 from jaxfuse._cli.given import in_units
-from jaxfuse._learn.rounding import resolution
+from jaxfuse._learn.table.rounding import resolution
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real files are not here")

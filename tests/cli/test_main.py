@@ -10,8 +10,8 @@ import pytest
 
 from jaxfuse._base.atomic import replacing
 from jaxfuse._cli import demo, flags, main
-from jaxfuse._cli.files import readings
-from jaxfuse._cli.files.options import Column, ReadOptions
+from jaxfuse._read import readings
+from jaxfuse._read.options import Column, ReadOptions
 from jaxfuse._record.units import parse_unit
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")

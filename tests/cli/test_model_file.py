@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from jaxfuse._cli.files import limits, model_file
+from jaxfuse._cli import model_file
+from jaxfuse._read import limits
 
 VERSION_1 = Path(__file__).with_name("model_v1.json")
 BY_HAND = {"version": 1, "A": -1, "B": [[2, 0]], "C": 1, "D": [[0, 0.5]]}

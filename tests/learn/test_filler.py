@@ -10,10 +10,10 @@ import pytest
 from scipy import linalg, signal
 
 import jaxfuse as jf
-from jaxfuse._learn.blocks import Process
-from jaxfuse._learn.circulant import Holes, mean_and_draw
-from jaxfuse._learn.profile import DAY, WEEK, fit_rhythm, fit_waves
-from jaxfuse._learn.whittle import Mixture
+from jaxfuse._learn.model.blocks import Process
+from jaxfuse._learn.model.circulant import Holes, mean_and_draw
+from jaxfuse._learn.model.profile import DAY, WEEK, fit_rhythm, fit_waves
+from jaxfuse._learn.model.whittle import Mixture
 
 
 def hours(count, **options):

@@ -13,7 +13,7 @@ from statsmodels.tsa.arima_process import arma_acovf, arma_generate_sample
 
 import jaxfuse as jf
 from jaxfuse import models
-from jaxfuse._identify.parameters import Stable
+from jaxfuse._fit.parameters import Stable
 
 LAGS = np.array([0.0, 0.3, 1.0, 4.0])
 

@@ -1,0 +1,65 @@
+"""The loss of a fit, as a function of the free vector."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from jaxfuse._base.types import HostOrDevice
+from jaxfuse._estimate.smooth import log_likelihood
+from jaxfuse._fit.search.follow import Follower, Optimiser
+from jaxfuse._fit.search.state import Point
+from jaxfuse._fit.space import Space
+from jaxfuse._model.model import Model
+from jaxfuse._record.record import Record
+
+Build: TypeAlias = Callable[[PyTree], Model]
+Loss: TypeAlias = Callable[[Model, Record], Array]
+
+
+class Objective(eqx.Module):
+    """`free` is the vector that the search moves, and `values` the same in the user's units."""
+
+    build: Build
+    loss: Loss | None
+    space: Space
+    per_path: bool = eqx.field(static=True)
+
+    def model(self, values: HostOrDevice) -> Model:
+        return self.model_of(self.space.tree(values))
+
+    def model_of(self, params: PyTree) -> Model:
+        model = self.build(params)
+        if not isinstance(model, Model):
+            raise ValueError(
+                "build must return a ContinuousModel or a DiscreteModel, but returned a "
+                f"{type(model).__name__}."
+            )
+        return model
+
+    def log_likelihood(self, record: Record, values: HostOrDevice) -> Float[Array, ""]:
+        return log_likelihood(self.model(values), record).sum().astype(values.dtype)
+
+    def __call__(self, record: Record, free: HostOrDevice) -> Float[Array, ""]:
+        return self.of_values(record, self.space.values(free))
+
+    def of_values(self, record: Record, values: HostOrDevice) -> Float[Array, ""]:
+        if self.loss is None:
+            return -self.log_likelihood(record, values)
+        value = self.loss(self.model(values), record)
+        shapes = ((), record.values.shape[:-2])
+        if not eqx.is_inexact_array(value) or value.shape not in shapes:
+            raise ValueError(
+                f"loss must return one float, or one for each path, but returned {value!r}. Sum "
+                "it, and compute it from the model with jax.numpy."
+            )
+        return value.sum().astype(values.dtype)
+
+    def point(self, record: Record, free: HostOrDevice) -> Point:
+        return Point(free, *jax.value_and_grad(partial(self, record))(free))
+
+    def follower(self, record: Record, optimiser: Optimiser) -> Follower:
+        return Follower(optimiser, partial(self, record), self.space.fitted_tree)

@@ -1,0 +1,92 @@
+"""Fit a plant by the error of its simulated outputs, and then give it a model of the noise.
+
+With no noise on the state and white noise of a fixed size on the readings, the log-likelihood is
+the sum of the squared errors of simulation, with each run's first state integrated out. So the same
+passes serve, and gaps, uneven times and totals need no care of their own.
+"""
+
+import jax
+import numpy as np
+
+from jaxfuse._estimate.simulate import simulate
+from jaxfuse._identify.climb import Summit, climb, polish
+from jaxfuse._identify.plant import Plant
+from jaxfuse._identify.slopes import Flavour
+from jaxfuse._identify.surface import Spot, Surface
+
+LEAST_ERROR = 0.02  # The white noise is no smaller.
+FINALISTS = 4  # The starts that are climbed.
+SETTLINGS = 5  # A mode is slow if the record is shorter than this many of its time constants.
+HANDICAP = 2  # What the squared error of a plant with a slow mode is multiplied by.
+FIRST_GAIN = 0.1  # Of the noise's model at its start. At zero, its slope would vanish.
+REPLICAS = 64  # The records drawn to measure the uncertainty. A band's width is then good to 9%.
+
+
+def without_state_noise(plant: Plant, errors: np.ndarray) -> Plant:
+    return plant.with_noises(np.zeros((plant.order, len(errors))), np.diag(errors))
+
+
+def _simulation_errors(surface: Surface, point: Spot) -> np.ndarray:
+    """Each channel's RMS error of simulation, read off the slope in the size of its noise."""
+    n, known = point.plant.order, point.plant.known
+    D, slope = point.plant.matrix[n:, known:], point.slope[n:, known:]
+    squares = (D**2).sum(1) * (1 + (D * slope).sum(1) / surface.counts)
+    return np.sqrt(np.maximum(squares, LEAST_ERROR**2))
+
+
+def _handicapped(surface: Surface, point: Spot) -> tuple[float, float]:
+    """The mean square error, by which optima are compared, and the likelihood to break ties.
+
+    A mode that hardly settles within the record can trace a drift that the inputs did not cause,
+    and then fails on any other record. So a plant with such a mode must fit far better to win.
+    """
+    slow = point.plant.decay() * surface.runs.duration < SETTLINGS
+    squares = float(surface.counts @ _simulation_errors(surface, point) ** 2)
+    return squares * (HANDICAP if slow else 1), -point.value
+
+
+def fit_simulation(surface: Surface, plants: list[Plant]) -> Summit:
+    """The best plant from these starts, with its noises, and the uncertainty of its gains."""
+    ones = np.ones(len(surface.counts))
+    free = plants[0].free_gains()
+    # With no noise to keep up the state's spread, the prior must cover all of it.
+    plants = [plant._replace(spread=np.asarray(plant.matrices().cov)) for plant in plants]
+    starts = [surface.at(without_state_noise(plant, ones)) for plant in plants]
+    starts.sort(key=lambda point: -point.value)
+    size = np.sqrt(np.mean(_simulation_errors(surface, starts[0]) ** 2)) * ones
+    starts = [surface.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
+    tops = [climb(surface, start, free) for start in starts if np.isfinite(start.value)]
+    gains = polish(surface, min(tops, key=lambda top: _handicapped(surface, top)), free)
+
+    plant, D = gains.point.plant, np.diag(_simulation_errors(surface, gains.point))
+    B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
+    start, free = surface.at(plant.with_noises(B, D)), plant.free_noises()
+    noises = polish(surface, climb(surface, start, free), free)
+    deviations = _sandwich(surface, gains, noises.point.plant)
+    return Summit(noises.point, gains.converged and noises.converged, deviations)
+
+
+def _sandwich(surface: Surface, gains: Summit, noisy: Plant) -> np.ndarray:
+    """Errors of simulation are not white, so the curvature alone would understate the uncertainty.
+
+    Records are drawn from the whole model, with the real gaps. The Newton step that each asks for
+    is a draw of the estimate's error.
+    """
+    runs, flat = surface.runs, gains.deviations.reshape(len(gains.deviations), -1)
+    model = Flavour(runs.continuous, True).model(noisy.matrices())
+    slopes = []
+    for key in jax.random.split(jax.random.key(0), REPLICAS):
+        _, drawn = simulate(
+            model,
+            runs.times if runs.continuous else runs.values.shape[1],
+            key,
+            paths=len(runs.values),
+            kind=runs.kind,
+            error=runs.error,
+            inputs=runs.inputs,
+            hold=runs.hold,
+        )
+        record = surface.prepared(np.where(np.isnan(runs.values), np.nan, drawn.values))
+        slopes.append(surface.at(gains.point.plant, record).slope.ravel())
+    steps = (slopes - np.mean(slopes, 0)) @ flat.T @ flat
+    return steps.reshape(-1, *noisy.matrix.shape) / np.sqrt(REPLICAS - 1)

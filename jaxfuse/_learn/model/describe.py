@@ -1,0 +1,46 @@
+"""A lesson in words."""
+
+import numpy as np
+
+from jaxfuse._learn.model.lesson import Habit, Lesson
+from jaxfuse._learn.model.profile import DAY, WEEK, YEAR
+from jaxfuse._learn.table.sheet import say_length
+
+_SHAPE_NAMES = {DAY: "daily", WEEK: "weekly", YEAR: "yearly"}
+
+
+def lesson_lines(lesson: Lesson) -> list[str]:
+    """The lines of a summary: the model, and then how each column did in hidden stretches."""
+    states = " + ".join(str(cluster.states) for cluster in lesson.clusters) or "no"
+    lines = [
+        f"Learned model: {states} states, with a step of {say_length(lesson.step, lesson.timed)}"
+    ]
+    for habit in lesson.habits:
+        lines.append(f"{habit.name!r} ({habit.kind}): {', '.join(_traits(habit, lesson.timed))}")
+        if score := habit.score:
+            lines.append(
+                f"  in {score.stretches:,} hidden stretches: error {score.error:.3g}, against "
+                f"{score.line_error:.3g} for a straight line; the 95% band held {score.covered:.1%}"
+            )
+        elif habit.profile.size:
+            lines.append("  too few readings to hide any, so its bands are untested")
+    return lines
+
+
+def _traits(habit: Habit, timed: bool) -> list[str]:
+    profile, what = habit.profile, "value" if habit.kind == "sample" else "rate"
+    if not profile.size:
+        return [f"its {what} never changes, so it is filled with that and has no band"]
+    names = _SHAPE_NAMES if timed else {}
+    traits = [f"{names.get(w.period) or say_length(w.period, timed)} shape" for w in profile.waves]
+    traits = traits or ["no periodic shape"]
+    if profile.warp:
+        traits.append("on a logarithmic scale")
+    if habit.low == 0 and habit.high == np.inf:
+        traits.append("never falls" if habit.kind == "total" else "never negative")
+    elif np.isfinite([habit.low, habit.high]).any():
+        traits.append(f"between {habit.low:g} and {habit.high:g}")
+    simpler = zip(
+        habit.calibration.shares, ("straight lines", "lines about its shape"), strict=True
+    )
+    return traits + [f"{share:.0%} {name}" for share, name in simpler if share]

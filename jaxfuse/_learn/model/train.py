@@ -1,0 +1,217 @@
+"""Learn the profiles and the model of a sheet, by stochastic expectation-maximisation.
+
+The readings are laid on an even lattice. Each round fits the profiles and the blocks' weights to
+the record as last completed, and then draws the gaps anew from the posterior.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfuse._fit.progress import report_stage
+from jaxfuse._learn.model import profile as shapes
+from jaxfuse._learn.model.blocks import Cluster, Factor, Process, blocks_for
+from jaxfuse._learn.model.circulant import Holes, mean_and_draw
+from jaxfuse._learn.model.profile import DAY, FEWEST_REPEATS, WEEK, YEAR, Profile, bridged
+from jaxfuse._learn.model.whittle import NOISE_FLOOR, Mixture
+from jaxfuse._learn.table.sheet import Sheet, Spans, densest_run
+
+MOST_COLUMNS = 8  # In one cluster. The smoother's work grows with the cube of this.
+LEARNED_CELLS = 2**17  # The weights are fitted to at most this many steps times columns.
+_STATES_A_COLUMN, _MORE_STATES, _MOST_STATES = 12, 24, 96
+_LEAST_GAIN = 0.5  # In log-likelihood, that each number of a factor must earn.
+_LEVEL_VARIANCE = 0.25  # Of a block that all but stands still, and frees a later table's level.
+
+
+class Lattice(NamedTuple):
+    """One column at even steps. A total or an increment has its amount in each step."""
+
+    clock: np.ndarray
+    values: np.ndarray  # NaN unless that one step was read.
+    span: np.ndarray  # Numbers the runs of steps of which only the sum was read; else -1.
+    guess: np.ndarray  # Complete, and true to the readings and the sums.
+
+
+class Trained(NamedTuple):
+    profiles: list[Profile]
+    clusters: list[Cluster]
+    lattices: list[Lattice]
+    periods: list[list[float]]  # For each column.
+
+
+def lattice_step(sheet: Sheet) -> float:
+    """The usual step, as an offset. Where steps vary, as months do, it is the mean of the usual."""
+    steps, usual = np.diff(sheet.offsets), sheet.usual_step
+    if not usual > 0:
+        return sheet.length("h")
+    if np.mean(np.abs(steps - usual) < 1e-6 * usual) < 0.7:
+        usual = float(steps[np.abs(steps - usual) <= usual / 4].mean())
+    # Readings in short bursts must not make the lattice much longer than the table.
+    most = np.clip(20 * len(steps), 20_000, max(2**21, 2 * len(steps)))
+    return usual * float(np.ceil(np.ptp(sheet.offsets) / usual / most))
+
+
+def train(sheet: Sheet, step: float, periods: Sequence[float]) -> Trained:
+    """`step` is an offset, and `periods` are the user's own, by the clock."""
+    seconds, profiles, lattices, own = step * (sheet.tick or 1.0), [], [], []
+    for place, kind in enumerate(sheet.kinds):
+        warp = shapes.choose_warp(sheet.values[:, place]) if kind == "sample" else None
+        profile = Profile(0.0, (), 0.0, None, warp)
+        lattice = _lay_out(sheet, place, step, profile)
+        own.append(_supported(lattice, seconds, periods, sheet.tick is not None))
+        # Amounts that differ by no more than the rounding of the readings are constant.
+        largest = np.nanmax(np.abs(profile.warped(sheet.values[:, place])))
+        if np.ptp(lattice.guess) > (0 if kind == "sample" else 1e-14 * largest):
+            profile = _refit(profile._replace(size=1.0), lattice, seconds, own[-1])
+            lattice = lattice._replace(guess=about_profile(lattice, profile))
+        else:
+            profile = profile._replace(level=float(np.median(lattice.guess)))
+        profiles.append(profile)
+        lattices.append(lattice)
+    trained = Trained(profiles, [], lattices, own)
+    for places in _cluster(trained):
+        summed = [sheet.kinds[place] != "sample" for place in places]
+        trained.clusters.append(_train_cluster(trained, places, summed, seconds, periods))
+    return trained
+
+
+def _lay_out(sheet: Sheet, place: int, step: float, profile: Profile) -> Lattice:
+    position = (sheet.offsets - sheet.offsets[0]) / step
+    cells = np.round(position).astype(int)
+    count, is_sample = cells[-1] + 1, sheet.kinds[place] == "sample"
+    clock = sheet.clock(sheet.offsets[0] + step * (np.arange(count) - (0 if is_sample else 0.5)))
+    values, span = np.full(count, np.nan), np.full(count, -1)
+    if is_sample:
+        rows = np.flatnonzero(~np.isnan(sheet.values[:, place]))
+        rows = rows[np.argsort(-np.abs(position - cells)[rows], kind="stable")]  # The nearest wins.
+        values[cells[rows]] = profile.warped(sheet.values[rows, place])
+        return Lattice(clock, values, span, bridged(values))
+    first, last, amount = sheet.spans(place)
+    # A span too short to reach the next cell joins the span before it, if they share a cell.
+    ends, joined = np.unique(cells[last], return_inverse=True)
+    starts = cells[first][np.searchsorted(joined, np.arange(len(ends)))]
+    rates = np.bincount(joined, amount) / np.bincount(joined, position[last] - position[first])
+    starts = np.maximum(np.minimum(starts, ends - 1), np.append(-1, ends[:-1]))
+    span = Spans(starts, ends, rates).of_steps(count)
+    even, single = np.append(rates, np.nan)[span], np.append(ends - starts == 1, True)[span]
+    return Lattice(clock, np.where(single, even, np.nan), np.where(single, -1, span), bridged(even))
+
+
+def about_profile(lattice: Lattice, profile: Profile) -> np.ndarray:
+    """The lattice with the profile's shape in its gaps, and the known sums kept."""
+    offset = profile.offset(lattice.clock)
+    guess, span = offset + bridged(lattice.values - offset), lattice.span + 1
+    misfit = np.bincount(span, lattice.guess - guess) / np.maximum(np.bincount(span), 1)
+    return guess + np.where(span > 0, misfit[span], 0)
+
+
+def _supported(lattice: Lattice, step: float, given: Sequence[float], timed: bool) -> list[float]:
+    """The periods that this column's readings resolve, and repeat often enough."""
+    read = np.count_nonzero(~np.isnan(lattice.values)) + len(np.unique(lattice.span)) - 1
+    length = len(lattice.values) * step
+    repeats = {DAY: 2.9, WEEK: 2.9, YEAR: FEWEST_REPEATS} if timed else {}
+    repeats |= dict.fromkeys(given, FEWEST_REPEATS)
+    return sorted(
+        period
+        for period, fewest in repeats.items()
+        if period >= 1.99 * step and length >= fewest * period and read >= 8
+    )
+
+
+def _refit(profile: Profile, lattice: Lattice, step: float, periods: Sequence[float]) -> Profile:
+    known = max(np.mean(~np.isnan(lattice.values)), 0.05)
+    level, waves = shapes.fit_waves(lattice.guess, lattice.clock, step, periods, float(known))
+    profile = profile._replace(level=level, waves=waves)
+    offset = profile.offset(lattice.clock)
+    rhythm = None
+    if periods:
+        rhythm = shapes.fit_rhythm(lattice.values - offset, lattice.clock, step, periods[0])
+    if rhythm and lattice.guess.min() > -0.2 * level and profile.warp is None:
+        rhythm = shapes.with_week(rhythm, profile)
+    size = max((lattice.guess - offset).std(), 1e-6 * lattice.guess.std())
+    return profile._replace(size=float(size), rhythm=rhythm)
+
+
+def _cluster(trained: Trained) -> list[tuple[int, ...]]:
+    """The columns that vary, in clusters whose changes are as closely correlated as may be."""
+    places = [place for place, profile in enumerate(trained.profiles) if profile.size]
+    if len(places) <= MOST_COLUMNS:
+        return [tuple(places)] if places else []
+    strays = [
+        trained.lattices[p].guess - trained.profiles[p].offset(trained.lattices[p].clock)
+        for p in places
+    ]
+    changes = np.array([x[3:] - x[:-3] if len(x) > 3 else x for x in strays])
+    changes /= np.maximum(np.linalg.norm(changes, axis=1, keepdims=True), 1e-300)
+    alike, groups = (changes @ changes.T) ** 2, [[k] for k in range(len(places))]
+    while True:  # Average linkage, with a limit on the size.
+        sizes = np.array([len(group) for group in groups])
+        allowed = np.triu(sizes[:, None] + sizes <= MOST_COLUMNS, 1)
+        if not allowed.any():
+            return [tuple(places[k] for k in sorted(group)) for group in groups]
+        closeness = np.where(allowed, alike / np.outer(sizes, sizes), -1)
+        a, b = np.unravel_index(np.argmax(closeness), closeness.shape)
+        alike[a] += alike[b]
+        alike[:, a] += alike[:, b]
+        alike = np.delete(np.delete(alike, b, 0), b, 1)
+        groups[a] += groups.pop(b)
+
+
+def _train_cluster(
+    trained: Trained, places: Sequence[int], summed: list[bool], step: float, given: Sequence[float]
+) -> Cluster:
+    """Fit the weights of some columns. Their profiles and guesses in `trained` are updated."""
+    from scipy.fft import next_fast_len
+
+    profiles, _, lattices, periods = trained
+    read = sum(
+        (~np.isnan(lattices[p].values) | (lattices[p].span >= 0)).astype(int) for p in places
+    )
+    window = densest_run(np.asarray(read), LEARNED_CELLS // max(len(places), 2))
+    rows, m = window.stop - window.start, len(places)
+    # Unknown rows close the circle, so that the record's end need not meet its start.
+    circle = int(next_fast_len(rows + max(rows // 12, 8), real=True) or rows)
+
+    def stacked(columns: Sequence[np.ndarray], beyond: float) -> np.ndarray:
+        inside = np.stack([column[window] for column in columns], 1)
+        return np.pad(inside, [(0, circle - rows), (0, 0)], constant_values=beyond)
+
+    unknown = np.isnan(stacked([lattices[p].values for p in places], np.nan))
+    holes = Holes(unknown, stacked([lattices[p].span for p in places], -1))
+    every = sorted({period for p in places for period in periods[p] if period <= rows * step / 1.5})
+    cycles = [period / step for k, period in enumerate(every) if k == 0 or period in given]
+    mixture = Mixture(blocks_for(rows, cycles), summed, circle)
+    missing = float(unknown[:rows].mean())
+    rounds, drawn = round(6 + 30 * missing**2), None  # The less was read, the slower it settles.
+    both = np.zeros((2, circle, m))
+    for turn in range(rounds):
+        report_stage(f"learning {m} of the columns, round {turn + 1} of {rounds}")
+        for p in places if turn < 3 or turn % 3 == 2 else ():
+            profiles[p] = _refit(profiles[p], lattices[p], step, periods[p])
+        offset = stacked([profiles[p].offset(lattices[p].clock) for p in places], 0)
+        scale = stacked([profiles[p].scale(lattices[p].clock) for p in places], 1)
+        guess = stacked([lattices[p].guess for p in places], 0)[:rows]
+        both[:, :rows] = (
+            np.stack([guess, guess if drawn is None else drawn]) - offset[:rows]
+        ) / scale[:rows]
+        if drawn is None:
+            both[:, rows:] = np.linspace(both[0, rows - 1], both[0, 0], circle - rows)
+            if missing > 0.3:  # Straight lines would make the start far too smooth.
+                both = mean_and_draw(holes, mixture.spectrum(), both, scale, rounds)
+        mixture.observe(both[1], 0.5 if turn >= rounds - 2 else 0.0)
+        mixture.improve(15 if turn else 30)
+        if turn == rounds - 2:
+            most = min(_MORE_STATES + _STATES_A_COLUMN * m, _MOST_STATES) - m
+            mixture.prune(most, _LEAST_GAIN * (m + 1))
+        if turn < rounds - 1:
+            both = mean_and_draw(holes, mixture.spectrum(), both, scale, turn)
+            guess, drawn = (offset + scale * both)[:, :rows]
+            for column, p in enumerate(places):
+                lattices[p].guess[window] = guess[:, column]
+
+    variances = Cluster(tuple(places), tuple(mixture.factors()), mixture.noise).variances
+    still = Process("decay", 16.0 * max(rows, 100))
+    levels = [Factor(still, row) for row in np.diag(np.sqrt(_LEVEL_VARIANCE * variances))]
+    noise = np.maximum(mixture.noise, NOISE_FLOOR * (1 + _LEVEL_VARIANCE) * variances)
+    return Cluster(tuple(places), (*mixture.factors(), *levels), noise)

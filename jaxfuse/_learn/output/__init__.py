@@ -1,0 +1,1 @@
+"""The fill coming out, in the table's own units."""

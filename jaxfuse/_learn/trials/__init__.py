@@ -1,0 +1,1 @@
+"""Trials on hidden stretches, which score the model and calibrate its bands."""

@@ -1,0 +1,212 @@
+"""Hide stretches like a record's real gaps, fill them, and learn from the errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfuse._fit.progress import report_stage
+from jaxfuse._learn.model.lesson import Habit, Lesson, Scorecard
+from jaxfuse._learn.model.profile import fit_waves
+from jaxfuse._learn.model.residuals import make_mesh, make_track
+from jaxfuse._learn.model.train import Trained, about_profile
+from jaxfuse._learn.output import restore
+from jaxfuse._learn.output.infer import Inferred, infer, step_in
+from jaxfuse._learn.table.sheet import Sheet, densest_run
+from jaxfuse._learn.trials.bands import calibrate, usual_roughness
+
+HIDDEN_SHARE = 0.15  # Of each column in one trial. More would make the real gaps' work too hard.
+_MOST_ROWS = 2**15
+_FEWEST_TRIALS, _MOST_TRIALS = 3, 20
+_WORK = 1.5e8  # Trials times rows times squared states. Within it, there are more trials.
+_USUAL_GAPS = np.array([1, 2, 3, 6, 12, 24, 48])  # In steps, for a record that has few of its own.
+# Akaike's argument gives 1 for single readings. A long gap leans on the slow factors, for which a
+# record holds far less evidence.
+_FLATTERY = 3.0
+_FOLDS = 5  # The band of each fifth of the record is judged with the other four's calibration.
+
+
+class Hindsight(NamedTuple):
+    """One column's hidden readings. A leading axis runs over `Inferred.candidates`."""
+
+    rows: np.ndarray
+    opens: np.ndarray  # Whether each is the first of its stretch.
+    truth: np.ndarray
+    filled: np.ndarray
+    spread: np.ndarray
+    clues: np.ndarray  # (3, readings)
+    misses: np.ndarray  # Errors of the readings or, for a total, of its rises.
+
+
+def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
+    """The lesson with each column's calibration and score."""
+    window = densest_run((~np.isnan(sheet.values)).sum(1), _MOST_ROWS)
+    start, step = sheet.offsets[0], step_in(lesson, sheet)
+    sheet = sheet.part(window.start, window.stop)
+    mesh, habits = make_mesh(sheet, step, lesson.zone, sheet.offsets), []
+    for place, habit in enumerate(lesson.habits):
+        roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
+        habits.append(habit._replace(calibration=habit.calibration._replace(roughness=roughness)))
+    work = len(mesh.times) * sum((cluster.states + 4) ** 2 for cluster in lesson.clusters)
+    trials = int(np.clip(_WORK // work, _FEWEST_TRIALS, _MOST_TRIALS)) if work else 0
+    found: list[list[Hindsight]] = [[] for _ in habits]
+    generator, cells = (
+        np.random.default_rng(0),
+        np.round((sheet.offsets - start) / step).astype(int),
+    )
+    outages = _outages(sheet, step)
+    for trial in range(trials):
+        report_stage(f"filling hidden stretches, trial {trial + 1} of {trials}")
+        hidden = _hide(sheet, outages, step, generator)
+        if not hidden.any():
+            continue
+        blind = [
+            _forgetting(habit, trained, place, cells[hidden[:, place]], lesson.step)
+            for place, habit in enumerate(habits)
+        ]
+        columns = infer(lesson._replace(habits=tuple(blind)), sheet.without(hidden), sheet.offsets)
+        for place, column in enumerate(columns):
+            if hidden[:, place].any() and column.habit.profile.size:
+                found[place].append(_evidence(column, sheet, place, hidden[:, place]))
+    return lesson._replace(habits=tuple(map(_judged, habits, found, _optimism(lesson, sheet))))
+
+
+def _optimism(lesson: Lesson, sheet: Sheet) -> np.ndarray:
+    """For each column, the errors in real gaps over those in stretches that its model has seen."""
+    ratios = np.ones(len(lesson.habits))
+    for places, factors, _ in lesson.clusters:
+        readings = np.count_nonzero(~np.isnan(sheet.values[:, places])) / len(places)
+        ratios[list(places)] = 1 + _FLATTERY * len(factors) / max(readings, 10 * len(factors), 1)
+    return ratios
+
+
+def _outages(sheet: Sheet, step: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each column, the lengths of its gaps, and which columns share each of them."""
+    gaps = [sheet.gaps(place) for place in range(len(sheet.names))]
+    longest, outages = np.ptp(sheet.offsets) / 8, []
+    for place, (starts, ends) in enumerate(gaps):
+        shared = np.zeros((len(starts), len(gaps)), bool)
+        for other, (since, until) in enumerate(gaps):
+            near = np.searchsorted(since, starts + step, "right") - 1
+            shared[:, other] = np.append(until, -np.inf)[near] >= ends - step
+        lengths = ends - starts - (0 if sheet.kinds[place] == "increment" else step)
+        if len(lengths) < len(_USUAL_GAPS):
+            usual = _USUAL_GAPS[:: 2 if len(lengths) else 1] * step
+            alone = np.tile(np.arange(len(gaps)) == place, (len(usual), 1))
+            lengths, shared = np.append(lengths, usual), np.vstack([shared, alone])
+        outages.append((np.maximum(np.minimum(lengths, longest), step), shared))
+    return outages
+
+
+def _hide(
+    sheet: Sheet,
+    outages: list[tuple[np.ndarray, np.ndarray]],
+    step: float,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Readings to hide: copies of the real gaps at random times. The ends of a column stay."""
+    offsets, read = sheet.offsets, ~np.isnan(sheet.values)
+    changes = np.zeros((len(offsets) + 1, read.shape[1]), int)
+    for lengths, shared in outages:
+        count = HIDDEN_SHARE * np.ptp(offsets) / np.mean(lengths * shared.sum(1))
+        picked = generator.integers(len(lengths), size=int(count + generator.random()))
+        starts = generator.uniform(
+            offsets[0] - lengths[picked] / 2, offsets[-1] - lengths[picked] / 2
+        )
+        np.add.at(changes, np.searchsorted(offsets, starts), shared[picked].astype(int))
+        np.subtract.at(
+            changes, np.searchsorted(offsets, starts + lengths[picked]), shared[picked].astype(int)
+        )
+    rank = read.cumsum(0)
+    hidden = (changes.cumsum(0)[:-1] > 0) & read & (rank > 1) & (rank < rank[-1:]) & ~sheet.resets
+    for place, (lengths, _) in enumerate(outages):
+        rows = np.flatnonzero(read[:, place])
+        hidden[rows, place] = _parted(
+            offsets[rows], hidden[rows, place], lengths.max() + 1.01 * step
+        )
+    return hidden
+
+
+def _parted(times: np.ndarray, hidden: np.ndarray, longest: float) -> np.ndarray:
+    """Show a reading again wherever stretches have merged into a gap longer than `longest`."""
+    shown = np.flatnonzero(~hidden)
+    for k in np.flatnonzero((np.diff(times[shown]) > longest) & (np.diff(shown) > 1)):
+        row, end = shown[k : k + 2]
+        while row < end and times[end] - times[row] > longest:
+            row = max(np.searchsorted(times, times[row] + longest, "right") - 1, row + 1)
+            hidden[row] = False
+    return hidden
+
+
+def _forgetting(
+    habit: Habit, trained: Trained, place: int, cells: np.ndarray, step: float
+) -> Habit:
+    """The habit with its profile fitted again without some cells, which would flatter it."""
+    lattice, profile = trained.lattices[place], habit.profile
+    if not profile.waves or len(lattice.guess) > 8 * _MOST_ROWS:
+        return habit
+    values = lattice.guess.copy()
+    values[cells.clip(0, len(values) - 1)] = np.nan
+    guess = about_profile(lattice._replace(values=values, span=np.full(len(values), -1)), profile)
+    known = max(float(np.mean(~np.isnan(lattice.values + values))), 0.05)
+    level, waves = fit_waves(guess, lattice.clock, step, trained.periods[place], known)
+    return habit._replace(profile=profile._replace(level=level, waves=waves))
+
+
+def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) -> Hindsight:
+    _, mesh, track, smoothed, _ = column
+    read, candidates = np.flatnonzero(~np.isnan(sheet.values[:, place])), column.candidates()
+    at, truth, gone = mesh.places[read], sheet.values[read, place], hidden[read]
+    filled = np.array([restore.as_read(course, track, column.rising)[at] for course in candidates])
+    spread = restore.model_spread(track, mesh, smoothed)[at]
+    if track.kind == "increment":  # A reading may cover several steps of the mesh.
+        before, running = mesh.places[read - 1], candidates.cumsum(1)
+        filled, spread = running[:, at] - running[:, before], spread * (at - before)
+    misses = filled - truth[None]
+    misses = np.diff(misses)[:, gone[1:] | gone[:-1]] if track.kind == "total" else misses[:, gone]
+    opens, clues = gone & ~np.roll(gone, 1), column.clues(candidates[0])[at].T
+    return Hindsight(
+        *[*(x[..., gone] for x in (read, opens, truth, filled, spread, clues)), misses]
+    )
+
+
+def _judged(habit: Habit, trials: list[Hindsight], optimism: float) -> Habit:
+    if not trials:
+        return habit
+    rows, opens, truth, filled, spread, clues, misses = (
+        np.concatenate(part, -1) for part in zip(*trials, strict=True)
+    )
+    # Trials overlap, and a reading that was hidden twice is no new evidence.
+    stretches = opens.sum() * len(np.unique(rows)) / len(rows)
+    # Where a few floods make nearly all the error, they are all the evidence that there is.
+    shares = np.bincount(rows * 50 // (rows.max() + 1), (filled[0] - truth) ** 2) + 1e-300
+    events = min(stretches, 1 / np.sum((shares / shares.sum()) ** 2))
+    weights = _blend([trial.misses for trial in trials], events)
+    warped = habit.profile.warped
+    sizes = optimism * np.abs(warped(weights @ filled) - warped(truth)) / np.maximum(spread, 1e-300)
+    calibration = habit.calibration._replace(shares=tuple(weights[1:].tolist()))
+    calibration = calibrate(calibration, sizes, clues.T, stretches)
+    # The record is dealt out in twenty runs, so that each part has some of every season.
+    part, held = rows * 4 * _FOLDS // (rows.max() + 1) % _FOLDS, np.zeros(len(rows), bool)
+    for k in np.unique(part):
+        own, others = part == k, habit.calibration
+        if not own.all():
+            others = calibrate(others, sizes[~own], clues.T[~own], stretches * np.mean(~own))
+        held[own] = sizes[own] <= others.quantile(0.95) * others.widening(clues.T[own])
+    error, line_error = (float(np.sqrt(np.mean(x**2))) for x in (weights @ misses, misses[1]))
+    score = Scorecard(int(opens.sum()), len(rows), error, line_error, float(held.mean()))
+    return habit._replace(calibration=calibration, score=score)
+
+
+def _blend(misses: list[np.ndarray], events: float) -> np.ndarray:
+    """The weights of the three candidates with the least error, leaning towards the model.
+
+    The error is the geometric mean over trials, so that one wild stretch cannot settle it. A
+    simpler fill must gain 3%, and much more if the evidence rests on few `events`.
+    """
+    tenths = np.array([(10 - a - b, a, b) for a in range(11) for b in range(11 - a)]) / 10
+    size = max(max(np.abs(x).max() for x in misses), 1e-300)
+    squares = np.array([np.mean((tenths @ x / size) ** 2, 1) for x in misses])
+    # Lines are exact in a trial where nothing happened, and one zero would settle such a mean.
+    eventful = squares.min(1) > 1e-12
+    errors = np.exp(np.log((squares[eventful] if eventful.any() else squares) + 1e-12).mean(0))
+    return tenths[np.argmin(errors * (1 + (1 - tenths[:, 0]) * (0.03 + (2.5 / events) ** 2)))]
