@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfuse._base import checks
 from jaxfuse._record.record import Record, require_record
+from jaxfuse._record.rises import exact_values
 
 
 def stack_records(records: Sequence[Record]) -> Record:
@@ -75,7 +76,7 @@ def stack_records(records: Sequence[Record]) -> Record:
             own[count:] += step * np.arange(1, rows - count + 1)
 
     return Record(
-        np.stack([padded(_exact_values(record), np.nan) for record in records]),
+        np.stack([padded(exact_values(record), np.nan) for record in records]),
         times,
         kind=records[0].kind,
         error=per_entry("error", 0.0),
@@ -93,8 +94,3 @@ def _form(record: Record) -> dict[str, object]:
         "inputs": None if record.inputs is None else record.inputs.shape[-1],
         "hold": record.hold,
     }
-
-
-def _exact_values(record: Record) -> np.ndarray:
-    values = np.asarray(record.values)
-    return values if record.low is None else values.astype(float) + np.asarray(record.low)
