@@ -24,6 +24,7 @@ from jaxfuse._learn.study import study, work
 from jaxfuse._learn.table.arguments import (
     Bounds,
     ColumnKinds,
+    Names,
     Outliers,
     TimeLength,
     check_level,
@@ -158,14 +159,15 @@ class Filler:
         frame, habits = frame_of(table), {habit.name: habit for habit in self._lesson.habits}
         if table.ndim == 1 and table.name is None and len(habits) == 1:
             frame = frame.set_axis(list(habits), axis=1)
-        for name in frame.columns:
+        inputs = [name for name in getattr(self._lesson, "inputs", ()) if name in frame.columns]
+        for name in (names := [name for name in frame.columns if name not in inputs]):
             if name not in habits:
                 raise ValueError(
                     f"the filler has not learned the column {name!r}. It knows {list(habits)}. "
                     "Drop or rename the column, or learn again."
                 )
-        kinds: list[Kind] = [habits[name].kind for name in frame.columns]
-        return read_table(frame, kinds, self._lesson.time_unit, interval, resets, self.step)
+        kinds: list[Kind] = [habits[name].kind for name in names]
+        return read_table(frame, kinds, self._lesson.time_unit, interval, resets, self.step, inputs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the filler as a model file, which `jaxfuse smooth --model` also reads.
@@ -207,6 +209,7 @@ def learn(
     table: pd.Series | pd.DataFrame,
     *,
     kind: ColumnKinds = "sample",
+    inputs: Names = None,
     periods: TimeLength | Sequence[TimeLength] | None = None,
     bounds: Bounds = "auto",
     outliers: Outliers = "flag",
@@ -225,6 +228,8 @@ def learn(
             holds rising dates, periods, durations or numbers, evenly spaced or not.
         kind: `"sample"` for a value at an instant, `"increment"` for the amount since the row
             before, or `"total"` for a running total. Give one word, or a dict by column.
+        inputs: the names of known columns that drive the others, such as rain or temperature. They
+            may have gaps, and come back as they were given.
         periods: further periods to learn, such as `["12.42h"]`, or numbers for a numeric index.
         bounds: with `"auto"`, a column that is never negative is not filled below zero, and a total
             that never falls does not fall. None lifts that, and `(low, high)` sets the bounds, with
@@ -250,7 +255,7 @@ def learn(
     from jaxfuse._learn.table.intake import read_table, step_of
 
     checks.require_word("outliers", outliers, ("flag", "drop"))
-    sheet = read_table(table, kind, time_unit, interval, resets)
+    sheet = read_table(table, kind, time_unit, interval, resets, inputs=inputs)
     given = [] if periods is None else np.ravel(np.array(periods, object)).tolist()
     lengths = [step_of(sheet, "periods", period) for period in given]
     with showing(shows_progress(progress)):
@@ -261,6 +266,7 @@ def fill(
     table: Tabular,
     *,
     kind: ColumnKinds = "sample",
+    inputs: Names = None,
     every: TimeLength | None = None,
     level: float = 0.95,
     periods: TimeLength | Sequence[TimeLength] | None = None,
@@ -277,6 +283,8 @@ def fill(
         table: a Series or a DataFrame of numbers, by time, with NaN or absent rows for gaps.
         kind: `"sample"` for a value at an instant, `"increment"` for the amount since the row
             before, or `"total"` for a running total. Give one word, or a dict by column.
+        inputs: the names of known columns that drive the others, such as rain or temperature. They
+            may have gaps, and come back as they were given.
         every: give the result at round times this far apart, such as `"1h"`. It fills absent rows.
         level: the probability inside the band.
         periods: periods to learn besides the day, the week and the year.
@@ -300,11 +308,12 @@ def fill(
 
     check_level(level)
     output_times(
-        read_table(table, kind, time_unit, interval, resets), "every", every
+        read_table(table, kind, time_unit, interval, resets, inputs=inputs), "every", every
     )  # Fail early.
     filler = learn(
         table,
         kind=kind,
+        inputs=inputs,
         periods=periods,
         bounds=bounds,
         outliers=outliers,

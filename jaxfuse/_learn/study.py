@@ -13,7 +13,7 @@ from jaxfuse._learn.model.train import lattice_step, train
 from jaxfuse._learn.output.infer import Answer, Inferred, answers, infer
 from jaxfuse._learn.table.arguments import Limits, Outliers
 from jaxfuse._learn.table.rounding import resolution
-from jaxfuse._learn.table.sheet import Sheet
+from jaxfuse._learn.table.sheet import Inputs, Sheet
 from jaxfuse._learn.table.suspects import find_suspects
 from jaxfuse._learn.trials.bands import Calibration
 from jaxfuse._learn.trials.validate import validate
@@ -66,6 +66,8 @@ def study(sheet: Sheet, periods: Sequence[float], limits: Limits, outliers: Outl
         )
         timed, clusters = sheet.tick is not None, tuple(trained.clusters)
         lesson = Lesson(step / second, timed, sheet.time_unit, zone_of(sheet), habits, clusters)
+        if "inputs" in Lesson._fields:
+            lesson = lesson._replace(inputs=sheet.inputs.names)
         if (
             not sweeps
             or not (worked := work(lesson, sheet, sheet.offsets, {}, "drop")).suspect.any()
@@ -138,7 +140,19 @@ def in_order_of(lesson: Lesson, sheet: Sheet) -> Sheet:
                 f"column {name!r} is a total with no readings, so its level is unknown."
             )
     kinds = tuple(habit.kind for habit in lesson.habits)
-    return sheet._replace(names=names, kinds=kinds, values=values, resets=resets)
+    inputs = _inputs_for(lesson, sheet.inputs) if "inputs" in Lesson._fields else sheet.inputs
+    return sheet._replace(names=names, kinds=kinds, values=values, resets=resets, inputs=inputs)
+
+
+def _inputs_for(lesson: Lesson, given: Inputs) -> Inputs:
+    for name in lesson.inputs:
+        if name not in given.names:
+            raise ValueError(
+                f"the filler learned with the input {name!r}, which this table lacks. Add that "
+                "column, with NaN where it is unknown."
+            )
+    places = [given.names.index(name) for name in lesson.inputs]
+    return Inputs(lesson.inputs, given.offsets, given.values[:, places])
 
 
 def _suited(habit: Habit, amounts: np.ndarray, limits: Limits) -> Habit:

@@ -67,7 +67,10 @@ class Filled(Generic[Tabular]):
 
         self.filler, self.level, self._worked, self._edges = filler, level, worked, edges
         self._like, names = table.iloc[:0], worked.sheet.names
-        self._places = [0] if len(names) == 1 else [names.index(n) for n in frame_of(table).columns]
+        if driven := [name for name in worked.sheet.inputs.names if name in frame_of(table)]:
+            self._like = self._like.drop(columns=driven)
+        own = frame_of(self._like).columns
+        self._places = [0] if len(names) == 1 else [names.index(name) for name in own]
         index = table.index if grid is None else grid.rename(table.index.name)
         self._rows = worked.sheet.rows if grid is None else slice(None)
         found = answers(worked.lesson, worked.columns, edges, level)
@@ -76,6 +79,13 @@ class Filled(Generic[Tabular]):
             for name in ("filled", "low", "high", "observed")
         )
         self.suspect = self._table(worked.suspect[worked.sheet.rows], table.index)
+        if driven and grid is None:
+            given, order = table[driven], list(table.columns)
+            for name in ("filled", "low", "high"):
+                setattr(self, name, getattr(self, name).join(given)[order])
+            self.observed = self.observed.join(given.notna())[order]
+        if driven:
+            self.suspect = self.suspect.reindex(columns=table.columns, fill_value=False)
 
     def _table(self, values: np.ndarray, index: pd.Index) -> Tabular:
         import pandas as pd

@@ -3,7 +3,7 @@
 import datetime
 import math
 import sys
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Literal, TypeAlias
 
@@ -16,6 +16,7 @@ ColumnKinds: TypeAlias = Kind | Sequence[Kind] | Mapping[Hashable, Kind] | Mappi
 TimeLength: TypeAlias = str | float | datetime.timedelta | np.timedelta64
 BoundPair: TypeAlias = tuple[float | None, float | None] | Literal["auto", False] | None
 Bounds: TypeAlias = BoundPair | Mapping[Hashable, BoundPair] | Mapping[str, BoundPair]
+Names: TypeAlias = Hashable | Sequence[Hashable]
 Limits: TypeAlias = Mapping[Hashable, tuple[float, float]]  # Those that are set or lifted.
 
 
@@ -40,6 +41,23 @@ def limits_of(bounds: object, names: Sequence[Hashable]) -> Limits:
             f"bounds, or 'auto', but are {pair!r}."
         )
     return limits
+
+
+def names_in(argument: str, given: object, columns: Sequence[Hashable]) -> tuple[Hashable, ...]:
+    """The columns that an argument names: none, one, or a list of them."""
+    if given is None:
+        return ()
+    one = isinstance(given, str) or not isinstance(given, Iterable)
+    if not one and getattr(given, "ndim", 1) == 1 and not hasattr(given, "iloc"):
+        names = [given] if isinstance(given, tuple) and given in columns else list(given)
+    elif one:
+        names = [given]
+    else:
+        raise ValueError(f"{argument} takes the names of columns. Join its values to the table.")
+    for name in names:
+        if name not in columns:
+            raise ValueError(f"{argument}: there is no column {name!r}. Choose from {columns}.")
+    return tuple(dict.fromkeys(names))
 
 
 def check_level(level: object) -> None:

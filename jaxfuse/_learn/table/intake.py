@@ -1,7 +1,7 @@
 """From a pandas table and a user's arguments to a sheet and its grid. This module loads pandas."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import cast
 
@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._base.types import Kind
-from jaxfuse._learn.table.arguments import ColumnKinds
-from jaxfuse._learn.table.sheet import LONG_STEP, MICROSECOND, Sheet
+from jaxfuse._learn.table.arguments import ColumnKinds, Names, names_in
+from jaxfuse._learn.table.sheet import LONG_STEP, MICROSECOND, Inputs, Sheet
 from jaxfuse._record import axes, units
 from jaxfuse._record.columns import split_table
 from jaxfuse._record.index import DatedIndex, readings_of
@@ -39,9 +39,11 @@ def read_table(
     interval: object,
     resets: bool,
     step: float = math.nan,
+    inputs: Names = None,
 ) -> Sheet:
     """The sheet of a user's table. `step`, in seconds if timed, serves a table of one row."""
     frame = frame_of(table)
+    inputs = names_in("inputs", inputs, list(frame.columns))
     for name, column in frame.items():
         if column.dtype.kind not in "biuf":
             _refuse_text(name, column)
@@ -49,6 +51,11 @@ def read_table(
         raise ValueError("kind must be 'sample', 'increment' or 'total', or a dict of these.")
     if isinstance(frame.index, pd.MultiIndex):
         raise ValueError("table must be indexed by time alone. Use unstack() to make columns.")
+    drivers, frame = frame[list(inputs)], frame.drop(columns=list(inputs)) if inputs else frame
+    if inputs and not len(frame.columns):
+        raise ValueError("every column is an input, so there is nothing to fill.")
+    if isinstance(kind, Mapping):
+        kind = {name: word for name, word in kind.items() if name not in inputs}
     labels, kinds, values, *_ = split_table(
         frame.reset_index(drop=True), None, kind, None, None, None
     )
@@ -62,7 +69,17 @@ def read_table(
         )
     falls = (pd.DataFrame(values).ffill().diff() < 0).to_numpy() & (np.array(kinds) == "total")
     kinds = cast(tuple[Kind, ...], kinds)
-    return make_sheet(index, names, kinds, values, falls & resets, time_unit, interval, step)
+    sheet = make_sheet(index, names, kinds, values, falls & resets, time_unit, interval, step)
+    return with_inputs(sheet, inputs, drivers.to_numpy(float, na_value=np.nan))
+
+
+def with_inputs(sheet: Sheet, names: tuple[Hashable, ...], values: np.ndarray) -> Sheet:
+    """The sheet with known drivers, which have one row for each of the table's own."""
+    offsets = sheet.offsets[sheet.rows]
+    for row, place in np.argwhere(np.isinf(values))[:1]:
+        time = sheet.index_of(offsets)[row]
+        raise ValueError(f"input {names[place]!r} is infinite at {time}. Make that NaN.")
+    return sheet._replace(inputs=Inputs(names, offsets, values)) if names else sheet
 
 
 def _refuse_text(name: Hashable, column: pd.Series) -> None:

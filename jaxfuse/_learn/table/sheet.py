@@ -37,6 +37,15 @@ class Spans(NamedTuple):
 
 
 @storable
+class Inputs(NamedTuple):
+    """Known drivers. They have their own offsets, so a part of a sheet keeps their history."""
+
+    names: tuple[Hashable, ...] = ()
+    offsets: np.ndarray = np.zeros(0)
+    values: np.ndarray = np.zeros((0, 0))  # (offsets, names), with NaN for no reading.
+
+
+@storable
 class Sheet(NamedTuple):
     """Readings at distinct, rising offsets from the table's first time.
 
@@ -53,6 +62,7 @@ class Sheet(NamedTuple):
     resets: np.ndarray  # Where a total starts a new baseline.
     rows: np.ndarray  # The places of the table's own rows.
     usual_step: float  # NaN for a table of one row.
+    inputs: Inputs = Inputs()
 
     @property
     def dated(self) -> bool:
