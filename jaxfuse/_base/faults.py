@@ -40,6 +40,11 @@ class Cause(IntEnum):
     OVERFLOW = 16
     NOT_PINNED = 17
     BLURRED = 18
+    READING = 19
+    FAMILY = 20
+    UNSETTLED = 21
+    DYNAMICS = 22
+    SENSOR = 23
     SINGULAR_STATE = 24
     SINGULAR_NOISE = 25
     PARTIAL_ROW = 26
@@ -85,6 +90,19 @@ _MESSAGES = {
     "Prior with a cov.",
     Cause.BLURRED: "times is too large for a function of t to tell the rows apart in {dtype}. "
     "{remedy}Count time from the first row.",
+    Cause.READING: "values has a reading at row {row} that its family cannot give, such as a "
+    "negative count or more successes than trials. Mark a missing reading with NaN.",
+    Cause.FAMILY: "family has an argument out of its range at row {row}, or its channel also has "
+    "noise in R or an error. Run it outside jit to see which.",
+    Cause.UNSETTLED: "the approximation did not converge. {remedy}Raise the model's max_rounds, "
+    "give a diffuse state that the readings leave unbounded a Prior with a cov, or check the model "
+    "against the readings.",
+    Cause.DYNAMICS: "dynamics or Q, or a slope of theirs, is NaN or infinite at the state reached "
+    "in row {row}. Keep them finite wherever the state may stray: model a positive quantity by its "
+    "logarithm, and guard each root and each division.",
+    Cause.SENSOR: "reading or R, or a slope of theirs, is NaN or infinite at the state reached in "
+    "row {row}. Keep them finite wherever the state may stray, also where a channel has a gap, and "
+    "start the prior's mean where they have a slope.",
     Cause.SINGULAR_STATE: "model's state covariance P is singular at row {row} (or too nearly so "
     "for {dtype}), and balancing needs P > 0: either (A, B) is not reachable, or the prior's cov "
     "is singular. {remedy}Drop the states that no noise reaches, or use method='exact'.",

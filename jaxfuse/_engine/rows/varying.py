@@ -99,7 +99,9 @@ def _transition(source: Source, step: Steps, layout: Layout) -> tuple[Transition
     samples = lax.stop_gradient(jax.vmap(generator)(step.start + shares * step.length))
     typical = Generator(*(jnp.abs(sample).max(0) for sample in samples))
     rate = fastest_rate(typical.A)
-    scales = _scales(typical, lax.stop_gradient(jnp.minimum(step.length, 1 / rate)), layout.linear)
+    scales = transition_scales(
+        typical, lax.stop_gradient(jnp.minimum(step.length, 1 / rate)), layout.linear
+    )
     n, inputs = typical.G.shape
 
     def unpack(state: Matrix) -> Transition:
@@ -120,7 +122,7 @@ def _transition(source: Source, step: Steps, layout: Layout) -> tuple[Transition
     return transition._replace(W=la.symmetrise(transition.W)), solved, valid
 
 
-def _scales(typical: Generator, time: Scalar, linear: bool) -> Matrix:
+def transition_scales(typical: Generator, time: Scalar, linear: bool) -> Matrix:
     """A rough size for each entry of [F, W, G, ramp], in its own units."""
     A, Q, G = typical
     eye = la.eye_like(A)
