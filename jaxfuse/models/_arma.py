@@ -10,8 +10,9 @@ from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._fit.parameters import Positive, Stable
 from jaxfuse.models._blocks import Summand
-from jaxfuse.models._component import Component, Guess, Parameter
+from jaxfuse.models._part import Guess, Parameter
 from jaxfuse.models._scales import Scales
+from jaxfuse.models._structure import Component
 
 
 class _Rational(Component):
@@ -103,8 +104,8 @@ class ARMA(_Rational):
     default_name: ClassVar[str] = "arma"
     cure: ClassVar[str] = (
         "Give an ar with every root of 1 - ar₁ z - ar₂ z² - ... outside the unit circle, or leave "
-        "it out to have it fitted. For readings that wander without limit, model their "
-        "differences, or use Level or Trend with CARMA."
+        "it out to have it fitted. For readings that wander without limit, add Level or "
+        "Trend, or model their differences."
     )
 
     def guess(self, scales: Scales) -> Guess:

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice, Numbers
-from jaxfuse._engine.rows.transition import Generator, settle
+from jaxfuse._engine.rows.transition import Generator, discretise, settle
 
 
 class Summand(NamedTuple):
@@ -130,6 +130,17 @@ def _settled(
     A, Q = A[..., None], Q[..., None]
     settled, stable = settle(Generator(A, Q, jnp.zeros_like(A[:, :1])), continuous)
     return jnp.where(stable.all(), settled.W[..., 0], jnp.nan)
+
+
+@jax.jit
+def discretised(
+    A: Float[HostOrDevice, "n n"], Q: Float[HostOrDevice, "n n"], step: float
+) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """The transition over one step, and the covariance of the noise that it gathers."""
+    A, Q = jnp.asarray(A)[..., None], jnp.asarray(Q)[..., None]
+    generator = Generator(A, Q, jnp.zeros_like(A[:, :1]))
+    exact = discretise(generator, jnp.full(1, step, A.dtype), False)
+    return exact.F[..., 0], exact.W[..., 0]
 
 
 def is_stationary(A: np.ndarray, continuous: bool) -> bool:

@@ -11,8 +11,9 @@ from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._fit.parameters import Correlations, Positive, correlation_matrix
 from jaxfuse.models._blocks import Summand
-from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
+from jaxfuse.models._part import BY_RECORD, Guess, Parameter
 from jaxfuse.models._scales import Scales
+from jaxfuse.models._structure import Component
 
 REGULARISER = 1e-3  # Added to standardised variances, so that twin channels still give a start.
 LEAST_NOISE = 0.05  # The share of a channel's variance that its own noise starts with, at least.

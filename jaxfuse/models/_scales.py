@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfuse._base.faults import is_traced
 from jaxfuse._record.record import Record
+from jaxfuse._record.rises import spans_of
 
 PATHS_READ, GRID = 16, 2**16  # The most paths and grid points that are looked at.
 
@@ -97,13 +98,11 @@ def _trace_of(record: Record, at: tuple[int, ...], channel: int) -> Trace:
     kind = record.kind[channel] if record.kind else "sample"
     if kind == "sample":
         return Trace(times[rows], np.zeros(len(rows)), values[rows], inputs[rows])
-    if kind == "increment":
-        before, rises = rows - 1, values[rows]
-    else:
-        values = values if record.low is None else values + column(record.low)
-        before, rises, rows = rows[:-1], np.diff(values[rows]), rows[1:]
+    values = values if record.low is None else values + column(record.low)
+    reset = None if record.reset is None else column(record.reset)
+    before, rows, rises = spans_of(np.where(column(record.mask), values, np.nan), kind, reset)
     spans = times[rows] - times[before]
-    keep = spans > 0 if record.reset is None else (spans > 0) & ~column(record.reset)[rows]
+    keep = spans > 0
     rows, before, rises, spans = rows[keep], before[keep], rises[keep], spans[keep]
     gathered = np.cumsum(np.diff(times, prepend=0)[:, None] * np.roll(inputs, 1, 0), 0)
     inputs = (gathered[rows] - gathered[before]) / spans[:, None]

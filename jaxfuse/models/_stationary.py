@@ -9,8 +9,9 @@ from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._fit.parameters import Positive
 from jaxfuse.models._blocks import Summand
-from jaxfuse.models._component import Component, Guess, Parameter
+from jaxfuse.models._part import Guess, Parameter
 from jaxfuse.models._scales import Scales
+from jaxfuse.models._structure import Component
 
 
 class _Matern(Component):

@@ -7,11 +7,13 @@ import equinox as eqx
 import numpy as np
 
 from jaxfuse._base import checks
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._fit.parameters import Constrained, Positive
-from jaxfuse.models._blocks import Summand
-from jaxfuse.models._component import BY_RECORD, Component, Guess, Parameter
+from jaxfuse.models._blocks import FullSummand, Summand
+from jaxfuse.models._part import BY_RECORD, Guess, Parameter
 from jaxfuse.models._scales import Scales
+from jaxfuse.models._structure import Component
 
 UNSEEN = 0.025  # A wave is hidden if the readings show this little of it, beside its partner.
 
@@ -124,6 +126,9 @@ class Level(Component):
     def block(self, sigma: HostOrDevice) -> Summand:
         return Summand([[0.0]], C=[1.0], Q=sigma**2, diffuse=(True,))
 
+    def transition(self, own: FullSummand, step: float) -> tuple[HostOrDevice, HostOrDevice]:
+        return own.A + 1, own.Q * step
+
 
 class Trend(Component):
     """The local linear trend: a level whose slope is a random walk. Both start unknown.
@@ -152,6 +157,11 @@ class Trend(Component):
     def block(self, sigma: HostOrDevice, level_sigma: HostOrDevice) -> Summand:
         B = [[level_sigma, 0.0], [0.0, sigma]]
         return Summand([[0.0, 1.0], [0.0, 0.0]], B, [1.0, 0.0], diffuse=(True, True))
+
+    def transition(self, own: FullSummand, step: float) -> tuple[HostOrDevice, HostOrDevice]:
+        F = np.array([[1, step], [0, 1]], own.A.dtype)
+        integrated = np.array([[step**3 / 3, step**2 / 2], [step**2 / 2, 0]], own.A.dtype)
+        return F, own.Q * step + own.Q[1, 1] * integrated
 
 
 class Seasonal(Component):
@@ -222,6 +232,11 @@ class Seasonal(Component):
         last = ("sine_only" not in switches, "cosine_only" not in switches)
         diffuse = (True,) * (len(A) - 2) + last
         return Summand(A, C=[1.0, 0.0] * self.harmonics, Q=Q, diffuse=diffuse)
+
+    def transition(self, own: FullSummand, step: float) -> tuple[HostOrDevice, HostOrDevice]:
+        xp, rates = namespace(own.A), abs(own.A).sum(1, keepdims=True)
+        cosines = xp.cos(rates * step) * np.eye(len(rates), dtype=own.A.dtype)
+        return cosines + xp.sin(rates * step) * own.A / rates, own.Q * step
 
 
 def _wander(scales: Scales) -> Positive:

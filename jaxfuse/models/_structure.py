@@ -3,7 +3,7 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypedDict, Unpack
+from typing import TypeAlias, TypedDict, Unpack
 
 import equinox as eqx
 import jax
@@ -26,13 +26,12 @@ from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.record import Record, require_record
 from jaxfuse.models._blocks import FullSummand, in_full, is_stationary, summed
+from jaxfuse.models._part import Part
+from jaxfuse.models._sampling import STEP, RowStep, noted_step
 from jaxfuse.models._scales import scales_of
 from jaxfuse.models._signal import Signal, share_of
 
-if TYPE_CHECKING:
-    from jaxfuse.models._component import Component
-
-Params: TypeAlias = Mapping[str, Mapping[str, PyTree]]  # By part, and then by parameter.
+Params: TypeAlias = Mapping[str, PyTree]  # By part, and then by parameter.
 
 NEARLY_OFF = 0.01  # The share of its usual start at which a random walk leaves the work to others.
 
@@ -56,7 +55,7 @@ class Structure(eqx.Module):
 
     Attributes:
         parts: the components, in the order of their states.
-        continuous: whether the model is in continuous time.
+        continuous: whether no part is in discrete time.
 
     >>> from jaxfuse import models
     >>> structure = models.Level() + models.Noise(sigma=2.0)
@@ -66,7 +65,7 @@ class Structure(eqx.Module):
 
     @property
     @abstractmethod
-    def parts(self) -> tuple["Component", ...]:
+    def parts(self) -> tuple[Part, ...]:
         """The components, in the order of their states."""
 
     @property
@@ -84,22 +83,31 @@ class Structure(eqx.Module):
             )
         return Sum(self.parts + other.parts)
 
-    def __call__(self, params: Params | None = None) -> Model:
+    def __call__(self, params: Params | None = None, record: Record | None = None) -> Model:
         """Build the model.
 
         Args:
             params: `{part: {parameter: value}}`, for each parameter that was not given a value.
+            record: the record that the model is to suit. The `params` of `start` and `fit` do not
+                need it, since they note how far apart its rows are.
 
         Returns:
-            A `ContinuousModel`, or a `DiscreteModel` if a part is in discrete time.
+            A `ContinuousModel`, or a `DiscreteModel` if a part or the record is in discrete time.
+            The other parts are then sampled at its rows, by default one unit of time apart.
         """
-        parts = self._matrices({} if params is None else params)
+        params = {} if params is None else params
+        parts = self._matrices(params)
         for part, own in zip(self.parts, parts, strict=True):
             known = not any(own.diffuse) and checks.on_host(own.A) and np.isfinite(own.A).all()
-            if known and not is_stationary(np.asarray(own.A), self.continuous):
+            if known and not is_stationary(np.asarray(own.A), part.time != "discrete"):
                 raise ValueError(f"{part.name} is not stationary. {part.cure}")
-        whole = summed(parts, self.continuous)
-        return (ContinuousModel if self.continuous else DiscreteModel).from_covariances(
+        step = (params if record is None else noted_step(self.parts, record)).get(STEP)
+        continuous = self.continuous and not isinstance(step, RowStep)
+        if not continuous:
+            step = step if isinstance(step, RowStep) else RowStep(1.0)
+            parts = list(map(step.sampled, self.parts, parts))
+        whole = summed(parts, continuous)
+        return (ContinuousModel if continuous else DiscreteModel).from_covariances(
             whole.A,
             whole.Q,
             whole.C,
@@ -111,7 +119,9 @@ class Structure(eqx.Module):
 
     def _matrices(self, params: Params) -> list[FullSummand]:
         names = [part.name for part in self.parts]
-        if not isinstance(params, dict) or set(params) - set(names):
+        if not isinstance(params, dict) or any(
+            key not in names and not isinstance(own, RowStep) for key, own in params.items()
+        ):
             raise ValueError(f"params must be a dict with keys among {names}, but is {params!r}.")
         values = [
             part.values(params.get(part.name, {}), self._many_channels) for part in self.parts
@@ -134,7 +144,7 @@ class Structure(eqx.Module):
         paths = (eqx.combine(structure.unflatten(own), rest) for own in by_path)
         return stacked([self._matrices_by_path(own, axes[1:]) for own in paths])
 
-    def start(self, record: Record) -> dict[str, dict[str, PyTree]]:
+    def start(self, record: Record) -> dict[str, PyTree]:
         """Read a start for `fit` from the sizes and time scales of the readings.
 
         Args:
@@ -144,7 +154,7 @@ class Structure(eqx.Module):
             An `init` for `fit`, with each parameter that is not held.
         """
         self._check(record)
-        scales, init = scales_of(record), {}
+        scales, init = scales_of(record), dict[str, PyTree](noted_step(self.parts, record))
         share = np.sqrt(max(sum(part.random for part in self.parts), 1))
         scales = scales._replace(std=scales.std / share, jitter=scales.jitter / share)
         for part in self.parts:
@@ -162,11 +172,6 @@ class Structure(eqx.Module):
             raise ValueError(
                 f"values has shape {record.values.shape}, but this model has one channel. For many "
                 "paths, pass values[..., None]; for many channels, use VAR or DynamicFactor."
-            )
-        if self.continuous and (record.clock is None or record.kind is None):
-            raise ValueError(
-                "record needs times and a kind, since this model is in continuous time: "
-                "Record(values, times, kind='sample'). Row numbers will do as times."
             )
         if record.inputs is not None and not any(part.takes_inputs for part in self.parts):
             raise ValueError(
@@ -193,6 +198,8 @@ class Structure(eqx.Module):
                 if not set(part.rivals) & set(dict(part.given))
                 for key in part.rivals
             ]
+        elif isinstance(starts := options.get("starts"), list | tuple):
+            options["starts"] = [noted_step(self.parts, record) | dict(own) for own in starts]
         return fit(self, init, record, **options)
 
     def components(
@@ -245,24 +252,27 @@ class Structure(eqx.Module):
         return min(found, key=len, default=())
 
 
+class Component(Part, Structure):
+    """A part, as a model of its own."""
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (self,)
+
+
 @storable
 class Sum(Structure):
     """Independent components whose signals add. A name that repeats gets a number."""
 
-    members: tuple["Component", ...]
+    members: tuple[Part, ...]
 
-    def __init__(self, parts: tuple["Component", ...]) -> None:
+    def __init__(self, parts: tuple[Part, ...]) -> None:
         if {"one", "many"} <= {part.width for part in parts}:
             raise ValueError(
                 "VAR and DynamicFactor have several channels, so they add only to each other, and "
                 "to Constant, Regression and Noise."
             )
-        if {"continuous", "discrete"} <= {part.time for part in parts}:
-            raise ValueError(
-                "ARMA is in discrete time, so it adds only to ARMA, Constant, Regression and "
-                "Noise. In continuous time, use CARMA."
-            )
-        members: dict[str, Component] = {}
+        members: dict[str, Part] = {}
         for part in parts:
             name, number = part.name, 1
             while name in members:
@@ -273,5 +283,5 @@ class Sum(Structure):
         self.members = tuple(members.values())
 
     @property
-    def parts(self) -> tuple["Component", ...]:
+    def parts(self) -> tuple[Part, ...]:
         return self.members

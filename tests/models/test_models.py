@@ -201,12 +201,15 @@ def test_intervals_cover_the_truth_in_the_papers_example():
 
 
 SAMPLES = jf.Record([1.0, 2.0, 4.0], [0, 1, 2], kind="sample")
+MIXED = models.Level() + models.ARMA(1)
 
 
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: models.Level() + models.ARMA(1), "discrete time"),
+        (lambda: MIXED.start(jf.Record(LAGS, LAGS, kind="total")), "no totals"),
+        (lambda: MIXED.start(jf.Record([1, 2, 4], [0, 1, 3], kind="sample")), "leave kind"),
+        (lambda: models.Level().start(jf.Record([1.0, 2.0, 4.0], kind="total")), "needs times"),
         (lambda: models.Level() + 1, "ready-made"),
         (lambda: models.Level(sigma=-1), "not be negative"),
         (lambda: models.Seasonal(0), "above zero"),
@@ -216,7 +219,7 @@ SAMPLES = jf.Record([1.0, 2.0, 4.0], [0, 1, 2], kind="sample")
         (lambda: models.ARMA(-1), "whole number"),
         (lambda: models.Level()({}), "sigma"),
         (lambda: models.Level()({"levle": {"sigma": 1.0}}), "keys among"),
-        (lambda: models.Level().start(jf.Record([1.0, 2.0, 4.0])), "times and a kind"),
+        (lambda: models.Level().start(jf.Record([1.0, 2.0, 4.0], [0, 1, 2])), "times and a kind"),
         (lambda: models.Level().start(jf.Record([1.0], [0], kind="total")), "too few"),
         (lambda: models.ARMA(1).start(jf.Record(np.ones((5, 2)))), "one channel"),
         (lambda: models.ARMA(1, ar=[1.0], sigma=1)(), "not stationary.*differences"),

@@ -11,9 +11,8 @@ from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice, Numbers
 from jaxfuse._fit.parameters import Constrained
-from jaxfuse.models._blocks import Summand
+from jaxfuse.models._blocks import FullSummand, Summand, discretised
 from jaxfuse.models._scales import Scales
-from jaxfuse.models._structure import Structure
 
 # A number holds a parameter there, `Positive` or `Between` starts it there, and None leaves its
 # start to the data.
@@ -24,7 +23,7 @@ Shape: TypeAlias = tuple[int, ...]
 BY_RECORD = -1  # In a shape: the number of channels or of inputs, which is not known beforehand.
 
 
-class Component(Structure):
+class Part(eqx.Module):
     """A part. It declares its parameters in `__init__`, and has the methods `guess` and `block`."""
 
     time: ClassVar[Literal["continuous", "discrete", "either"]] = "continuous"
@@ -81,10 +80,6 @@ class Component(Structure):
             value = jnp.where(value < 0, jnp.nan, value)
         return value
 
-    @property
-    def parts(self) -> tuple["Component", ...]:
-        return (self,)
-
     def values(self, own: Guess, wide: bool = False) -> dict[str, HostOrDevice | None]:
         """Every parameter: from `own`, or else as it was given."""
         shapes = dict(self.shapes)
@@ -102,3 +97,10 @@ class Component(Structure):
     @abstractmethod
     def guess(self, scales: Scales) -> Guess:
         """A start for every parameter."""
+
+    def transition(self, own: FullSummand, step: float) -> tuple[HostOrDevice, HostOrDevice]:
+        """The A and Q in discrete time that match `own`, in continuous time, at rows so far apart.
+
+        A part that has them in closed form gives that, and so has less to compile.
+        """
+        return discretised(own.A, own.Q, step)
