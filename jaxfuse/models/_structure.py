@@ -154,7 +154,8 @@ class Structure(eqx.Module):
             An `init` for `fit`, with each parameter that is not held.
         """
         self._check(record)
-        scales, init = scales_of(record), dict[str, PyTree](noted_step(self.parts, record))
+        init: dict[str, PyTree] = noted_step(self.parts, record)
+        scales = scales_of(record)
         share = np.sqrt(max(sum(part.random for part in self.parts), 1))
         scales = scales._replace(std=scales.std / share, jitter=scales.jitter / share)
         for part in self.parts:
