@@ -184,7 +184,7 @@ class Filler:
         """Read a filler that `save` or `jaxfuse fit` wrote. Nothing in the file is run.
 
         Args:
-            path: a model file of version 2.
+            path: a model file of version 2 or 3.
 
         Returns:
             A filler that gives the same numbers as the one that was saved.
@@ -195,7 +195,7 @@ class Filler:
             if len(data) > store.LARGEST_FILE:
                 raise ValueError(f"it is over the limit of {store.LARGEST_FILE // 2**20} MB.")
             whole = store.from_json(data.decode("utf-8-sig"))
-            if whole["version"] != store.LEARNED_VERSION:
+            if whole["version"] == 1:
                 raise ValueError(
                     "it is a model file of version 1, which holds matrices and no filler. Use it "
                     "with `jaxfuse smooth --model`, or learn again."

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxfuse._base.pickles import storable
 from jaxfuse._record.record import Record
 
 
+@storable
 class Spans(NamedTuple):
     """What a total or an increment is known to have gained, from row `first` to row `last`."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Kind
+from jaxfuse._record.rises import Spans, spans_of
 from jaxfuse._record.units import SECONDS
 
 if TYPE_CHECKING:
@@ -19,21 +20,6 @@ if TYPE_CHECKING:
 LONG_STEP = 1.5  # A step of more than this many usual ones has rows missing from it.
 MICROSECOND = 1e-6  # Dates are counted in these, so that equal times are equal numbers.
 _FIRST_MONDAY = 4 * SECONDS["d"]  # 1970 began on a Thursday.
-
-
-@storable
-class Spans(NamedTuple):
-    """What a total or an increment is known to have gained, from row `first` to row `last`."""
-
-    first: np.ndarray
-    last: np.ndarray
-    amount: np.ndarray
-
-    def of_steps(self, rows: int) -> np.ndarray:
-        """For the step that ends at each row, the span that holds it, or -1."""
-        row = np.arange(rows)
-        span = np.searchsorted(self.last, row)
-        return np.where(np.append(self.first, rows)[span] < row, span, -1)
 
 
 @storable
@@ -101,12 +87,7 @@ class Sheet(NamedTuple):
 
     def spans(self, place: int) -> Spans:
         """The known amounts of a total or an increment."""
-        values = self.values[:, place]
-        rows = np.flatnonzero(~np.isnan(values))
-        if self.kinds[place] == "increment":
-            return Spans(rows - 1, rows, values[rows])
-        kept = ~self.resets[rows[1:], place]
-        return Spans(rows[:-1][kept], rows[1:][kept], np.diff(values[rows])[kept])
+        return spans_of(self.values[:, place], self.kinds[place], self.resets[:, place])
 
     def without(self, hidden: np.ndarray) -> Sheet:
         """The sheet with some readings made gaps. A reset moves on to the next reading."""
