@@ -35,6 +35,8 @@ class Habit(NamedTuple):
     rounding: float  # The spacing of the readings, if they lie on a grid.
     calibration: Calibration = Calibration()
     score: Scorecard | None = None
+    turn: float = 0.0  # For an angle, its full turn, such as 360.
+    codes: tuple[float, ...] = ()  # The error codes in the table that it was learned from.
 
 
 @storable
@@ -45,3 +47,10 @@ class Lesson(NamedTuple):
     zone: str | None
     habits: tuple[Habit, ...]
     clusters: tuple[Cluster, ...]  # A constant column is in none.
+    inputs: tuple[Hashable, ...] = ()  # All that were offered.
+    screens: bool = False  # Whether tables are screened, which a file of version 2 did not ask.
+
+    @property
+    def used_inputs(self) -> tuple[Hashable, ...]:
+        """Those that some column kept."""
+        return ()

@@ -1,4 +1,4 @@
-"""A lesson as JSON: version 2 of the model file. It is data, and nothing in it is run.
+"""A lesson as JSON: version 3 of the model file. It is data, and nothing in it is run.
 
 The keys are the fields of `Lesson` and of its parts, so renaming one needs a new version.
 """
@@ -18,7 +18,9 @@ from jaxfuse._learn.model.train import MOST_COLUMNS
 from jaxfuse._learn.trials.bands import LEVELS
 from jaxfuse._record.units import in_nanoseconds
 
-FORMAT, LEARNED_VERSION = "jaxfuse-model", 2
+FORMAT, LEARNED_VERSION = "jaxfuse-model", 3
+# A file of version 2 lacks these keys, and their defaults make it fill as it always did.
+_SINCE_VERSION_3 = {"inputs", "screens", "turn", "codes"}
 LARGEST_FILE = 64 * 2**20
 _CLUSTER_STATES = 128
 
@@ -51,9 +53,9 @@ def from_json(text: str) -> dict[str, Any]:
         or "version" not in whole
     ):
         raise ValueError(f'a model file starts {{"format": "{FORMAT}", "version": 1, ...')
-    if whole["version"] not in (1, LEARNED_VERSION) or whole["version"] is True:
+    if whole["version"] not in (1, 2, LEARNED_VERSION) or whole["version"] is True:
         raise ValueError(
-            f'"version" is {whole["version"]!r}, and this jaxfuse reads versions 1 and 2. Give it '
+            f'"version" is {whole["version"]!r}, and this jaxfuse reads versions 1 to 3. Give it '
             "as a number without quotes or, for a later version, upgrade jaxfuse."
         )
     return whole
@@ -85,9 +87,10 @@ def _encoded(value: object) -> object:
 
 
 def lesson_from(whole: dict[str, Any]) -> Lesson:
-    """The lesson in an object of version 2, checked so that it cannot give a silent NaN."""
+    """The lesson in an object of version 2 or 3, checked so that it cannot give a silent NaN."""
     fields = {key: value for key, value in whole.items() if key not in ("format", "version")}
-    lesson = typing.cast(Lesson, _decoded(Lesson, fields, "the file"))
+    absent = _SINCE_VERSION_3 if whole["version"] == 2 else set()
+    lesson = typing.cast(Lesson, _decoded(Lesson, fields, "the file", absent))
     from jaxfuse._learn.table.intake import names_a_zone
 
     names = [habit.name for habit in lesson.habits]
@@ -151,21 +154,21 @@ def _require(holds: object, rule: str) -> None:
         raise ValueError(f"{rule}.")
 
 
-def _decoded(hint: object, value: object, where: str) -> object:
-    """A JSON value as the type `hint`."""
+def _decoded(hint: object, value: object, where: str, absent: set[str]) -> object:
+    """A JSON value as the type `hint`. The keys `absent` take their defaults."""
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if origin is types.UnionType:
-        return None if value is None else _decoded(parts[0], value, where)
+        return None if value is None else _decoded(parts[0], value, where, absent)
     if origin is tuple or hint is np.ndarray:
         if not isinstance(value, list):
             raise ValueError(f"{where} must be a list.")
-        items = tuple(_decoded(parts[0] if parts else float, item, where) for item in value)
+        items = tuple(_decoded(parts[0] if parts else float, item, where, absent) for item in value)
         return items if parts else np.array(items, float)
     if isinstance(hint, type) and issubclass(hint, tuple):
-        hints = typing.get_type_hints(hint)
+        hints = {k: v for k, v in typing.get_type_hints(hint).items() if k not in absent}
         if not isinstance(value, dict) or set(value) != set(hints):
             raise ValueError(f"{where} must be an object with the keys {', '.join(hints)}.")
-        return hint(**{key: _decoded(hints[key], value[key], f'"{key}"') for key in hints})
+        return hint(**{key: _decoded(hints[key], value[key], f'"{key}"', absent) for key in hints})
     if hint is float and where in ('"low"', '"high"') and value in ("inf", "-inf"):
         return float(str(value))
     if hint is float and isinstance(value, int | float) and not isinstance(value, bool):

@@ -15,7 +15,8 @@ from jaxfuse._learn.model.blocks import Cluster, Factor, Process, blocks_for
 from jaxfuse._learn.model.circulant import Holes, mean_and_draw
 from jaxfuse._learn.model.profile import DAY, FEWEST_REPEATS, WEEK, YEAR, Profile, bridged
 from jaxfuse._learn.model.whittle import NOISE_FLOOR, Mixture
-from jaxfuse._learn.table.sheet import Sheet, Spans, densest_run
+from jaxfuse._learn.table.sheet import Sheet, densest_run
+from jaxfuse._record.rises import rises_on_grid, samples_on_grid
 
 MOST_COLUMNS = 8  # In one cluster. The smoother's work grows with the cube of this.
 LEARNED_CELLS = 2**17  # The weights are fitted to at most this many steps times columns.
@@ -78,24 +79,13 @@ def train(sheet: Sheet, step: float, periods: Sequence[float]) -> Trained:
 
 def _lay_out(sheet: Sheet, place: int, step: float, profile: Profile) -> Lattice:
     position = (sheet.offsets - sheet.offsets[0]) / step
-    cells = np.round(position).astype(int)
-    count, is_sample = cells[-1] + 1, sheet.kinds[place] == "sample"
+    count, is_sample = round(position[-1]) + 1, sheet.kinds[place] == "sample"
     clock = sheet.clock(sheet.offsets[0] + step * (np.arange(count) - (0 if is_sample else 0.5)))
-    values, span = np.full(count, np.nan), np.full(count, -1)
     if is_sample:
-        rows = np.flatnonzero(~np.isnan(sheet.values[:, place]))
-        rows = rows[np.argsort(-np.abs(position - cells)[rows], kind="stable")]  # The nearest wins.
-        values[cells[rows]] = profile.warped(sheet.values[rows, place])
-        return Lattice(clock, values, span, bridged(values))
-    first, last, amount = sheet.spans(place)
-    # A span too short to reach the next cell joins the span before it, if they share a cell.
-    ends, joined = np.unique(cells[last], return_inverse=True)
-    starts = cells[first][np.searchsorted(joined, np.arange(len(ends)))]
-    rates = np.bincount(joined, amount) / np.bincount(joined, position[last] - position[first])
-    starts = np.maximum(np.minimum(starts, ends - 1), np.append(-1, ends[:-1]))
-    span = Spans(starts, ends, rates).of_steps(count)
-    even, single = np.append(rates, np.nan)[span], np.append(ends - starts == 1, True)[span]
-    return Lattice(clock, np.where(single, even, np.nan), np.where(single, -1, span), bridged(even))
+        values = profile.warped(samples_on_grid(position, sheet.values[:, place], count))
+        return Lattice(clock, values, np.full(count, -1), bridged(values))
+    even, span = rises_on_grid(position, sheet.spans(place), count)
+    return Lattice(clock, np.where(span < 0, even, np.nan), span, bridged(even))
 
 
 def about_profile(lattice: Lattice, profile: Profile) -> np.ndarray:
