@@ -4,9 +4,11 @@ Time counts the filler's steps. Each block has unit variance and a fixed time sc
 its loadings on the columns have to be learned, and no search can end in a poor optimum.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxfuse._base.pickles import storable
@@ -47,13 +49,7 @@ class Process(NamedTuple):
 
     def spectrum(self, frequencies: np.ndarray, summed: bool) -> np.ndarray:
         """The spectrum of its values at whole steps or, if `summed`, of its integrals over them."""
-        from scipy.linalg import expm
-
-        # The exponential's first block row holds F, its integral G, and the integral of that.
-        n = self.size
-        chain = np.eye(3 * n, k=n)
-        chain[:n, :n] = self.A
-        F, G, twice = np.split(expm(chain)[:n], 3, 1)
+        n, (F, G, twice) = self.size, _integrals(self)
         # The autocovariance is `variance` at lag 0, and the corner of F^(k-1) `lagged` at lag k.
         variance, lagged = (2 * twice[0, 0], G @ G) if summed else (1.0, F)
         z = np.exp(-1j * frequencies)
@@ -63,6 +59,17 @@ class Process(NamedTuple):
             determinant = (1 - z * F[0, 0]) * (1 - z * F[1, 1]) - z**2 * F[0, 1] * F[1, 0]
             tail = ((1 - z * F[1, 1]) * lagged[0, 0] + z * F[0, 1] * lagged[1, 0]) / determinant
         return np.maximum(variance + 2 * (z * tail).real, 1e-12)
+
+
+@functools.lru_cache(256)
+def _integrals(block: Process) -> list[np.ndarray]:
+    """The transition F over one step, its integral G, and the integral of that."""
+    from scipy.linalg import expm
+
+    n = block.size
+    chain = np.eye(3 * n, k=n)
+    chain[:n, :n] = block.A
+    return np.split(expm(chain)[:n], 3, 1)
 
 
 @storable
@@ -116,5 +123,6 @@ def model_of(clusters: Sequence[Cluster], columns: Sequence[int]) -> ContinuousM
             A[first : first + block.size, first : first + block.size] = block.A
             C[rows, first] = loadings
             first += block.size
-    prior = Prior(np.zeros(size), np.eye(size))
-    return ContinuousModel.from_covariances(A, -(A + A.T), C, np.diag(noise), prior=prior)
+    with jax.enable_x64(True):
+        prior = Prior(np.zeros(size), np.eye(size))
+        return ContinuousModel.from_covariances(A, -(A + A.T), C, np.diag(noise), prior=prior)

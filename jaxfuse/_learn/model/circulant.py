@@ -5,7 +5,11 @@ the model will keep. On a circle the precision is a product of Fourier transform
 the same for any number of states, and nothing is compiled.
 """
 
+import functools
+
 import numpy as np
+
+from jaxfuse._learn.model.whittle import inverse
 
 _MOST_STEPS = 60
 _TOLERANCE = 1e-3  # The squared error of a solution for each unknown, in posterior variances.
@@ -34,6 +38,21 @@ class Holes:
         return np.repeat(np.add.reduceat(x, self.starts, -1), self.lengths, -1)
 
 
+@functools.cache
+def _sines(length: int) -> np.ndarray:
+    k = np.arange(1, length + 1)
+    return np.sqrt(2 / (length + 1)) * np.sin(np.outer(k, k) * (np.pi / (length + 1)))
+
+
+def _sine_transform(x: np.ndarray) -> np.ndarray:
+    """The orthonormal one, which is its own inverse. For short runs a product is quicker."""
+    from scipy import fft
+
+    return (
+        x @ _sines(x.shape[-1]) if x.shape[-1] <= 128 else np.asarray(fft.dst(x, 1, norm="ortho"))
+    )
+
+
 def mean_and_draw(
     holes: Holes, spectrum: np.ndarray, start: np.ndarray, weights: np.ndarray, seed: int
 ) -> np.ndarray:
@@ -42,9 +61,7 @@ def mean_and_draw(
     `start` has that shape, and already has the known entries and the known sums of `weights` times
     the unknown ones.
     """
-    from scipy import fft
-
-    (rows, columns), precision = holes.shape, np.linalg.inv(spectrum)
+    (rows, columns), precision = holes.shape, inverse(spectrum)
     at = (..., holes.column, holes.row)
 
     def filtered(matrices: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -64,7 +81,7 @@ def mean_and_draw(
     def within_runs(r: np.ndarray) -> np.ndarray:
         out = np.empty_like(r)
         for runs, scale in zip(holes.by_length, scales, strict=True):
-            out[:, runs] = fft.idst(fft.dst(r[:, runs], 1) * scale, 1)
+            out[:, runs] = _sine_transform(_sine_transform(r[:, runs]) * scale)
         return out
 
     w = weights.T[at] * holes.summed

@@ -14,6 +14,7 @@ from jaxfuse._learn.model.blocks import Cluster, model_of
 from jaxfuse._learn.model.profile import Profile
 from jaxfuse._learn.model.whittle import NOISE_FLOOR
 from jaxfuse._learn.table.sheet import LONG_STEP, Sheet, Spans
+from jaxfuse._model.model import ContinuousModel
 from jaxfuse._record.record import Record
 
 _STEP_BITS = 5  # Steps are rounded to about 3%, so that uneven times have few distinct ones.
@@ -117,8 +118,12 @@ def smooth_cluster(
     tracks: Sequence[Track],
     at: np.ndarray | None = None,
     readings: np.ndarray | None = None,
+    model: ContinuousModel | None = None,
 ) -> list[ChannelMoments]:
-    """Each channel at the rows `at` of the mesh, by default all. `readings` replace the tracks'."""
+    """Each channel at the rows `at` of the mesh, by default all.
+
+    `readings` replace the tracks'. A caller that smooths often can build the cluster's `model` once.
+    """
     rows = record_rows(mesh, tracks)
     at = np.arange(len(mesh.times)) if at is None else at
     readings = np.stack([track.residuals for track in tracks], -1) if readings is None else readings
@@ -137,7 +142,7 @@ def smooth_cluster(
         record = Record(
             values, times, kind=kinds, error=error, reset=resets if resets.any() else None
         )
-        found = impute(model_of([cluster], cluster.places), record, at=wanted)
+        found = impute(model or model_of([cluster], cluster.places), record, at=wanted)
         variances = (np.asarray(x) for x in found.stored_variances)
         std, rate_std = (np.sqrt(np.maximum(x, 0)).reshape(-1, *x.shape[-2:])[0] for x in variances)
         parts = [np.asarray(x) for x in (found.mean, std, found.rate, rate_std)]
@@ -153,8 +158,8 @@ def draw_errors(
     This is Durbin and Koopman's simulation smoother: smooth a simulated record with the same gaps.
     """
     kinds: list[Kind] = ["sample" if track.kind == "sample" else "total" for track in tracks]
+    model = model_of([cluster], cluster.places)
     with jax.enable_x64(True):
-        model = model_of([cluster], cluster.places)
         truth = np.array(simulate(model, mesh.times, key, paths=paths, kind=kinds)[1].values)
     readings = np.where(
         np.stack([np.isnan(track.values) for track in tracks], -1)[None], np.nan, truth
@@ -163,7 +168,7 @@ def draw_errors(
         if kind == "increment":
             readings[:, last, j] = truth[:, last, j] - truth[:, first, j]
             truth[..., j] = np.diff(truth[..., j], prepend=0)
-    found = smooth_cluster(cluster, mesh, tracks, readings=readings)
+    found = smooth_cluster(cluster, mesh, tracks, readings=readings, model=model)
     return truth - np.stack([channel.mean for channel in found], -1)
 
 

@@ -15,6 +15,19 @@ NOISE_FLOOR = 1e-4
 _BIN = 0.2  # Frequencies are pooled until some block's log spectrum has changed by this much.
 
 
+def inverse(matrices: np.ndarray) -> np.ndarray:
+    return 1 / matrices if matrices.shape[-1] == 1 else np.linalg.inv(matrices)
+
+
+def _geometric_step(roots: np.ndarray, seen: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Roots of the B that solves B expected B = B_old seen B_old, the largest direction last."""
+    if roots.shape[-1] == 1:  # Calls to LAPACK would take most of a single column's time.
+        return np.maximum(roots**4 * seen / expected, 1e-40) ** 0.25
+    L, B = np.linalg.cholesky(expected), roots @ roots.mT
+    values, vectors = np.linalg.eigh(L.mT @ B @ seen @ B @ L)
+    return np.linalg.solve(L.mT, vectors * np.maximum(values, 1e-40)[:, None] ** 0.25)
+
+
 class Mixture:
     """The weights of some blocks, for residuals of unit size on a circle of `steps` rows."""
 
@@ -47,22 +60,17 @@ class Mixture:
 
     def _precision(self) -> np.ndarray:
         B = self.roots @ self.roots.mT
-        return np.linalg.inv(np.einsum("kwij,kij->wij", self.g, B) + np.diag(self.noise))
+        return inverse(np.einsum("kwij,kij->wij", self.g, B) + np.diag(self.noise))
 
     def improve(self, steps: int) -> None:
+        alive = np.arange(len(self.noise))[::-1] < self.roots.any(1).sum(1)[:, None]
         for _ in range(steps):
             precision = self._precision()
             seen = precision @ self.periodogram @ precision
             expected = precision * self.counts[:, None, None]
             self.noise *= np.sqrt(np.einsum("wii->i", seen) / np.einsum("wii->i", expected))
             seen, expected = (np.einsum("kwij,wij->kij", self.g, x) for x in (seen, expected))
-            # The new B solves B expected B = B_old seen B_old, and has no higher rank.
-            L, B = np.linalg.cholesky(expected), self.roots @ self.roots.mT
-            values, vectors = np.linalg.eigh(L.mT @ B @ seen @ B @ L)
-            ranks = self.roots.any(1).sum(1)
-            alive = np.arange(len(self.noise))[::-1] < ranks[:, None]
-            sizes = np.maximum(values, 1e-40) ** 0.25 * alive
-            self.roots = np.linalg.solve(L.mT, vectors * sizes[:, None])
+            self.roots = _geometric_step(self.roots, seen, expected) * alive[:, None]
             variances = (self.roots**2).sum((0, 2)) + self.noise
             self.noise = np.maximum(self.noise, NOISE_FLOOR * np.maximum(variances, 0.01))
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfuse._base.pickles import storable
+from jaxfuse._learn.model.blocks import model_of
 from jaxfuse._learn.model.lesson import Habit, Lesson
 from jaxfuse._learn.model.residuals import (
     ChannelMoments,
@@ -18,6 +19,7 @@ from jaxfuse._learn.model.rests import rest_levels
 from jaxfuse._learn.output import restore
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._learn.trials.bands import clues_for
+from jaxfuse._model.model import ContinuousModel
 
 _RESTING_SCALE = 0.01  # So a gap's rise goes to the hours of rest only if it has no others.
 
@@ -95,10 +97,21 @@ def step_in(lesson: Lesson, sheet: Sheet) -> float:
 def infer(lesson: Lesson, sheet: Sheet, at: np.ndarray) -> list[Inferred]:
     """Smooth every column, on a mesh that includes the offsets `at`."""
     mesh = make_mesh(sheet, step_in(lesson, sheet), lesson.zone, at)
+    return infer_on(mesh, lesson, sheet, models_of(lesson))
+
+
+def models_of(lesson: Lesson) -> list[ContinuousModel]:
+    return [model_of([cluster], cluster.places) for cluster in lesson.clusters]
+
+
+def infer_on(
+    mesh: Mesh, lesson: Lesson, sheet: Sheet, models: list[ContinuousModel]
+) -> list[Inferred]:
+    """`infer`, with what trials on one sheet share already made."""
     tracks = [make_track(sheet, p, mesh, habit.profile) for p, habit in enumerate(lesson.habits)]
     smoothed = [ChannelMoments(*np.zeros((5, len(mesh.times))))] * len(tracks)
-    for cluster in lesson.clusters:
-        found = smooth_cluster(cluster, mesh, [tracks[place] for place in cluster.places])
+    for cluster, model in zip(lesson.clusters, models, strict=True):
+        found = smooth_cluster(cluster, mesh, [tracks[p] for p in cluster.places], model=model)
         for place, channel in zip(cluster.places, found, strict=True):
             smoothed[place] = channel
     return [

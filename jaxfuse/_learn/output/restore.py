@@ -9,8 +9,6 @@ from jaxfuse._learn.model.profile import Profile, bridged
 from jaxfuse._learn.model.residuals import ChannelMoments, Mesh, Track
 from jaxfuse._learn.table.sheet import Spans
 
-_HALVINGS = 50  # Of the interval that holds a span's shift, which takes it to rounding error.
-
 
 def per_step(track: Track, mesh: Mesh, mean: np.ndarray, rate: np.ndarray) -> np.ndarray:
     """A channel's residual at each row or, unless it is a sample, its mean over each step."""
@@ -84,14 +82,17 @@ def feasible(
     ceiling = np.maximum(np.where(mean < peak, min(high, peak), high), mean) * lengths
     # Each step moves by its variance times one shift for the span, as far as its bounds allow.
     weight = lengths * (track.scale[rows] / track.scale.max() if track.scale.any() else 1) ** 2
-    reach = np.bincount(span, np.abs(mean * lengths - x) / weight)
-    below, above = -reach, reach
-    for _ in range(_HALVINGS):
-        shift = (below + above) / 2
-        short = np.bincount(span, (x + shift[span] * weight).clip(floor, ceiling)) < amount
-        below, above = np.where(short, shift, below), np.where(short, above, shift)
-    out[rows] = (x + above[span] * weight).clip(floor, ceiling)
-    return out
+    # This is Bitran and Hax's method: fix the steps on the side that overshoots more, and repeat.
+    free = np.ones(len(x), bool)
+    while True:
+        room = np.maximum(np.bincount(span, weight * free), 1e-300)
+        moved = x + weight * free / room[span] * (amount - np.bincount(span, x))[span]
+        out[rows] = moved.clip(floor, ceiling)
+        cut = out[rows] - moved
+        fixed = free & (cut != 0) & (np.sign(cut) * np.sign(np.bincount(span, cut))[span] >= 0)
+        if not fixed.any():
+            return out
+        x, free = np.where(fixed, out[rows], x), free & ~fixed
 
 
 def neighbours(values: np.ndarray, resets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

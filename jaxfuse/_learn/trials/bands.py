@@ -88,15 +88,21 @@ def calibrate(
     """Fit the powers and the quantiles to errors that are `sizes` model standard deviations."""
     logs, powers = np.log(np.maximum(sizes, 1e-6)), np.zeros(clues.shape[1])
 
-    def loss(powers: np.ndarray) -> float:
-        """That of the regression of a high quantile, with a penalty on large powers."""
-        misses = logs - clues @ powers
-        misses = misses - np.quantile(misses, 0.9)
-        return np.maximum(0.9 * misses, -0.1 * misses).mean() * (1 + powers @ powers / stretches)
+    top = int(0.9 * (len(logs) - 1))
 
-    for clue in [*range(len(powers))] * 3 if stretches >= 4 * _PRIOR_STRETCHES else ():
-        trials = np.where(np.arange(len(powers)) == clue, _POWERS[:, None], powers)
-        powers = min(trials, key=loss)
+    def losses(trials: np.ndarray) -> np.ndarray:
+        """Those of the regression of a high quantile, with a penalty on large powers."""
+        misses = np.partition(logs - trials @ clues.T, top)
+        pinball = misses[:, top:].mean(1) - misses.mean(1)
+        return pinball * (1 + (trials**2).sum(1) / stretches)
+
+    for _ in range(3 if stretches >= 4 * _PRIOR_STRETCHES else 0):
+        before = powers
+        for clue in np.eye(len(powers), dtype=bool):
+            trials = np.where(clue, _POWERS[:, None], powers)
+            powers = trials[np.argmin(losses(trials))]
+        if (powers == before).all():
+            break
     measured = np.quantile(np.exp(logs - clues @ powers), LEVELS)
     trust = stretches / (stretches + _PRIOR_STRETCHES)
     # Few stretches seldom include a bad one, so they may widen a band more readily than narrow it.

@@ -10,14 +10,12 @@ from jaxfuse._learn.model.profile import fit_waves
 from jaxfuse._learn.model.residuals import make_mesh, make_track
 from jaxfuse._learn.model.train import Trained, about_profile
 from jaxfuse._learn.output import restore
-from jaxfuse._learn.output.infer import Inferred, infer, step_in
+from jaxfuse._learn.output.infer import Inferred, infer_on, models_of, step_in
 from jaxfuse._learn.table.sheet import Sheet, densest_run
 from jaxfuse._learn.trials.bands import calibrate, usual_roughness
 
-HIDDEN_SHARE = 0.15  # Of each column in one trial. More would make the real gaps' work too hard.
+_TRIALS = 6  # Each hides one part in so many. More would make the real gaps' work too hard.
 _MOST_ROWS = 2**15
-_FEWEST_TRIALS, _MOST_TRIALS = 3, 20
-_WORK = 1.5e8  # Trials times rows times squared states. Within it, there are more trials.
 _USUAL_GAPS = np.array([1, 2, 3, 6, 12, 24, 48])  # In steps, for a record that has few of its own.
 # Akaike's argument gives 1 for single readings. A long gap leans on the slow factors, for which a
 # record holds far less evidence.
@@ -46,24 +44,19 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
     for place, habit in enumerate(lesson.habits):
         roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
         habits.append(habit._replace(calibration=habit.calibration._replace(roughness=roughness)))
-    work = len(mesh.times) * sum((cluster.states + 4) ** 2 for cluster in lesson.clusters)
-    trials = int(np.clip(_WORK // work, _FEWEST_TRIALS, _MOST_TRIALS)) if work else 0
     found: list[list[Hindsight]] = [[] for _ in habits]
-    generator, cells = (
-        np.random.default_rng(0),
-        np.round((sheet.offsets - start) / step).astype(int),
-    )
-    outages = _outages(sheet, step)
-    for trial in range(trials):
-        report_stage(f"filling hidden stretches, trial {trial + 1} of {trials}")
-        hidden = _hide(sheet, outages, step, generator)
+    cells, models = np.round((sheet.offsets - start) / step).astype(int), models_of(lesson)
+    for trial, hidden in enumerate(_hidden_sets(sheet, step) if models else ()):
+        report_stage(f"filling hidden stretches, trial {trial + 1} of {_TRIALS}")
         if not hidden.any():
             continue
         blind = [
             _forgetting(habit, trained, place, cells[hidden[:, place]], lesson.step)
             for place, habit in enumerate(habits)
         ]
-        columns = infer(lesson._replace(habits=tuple(blind)), sheet.without(hidden), sheet.offsets)
+        columns = infer_on(
+            mesh, lesson._replace(habits=tuple(blind)), sheet.without(hidden), models
+        )
         for place, column in enumerate(columns):
             if hidden[:, place].any() and column.habit.profile.size:
                 found[place].append(_evidence(column, sheet, place, hidden[:, place]))
@@ -97,33 +90,34 @@ def _outages(sheet: Sheet, step: float) -> list[tuple[np.ndarray, np.ndarray]]:
     return outages
 
 
-def _hide(
-    sheet: Sheet,
-    outages: list[tuple[np.ndarray, np.ndarray]],
-    step: float,
-    generator: np.random.Generator,
-) -> np.ndarray:
-    """Readings to hide: copies of the real gaps at random times. The ends of a column stay."""
-    offsets, read = sheet.offsets, ~np.isnan(sheet.values)
-    changes = np.zeros((len(offsets) + 1, read.shape[1]), int)
+def _hidden_sets(sheet: Sheet, step: float) -> list[np.ndarray]:
+    """The readings that each trial hides. The ends of a column stay.
+
+    Copies of the real gaps are laid end to end and dealt to the trials in turn, so that a reading
+    is hidden about once. A gap that columns share is followed by room for the others' copies of it.
+    """
+    offsets, read, outages = sheet.offsets, ~np.isnan(sheet.values), _outages(sheet, step)
+    generator = np.random.default_rng(0)
+    changes = np.zeros((_TRIALS, len(offsets) + 1, read.shape[1]), int)
     for lengths, shared in outages:
-        count = HIDDEN_SHARE * np.ptp(offsets) / np.mean(lengths * shared.sum(1))
-        picked = generator.integers(len(lengths), size=int(count + generator.random()))
-        starts = generator.uniform(
-            offsets[0] - lengths[picked] / 2, offsets[-1] - lengths[picked] / 2
-        )
-        np.add.at(changes, np.searchsorted(offsets, starts), shared[picked].astype(int))
-        np.subtract.at(
-            changes, np.searchsorted(offsets, starts + lengths[picked]), shared[picked].astype(int)
-        )
+        rooms = lengths * shared.sum(1)
+        picked = _shuffles(len(rooms), int(np.ptp(offsets) / rooms.sum()) + 2, generator)
+        starts = offsets[0] + np.cumsum(rooms[picked]) - rooms[picked] - step / 2
+        starts += generator.random(len(picked)) * (rooms - lengths)[picked]
+        trial = _shuffles(_TRIALS, len(picked) // _TRIALS + 1, generator)[: len(picked)]
+        for edges, sign in ((starts, 1), (starts + lengths[picked], -1)):
+            np.add.at(changes, (trial, np.searchsorted(offsets, edges)), sign * shared[picked])
     rank = read.cumsum(0)
-    hidden = (changes.cumsum(0)[:-1] > 0) & read & (rank > 1) & (rank < rank[-1:]) & ~sheet.resets
+    sets = (changes.cumsum(1)[:, :-1] > 0) & read & (rank > 1) & (rank < rank[-1:]) & ~sheet.resets
     for place, (lengths, _) in enumerate(outages):
-        rows = np.flatnonzero(read[:, place])
-        hidden[rows, place] = _parted(
-            offsets[rows], hidden[rows, place], lengths.max() + 1.01 * step
-        )
-    return hidden
+        rows, longest = np.flatnonzero(read[:, place]), lengths.max() + 1.01 * step
+        for hidden in sets:
+            hidden[rows, place] = _parted(offsets[rows], hidden[rows, place], longest)
+    return list(sets)
+
+
+def _shuffles(count: int, repeats: int, generator: np.random.Generator) -> np.ndarray:
+    return generator.permuted(np.tile(np.arange(count), (repeats, 1)), axis=1).ravel()
 
 
 def _parted(times: np.ndarray, hidden: np.ndarray, longest: float) -> np.ndarray:
