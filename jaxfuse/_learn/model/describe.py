@@ -17,6 +17,8 @@ def lesson_lines(lesson: Lesson) -> list[str]:
     ]
     for habit in lesson.habits:
         lines.append(f"{habit.name!r} ({habit.kind}): {', '.join(_traits(habit, lesson.timed))}")
+        if lesson.inputs and habit.profile.size:
+            lines.append(f"  inputs: {_worths(habit, lesson)}")
         if score := habit.score:
             lines.append(
                 f"  in {score.stretches:,} hidden stretches: error {score.error:.3g}, against "
@@ -25,6 +27,18 @@ def lesson_lines(lesson: Lesson) -> list[str]:
         elif habit.profile.size:
             lines.append("  too few readings to hide any, so its bands are untested")
     return lines
+
+
+def _worths(habit: Habit, lesson: Lesson) -> str:
+    kept, words = {driver.name: driver for driver in habit.profile.drivers}, []
+    for name in lesson.inputs:
+        if driver := kept.get(name):
+            delay = say_length(driver.delay * lesson.step, lesson.timed)
+            after = f", acting after {delay}," if driver.delay > 1 else ""
+            words.append(f"{name!r}{after} cut a simple fill's error by {1 - 1 / driver.worth:.0%}")
+        else:
+            words.append(f"{name!r} did not help, and was dropped")
+    return "; ".join(words)
 
 
 def _traits(habit: Habit, timed: bool) -> list[str]:

@@ -53,4 +53,5 @@ class Lesson(NamedTuple):
     @property
     def used_inputs(self) -> tuple[Hashable, ...]:
         """Those that some column kept."""
-        return ()
+        kept = {driver.name for habit in self.habits for driver in habit.profile.drivers}
+        return tuple(name for name in self.inputs if name in kept)

@@ -4,7 +4,7 @@ A column is `offset(t) + scale(t) * residual(t)`, after a logarithm if it is ske
 an increment, that describes its amount in one step.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,22 @@ class Warp(NamedTuple):
 
 
 @storable
+class Driver(NamedTuple):
+    """What one input adds to a column's offset: `weights` times the terms of `response.terms`."""
+
+    name: Hashable
+    knots: tuple[float, ...]  # The input's lowest value, and those at which the response may bend.
+    high: float
+    means: tuple[float, ...]  # Of the input's excess over each knot, where the averages start.
+    delay: int  # In steps.
+    timescales: int  # How many leaky averages there are, of 1, 2, 4, ... steps.
+    period: float  # With which the response may vary, or zero.
+    weights: np.ndarray
+    baseline: float  # Is taken off, so that the effect averaged zero in learning.
+    worth: float  # A simple fill's error without this input, over that with it.
+
+
+@storable
 class Profile(NamedTuple):
     """The offset and the scale of one column. A constant column has a `size` of zero."""
 
@@ -70,6 +86,7 @@ class Profile(NamedTuple):
     size: float
     rhythm: Wave | None  # How the scale follows the shortest period.
     warp: Warp | None
+    drivers: tuple[Driver, ...] = ()
 
     def offset(self, clock: np.ndarray) -> np.ndarray:
         return sum((wave.at(clock) for wave in self.waves), np.full(len(clock), self.level))
@@ -82,6 +99,15 @@ class Profile(NamedTuple):
 
     def unwarped(self, u: np.ndarray) -> np.ndarray:
         return u if self.warp is None else self.warp.inverse(u)
+
+
+class Lattice(NamedTuple):
+    """One column at even steps. A total or an increment has its amount in each step."""
+
+    clock: np.ndarray
+    values: np.ndarray  # NaN unless that one step was read.
+    span: np.ndarray  # Numbers the runs of steps of which only the sum was read; else -1.
+    guess: np.ndarray  # Complete, and true to the readings and the sums.
 
 
 def choose_warp(values: np.ndarray) -> Warp | None:

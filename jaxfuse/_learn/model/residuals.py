@@ -12,6 +12,7 @@ from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._learn.model.blocks import Cluster, model_of
 from jaxfuse._learn.model.profile import Profile
+from jaxfuse._learn.model.response import effect_at
 from jaxfuse._learn.model.whittle import NOISE_FLOOR
 from jaxfuse._learn.table.sheet import LONG_STEP, Sheet, Spans
 from jaxfuse._model.model import ContinuousModel
@@ -82,6 +83,8 @@ def make_track(sheet: Sheet, place: int, mesh: Mesh, profile: Profile) -> Track:
     values[mesh.places], resets[mesh.places] = sheet.values[:, place], sheet.resets[:, place]
     clock = mesh.clock if kind == "sample" else mesh.midway
     offset, scale = profile.offset(clock), profile.scale(clock)
+    if profile.drivers:
+        offset = offset + effect_at(sheet, mesh.step, profile.drivers, mesh.offsets, clock)
     divisor = scale if profile.size else np.ones(rows)
     if kind == "sample":
         spans = Spans(np.zeros(0, int), np.zeros(0, int), np.zeros(0))

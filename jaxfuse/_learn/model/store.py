@@ -20,7 +20,7 @@ from jaxfuse._record.units import in_nanoseconds
 
 FORMAT, LEARNED_VERSION = "jaxfuse-model", 3
 # A file of version 2 lacks these keys, and their defaults make it fill as it always did.
-_SINCE_VERSION_3 = {"inputs", "screens", "turn", "codes"}
+_SINCE_VERSION_3 = {"inputs", "screens", "turn", "codes", "drivers"}
 LARGEST_FILE = 64 * 2**20
 _CLUSTER_STATES = 128
 
@@ -124,7 +124,7 @@ def lesson_from(whole: dict[str, Any]) -> Lesson:
 
 
 def _check_habit(habit: Habit) -> None:
-    (_, waves, size, rhythm, warp), (shares, roughness, powers, quantiles) = (
+    (_, waves, size, rhythm, warp, _), (shares, roughness, powers, quantiles) = (
         habit.profile,
         habit.calibration,
     )

@@ -13,7 +13,9 @@ from jaxfuse._fit.progress import report_stage
 from jaxfuse._learn.model import profile as shapes
 from jaxfuse._learn.model.blocks import Cluster, Factor, Process, blocks_for
 from jaxfuse._learn.model.circulant import Holes, mean_and_draw
-from jaxfuse._learn.model.profile import DAY, FEWEST_REPEATS, WEEK, YEAR, Profile, bridged
+from jaxfuse._learn.model.profile import DAY, FEWEST_REPEATS, WEEK, YEAR, Lattice, Profile, bridged
+from jaxfuse._learn.model.regression import fit_drivers
+from jaxfuse._learn.model.response import effect_at
 from jaxfuse._learn.model.whittle import NOISE_FLOOR, Mixture
 from jaxfuse._learn.table.sheet import Sheet, densest_run
 from jaxfuse._record.rises import rises_on_grid, samples_on_grid
@@ -25,20 +27,12 @@ _LEAST_GAIN = 0.5  # In log-likelihood, that each number of a factor must earn.
 _LEVEL_VARIANCE = 0.25  # Of a block that all but stands still, and frees a later table's level.
 
 
-class Lattice(NamedTuple):
-    """One column at even steps. A total or an increment has its amount in each step."""
-
-    clock: np.ndarray
-    values: np.ndarray  # NaN unless that one step was read.
-    span: np.ndarray  # Numbers the runs of steps of which only the sum was read; else -1.
-    guess: np.ndarray  # Complete, and true to the readings and the sums.
-
-
 class Trained(NamedTuple):
     profiles: list[Profile]
     clusters: list[Cluster]
     lattices: list[Lattice]
     periods: list[list[float]]  # For each column.
+    optimism: list[float]  # For each column, how far its inputs' weights flatter the errors.
 
 
 def lattice_step(sheet: Sheet) -> float:
@@ -56,6 +50,7 @@ def lattice_step(sheet: Sheet) -> float:
 def train(sheet: Sheet, step: float, periods: Sequence[float]) -> Trained:
     """`step` is an offset, and `periods` are the user's own, by the clock."""
     seconds, profiles, lattices, own = step * (sheet.tick or 1.0), [], [], []
+    optimism = [1.0] * len(sheet.kinds)
     for place, kind in enumerate(sheet.kinds):
         warp = shapes.choose_warp(sheet.values[:, place]) if kind == "sample" else None
         profile = Profile(0.0, (), 0.0, None, warp)
@@ -65,12 +60,17 @@ def train(sheet: Sheet, step: float, periods: Sequence[float]) -> Trained:
         largest = np.nanmax(np.abs(profile.warped(sheet.values[:, place])))
         if np.ptp(lattice.guess) > (0 if kind == "sample" else 1e-14 * largest):
             profile = _refit(profile._replace(size=1.0), lattice, seconds, own[-1])
+            if sheet.inputs.names:
+                profile, optimism[place] = fit_drivers(sheet, place, step, lattice, profile)
+            if profile.drivers:
+                lattice = _lay_out(sheet, place, step, profile)
+                profile = _refit(profile, lattice, seconds, own[-1])
             lattice = lattice._replace(guess=about_profile(lattice, profile))
         else:
             profile = profile._replace(level=float(np.median(lattice.guess)))
         profiles.append(profile)
         lattices.append(lattice)
-    trained = Trained(profiles, [], lattices, own)
+    trained = Trained(profiles, [], lattices, own, optimism)
     for places in _cluster(trained):
         summed = [sheet.kinds[place] != "sample" for place in places]
         trained.clusters.append(_train_cluster(trained, places, summed, seconds, periods))
@@ -78,14 +78,17 @@ def train(sheet: Sheet, step: float, periods: Sequence[float]) -> Trained:
 
 
 def _lay_out(sheet: Sheet, place: int, step: float, profile: Profile) -> Lattice:
+    """The column in its warped units, less the effect of its inputs."""
     position = (sheet.offsets - sheet.offsets[0]) / step
     count, is_sample = round(position[-1]) + 1, sheet.kinds[place] == "sample"
-    clock = sheet.clock(sheet.offsets[0] + step * (np.arange(count) - (0 if is_sample else 0.5)))
+    at = sheet.offsets[0] + step * np.arange(count)
+    clock = sheet.clock(at - (0 if is_sample else step / 2))
+    effect = effect_at(sheet, step, profile.drivers, at, clock)
     if is_sample:
-        values = profile.warped(samples_on_grid(position, sheet.values[:, place], count))
+        values = profile.warped(samples_on_grid(position, sheet.values[:, place], count)) - effect
         return Lattice(clock, values, np.full(count, -1), bridged(values))
     even, span = rises_on_grid(position, sheet.spans(place), count)
-    return Lattice(clock, np.where(span < 0, even, np.nan), span, bridged(even))
+    return Lattice(clock, np.where(span < 0, even - effect, np.nan), span, bridged(even - effect))
 
 
 def about_profile(lattice: Lattice, profile: Profile) -> np.ndarray:
@@ -154,7 +157,7 @@ def _train_cluster(
     """Fit the weights of some columns. Their profiles and guesses in `trained` are updated."""
     from scipy.fft import next_fast_len
 
-    profiles, _, lattices, periods = trained
+    profiles, lattices, periods = trained.profiles, trained.lattices, trained.periods
     read = sum(
         (~np.isnan(lattices[p].values) | (lattices[p].span >= 0)).astype(int) for p in places
     )

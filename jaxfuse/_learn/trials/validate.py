@@ -60,7 +60,8 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
         for place, column in enumerate(columns):
             if hidden[:, place].any() and column.habit.profile.size:
                 found[place].append(_evidence(column, sheet, place, hidden[:, place]))
-    return lesson._replace(habits=tuple(map(_judged, habits, found, _optimism(lesson, sheet))))
+    optimism = _optimism(lesson, sheet) * trained.optimism
+    return lesson._replace(habits=tuple(map(_judged, habits, found, optimism)))
 
 
 def _optimism(lesson: Lesson, sheet: Sheet) -> np.ndarray:
