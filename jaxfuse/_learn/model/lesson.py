@@ -7,6 +7,7 @@ from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Kind
 from jaxfuse._learn.model.blocks import Cluster
 from jaxfuse._learn.model.profile import Profile
+from jaxfuse._learn.table.screening import Screening
 from jaxfuse._learn.trials.bands import Calibration
 
 
@@ -35,8 +36,7 @@ class Habit(NamedTuple):
     rounding: float  # The spacing of the readings, if they lie on a grid.
     calibration: Calibration = Calibration()
     score: Scorecard | None = None
-    turn: float = 0.0  # For an angle, its full turn, such as 360.
-    codes: tuple[float, ...] = ()  # The error codes in the table that it was learned from.
+    screening: Screening | None = None  # None in a file of version 2, which screened nothing.
 
 
 @storable
@@ -48,7 +48,6 @@ class Lesson(NamedTuple):
     habits: tuple[Habit, ...]
     clusters: tuple[Cluster, ...]  # A constant column is in none.
     inputs: tuple[Hashable, ...] = ()  # All that were offered.
-    screens: bool = False  # Whether tables are screened, which a file of version 2 did not ask.
 
     @property
     def used_inputs(self) -> tuple[Hashable, ...]:

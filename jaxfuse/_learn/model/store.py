@@ -20,7 +20,7 @@ from jaxfuse._record.units import in_nanoseconds
 
 FORMAT, LEARNED_VERSION = "jaxfuse-model", 3
 # A file of version 2 lacks these keys, and their defaults make it fill as it always did.
-_SINCE_VERSION_3 = {"inputs", "screens", "turn", "codes", "drivers"}
+_SINCE_VERSION_3 = {"inputs", "screening", "drivers"}
 LARGEST_FILE = 64 * 2**20
 _CLUSTER_STATES = 128
 

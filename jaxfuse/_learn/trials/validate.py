@@ -35,8 +35,8 @@ class Hindsight(NamedTuple):
     misses: np.ndarray  # Errors of the readings or, for a total, of its rises.
 
 
-def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
-    """The lesson with each column's calibration and score."""
+def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np.inf) -> Lesson:
+    """The lesson with each column's calibration and score, for gaps up to the offset `longest`."""
     window = densest_run((~np.isnan(sheet.values)).sum(1), _MOST_ROWS)
     start, step = sheet.offsets[0], step_in(lesson, sheet)
     sheet = sheet.part(window.start, window.stop)
@@ -46,7 +46,7 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained) -> Lesson:
         habits.append(habit._replace(calibration=habit.calibration._replace(roughness=roughness)))
     found: list[list[Hindsight]] = [[] for _ in habits]
     cells, models = np.round((sheet.offsets - start) / step).astype(int), models_of(lesson)
-    for trial, hidden in enumerate(_hidden_sets(sheet, step) if models else ()):
+    for trial, hidden in enumerate(_hidden_sets(sheet, step, longest) if models else ()):
         report_stage(f"filling hidden stretches, trial {trial + 1} of {_TRIALS}")
         if not hidden.any():
             continue
@@ -73,31 +73,32 @@ def _optimism(lesson: Lesson, sheet: Sheet) -> np.ndarray:
     return ratios
 
 
-def _outages(sheet: Sheet, step: float) -> list[tuple[np.ndarray, np.ndarray]]:
+def _outages(sheet: Sheet, step: float, longest: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each column, the lengths of its gaps, and which columns share each of them."""
     gaps = [sheet.gaps(place) for place in range(len(sheet.names))]
-    longest, outages = np.ptp(sheet.offsets) / 8, []
+    most, outages = min(np.ptp(sheet.offsets) / 8, longest), []
     for place, (starts, ends) in enumerate(gaps):
         shared = np.zeros((len(starts), len(gaps)), bool)
         for other, (since, until) in enumerate(gaps):
             near = np.searchsorted(since, starts + step, "right") - 1
             shared[:, other] = np.append(until, -np.inf)[near] >= ends - step
         lengths = ends - starts - (0 if sheet.kinds[place] == "increment" else step)
+        lengths, shared = (x[lengths <= longest] for x in (lengths, shared))
         if len(lengths) < len(_USUAL_GAPS):
             usual = _USUAL_GAPS[:: 2 if len(lengths) else 1] * step
             alone = np.tile(np.arange(len(gaps)) == place, (len(usual), 1))
             lengths, shared = np.append(lengths, usual), np.vstack([shared, alone])
-        outages.append((np.maximum(np.minimum(lengths, longest), step), shared))
+        outages.append((np.maximum(np.minimum(lengths, most), step), shared))
     return outages
 
 
-def _hidden_sets(sheet: Sheet, step: float) -> list[np.ndarray]:
+def _hidden_sets(sheet: Sheet, step: float, longest: float) -> list[np.ndarray]:
     """The readings that each trial hides. The ends of a column stay.
 
     Copies of the real gaps are laid end to end and dealt to the trials in turn, so that a reading
     is hidden about once. A gap that columns share is followed by room for the others' copies of it.
     """
-    offsets, read, outages = sheet.offsets, ~np.isnan(sheet.values), _outages(sheet, step)
+    offsets, read, outages = sheet.offsets, ~np.isnan(sheet.values), _outages(sheet, step, longest)
     generator = np.random.default_rng(0)
     changes = np.zeros((_TRIALS, len(offsets) + 1, read.shape[1]), int)
     for lengths, shared in outages:
@@ -111,9 +112,9 @@ def _hidden_sets(sheet: Sheet, step: float) -> list[np.ndarray]:
     rank = read.cumsum(0)
     sets = (changes.cumsum(1)[:, :-1] > 0) & read & (rank > 1) & (rank < rank[-1:]) & ~sheet.resets
     for place, (lengths, _) in enumerate(outages):
-        rows, longest = np.flatnonzero(read[:, place]), lengths.max() + 1.01 * step
+        rows, widest = np.flatnonzero(read[:, place]), lengths.max() + 1.01 * step
         for hidden in sets:
-            hidden[rows, place] = _parted(offsets[rows], hidden[rows, place], longest)
+            hidden[rows, place] = _parted(offsets[rows], hidden[rows, place], widest)
     return list(sets)
 
 
