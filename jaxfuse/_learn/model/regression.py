@@ -144,7 +144,7 @@ def _unfitted(name: object, x: np.ndarray, strays: np.ndarray, period: float) ->
 def fit_drivers(
     sheet: Sheet, place: int, step: float, lattice: Lattice, profile: Profile
 ) -> tuple[Profile, float]:
-    """The profile with the inputs that help and the warp that suits them, and the fit's optimism."""
+    """The profile with the inputs that help and the warp that suits them, and its optimism."""
     known = ~np.isnan(lattice.values) | (lattice.span >= 0)
     window = densest_run(known, min(_MOST_STEPS, _MOST_CELLS // 128 // len(sheet.inputs.names)))
     cells = np.flatnonzero(known[window]) + window.start

@@ -125,7 +125,7 @@ def smooth_cluster(
 ) -> list[ChannelMoments]:
     """Each channel at the rows `at` of the mesh, by default all.
 
-    `readings` replace the tracks'. A caller that smooths often can build the cluster's `model` once.
+    `readings` replace the tracks'. A caller that smooths often can build the `model` once.
     """
     rows = record_rows(mesh, tracks)
     at = np.arange(len(mesh.times)) if at is None else at

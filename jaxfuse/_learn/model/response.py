@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfuse._learn.model.profile import DAY, YEAR, Driver, bridged, fit_waves
+from jaxfuse._learn.model.profile import DAY, YEAR, Driver, fit_waves
 from jaxfuse._learn.table.sheet import Sheet
 
 _BEYOND = 0.25  # An input is cut this far outside its range in learning, as a share of that.
@@ -35,7 +35,7 @@ def leaky(x: np.ndarray, steps: float, start: float) -> np.ndarray:
 def bridge(
     at: np.ndarray, rows: np.ndarray, values: np.ndarray, pole: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the variance `at` some rows of a unit AR(1) process that has `values` at `rows`."""
+    """The mean and variance `at` some rows of a unit AR(1) process with `values` at `rows`."""
     after, rows = np.searchsorted(rows, at, "right"), np.r_[-np.inf, rows, np.inf]
     values = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(1, 1)])
     p, q = pole ** (at - rows[after]), pole ** (rows[after + 1] - at)

@@ -3,6 +3,7 @@
 The keys are the fields of `Lesson` and of its parts, so renaming one needs a new version.
 """
 
+import contextlib
 import json
 import math
 import re
@@ -19,8 +20,6 @@ from jaxfuse._learn.trials.bands import LEVELS
 from jaxfuse._record.units import in_nanoseconds
 
 FORMAT, LEARNED_VERSION = "jaxfuse-model", 3
-# A file of version 2 lacks these keys, and their defaults make it fill as it always did.
-_SINCE_VERSION_3 = {"inputs", "screening", "drivers"}
 LARGEST_FILE = 64 * 2**20
 _CLUSTER_STATES = 128
 
@@ -37,7 +36,7 @@ def to_json(whole: dict[str, object]) -> str:
 
 
 def from_json(text: str) -> dict[str, Any]:
-    """The object in a model file of any version."""
+    """The object in a model file of any version. One of version 2 is brought up to date."""
     try:
         whole = json.loads(text, object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
@@ -58,7 +57,15 @@ def from_json(text: str) -> dict[str, Any]:
             f'"version" is {whole["version"]!r}, and this jaxfuse reads versions 1 to 3. Give it '
             "as a number without quotes or, for a later version, upgrade jaxfuse."
         )
-    return whole
+    return _from_version_2(whole) if whole["version"] == 2 else whole
+
+
+def _from_version_2(whole: dict[str, Any]) -> dict[str, Any]:
+    """With the keys of version 3, at values under which it fills as it always did."""
+    with contextlib.suppress(KeyError, TypeError):  # `lesson_from` says what a damaged file lacks.
+        for habit in whole["habits"]:
+            habit["screening"], habit["profile"]["drivers"] = None, []
+    return whole | {"version": LEARNED_VERSION, "inputs": []}
 
 
 def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
@@ -87,10 +94,9 @@ def _encoded(value: object) -> object:
 
 
 def lesson_from(whole: dict[str, Any]) -> Lesson:
-    """The lesson in an object of version 2 or 3, checked so that it cannot give a silent NaN."""
+    """The lesson in an object of version 3, checked so that it cannot give a silent NaN."""
     fields = {key: value for key, value in whole.items() if key not in ("format", "version")}
-    absent = _SINCE_VERSION_3 if whole["version"] == 2 else set()
-    lesson = typing.cast(Lesson, _decoded(Lesson, fields, "the file", absent))
+    lesson = typing.cast(Lesson, _decoded(Lesson, fields, "the file"))
     from jaxfuse._learn.table.intake import names_a_zone
 
     names = [habit.name for habit in lesson.habits]
@@ -154,21 +160,21 @@ def _require(holds: object, rule: str) -> None:
         raise ValueError(f"{rule}.")
 
 
-def _decoded(hint: object, value: object, where: str, absent: set[str]) -> object:
-    """A JSON value as the type `hint`. The keys `absent` take their defaults."""
+def _decoded(hint: object, value: object, where: str) -> object:
+    """A JSON value as the type `hint`."""
     origin, parts = typing.get_origin(hint), typing.get_args(hint)
     if origin is types.UnionType:
-        return None if value is None else _decoded(parts[0], value, where, absent)
+        return None if value is None else _decoded(parts[0], value, where)
     if origin is tuple or hint is np.ndarray:
         if not isinstance(value, list):
             raise ValueError(f"{where} must be a list.")
-        items = tuple(_decoded(parts[0] if parts else float, item, where, absent) for item in value)
+        items = tuple(_decoded(parts[0] if parts else float, item, where) for item in value)
         return items if parts else np.array(items, float)
     if isinstance(hint, type) and issubclass(hint, tuple):
-        hints = {k: v for k, v in typing.get_type_hints(hint).items() if k not in absent}
+        hints = typing.get_type_hints(hint)
         if not isinstance(value, dict) or set(value) != set(hints):
             raise ValueError(f"{where} must be an object with the keys {', '.join(hints)}.")
-        return hint(**{key: _decoded(hints[key], value[key], f'"{key}"', absent) for key in hints})
+        return hint(**{key: _decoded(hints[key], value[key], f'"{key}"') for key in hints})
     if hint is float and where in ('"low"', '"high"') and value in ("inf", "-inf"):
         return float(str(value))
     if hint is float and isinstance(value, int | float) and not isinstance(value, bool):
