@@ -43,18 +43,25 @@ class Elapsed:
     unit: float
 
     def to_times(self, name: str, entries: object) -> np.ndarray:
-        return nanoseconds(parse_like(self.origin, name, entries) - self.origin) / self.unit
+        entries, origin = parse_like(self.origin, name, entries), self.origin
+        try:
+            return nanoseconds(entries - origin) / self.unit
+        except (OverflowError, ValueError):  # pandas holds only 292 years of nanoseconds.
+            return nanoseconds(entries.as_unit("us") - origin.as_unit("us")) / self.unit
 
     def to_index(self, times: np.ndarray) -> pd.Index:
         span = times.astype(np.float64) * self.unit
         # Digits below this grain come from the rounding of float64, so they are dropped. The
         # result has the origin's resolution, or the first finer one that holds what is left.
         grain = 10 ** np.ceil(np.log10(max(1, _ROUNDING * np.abs(span).max(initial=0))))
-        grains, finest = np.round(span / grain), _TICKS[self.origin.unit]
+        origin = self.origin
+        if origin.unit == "ns" and np.abs(span).max(initial=0) >= 2.0**63:
+            origin = origin.as_unit("us")
+        grains, finest = np.round(span / grain), _TICKS[origin.unit]
         for unit, tick in _TICKS.items():
             if tick <= finest and not (grains % max(1, tick / grain)).any():
                 ticks = (grains / max(1, tick / grain)).astype(np.int64) * int(max(1, grain / tick))
-                return self.origin + pd.TimedeltaIndex(ticks.astype(f"m8[{unit}]"))
+                return origin + pd.TimedeltaIndex(ticks.astype(f"m8[{unit}]"))
         raise ValueError("times has NaN, which stands for no date.")
 
 

@@ -1,5 +1,6 @@
 """From the columns of a table to the arrays of a record."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._base import checks, containers
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice, Kind
 from jaxfuse._record import entries
@@ -55,16 +57,14 @@ def split_table(
     index, panel = frame.index, None
     if isinstance(index, pd.MultiIndex):
         layout = arrange_panel(index, time, discrete=kinds is None)
-        if driving is not None and kinds is None and not layout.present.all():
-            raise ValueError(
-                "inputs cannot have gaps, and some paths lack rows that others have. Put those "
-                "rows in, with their inputs and with NaN for their readings."
-            )
         index, panel = layout.times, layout.panel
         values = np.where(layout.present[..., None], values[layout.source], np.nan)
         driving = None if driving is None else driving[layout.source]
+        if driving is not None and kinds is None:  # A row that a path lacks is a gap in its inputs.
+            driving = namespace(driving).where(layout.present[..., None], driving, np.nan)
         arrays = {name: _by_path(name, array, layout) for name, array in arrays.items()}
     labels = make_labels(index, tuple(channels), kinds, unit, origin, panel)
+    labels = dataclasses.replace(labels, inputs=_input_names(inputs))
     times = labels.times.reshape(values.shape[:-1]) if panel and panel.lengths else labels.times
     return RecordParts(labels, kinds, values, None if kinds is None else times, driving, arrays)
 
@@ -91,6 +91,14 @@ def _input_columns(inputs: object, frame: pd.DataFrame, values: np.ndarray) -> H
     elif isinstance(inputs, pd.Series | pd.DataFrame):
         _require_same_index("inputs", inputs, frame)
     return entries.shaped_inputs(inputs, values.shape)
+
+
+def _input_names(inputs: object) -> tuple[Hashable, ...] | None:
+    if isinstance(inputs, pd.DataFrame):
+        return tuple(inputs.columns)
+    listed = inputs if isinstance(inputs, list | tuple) else [inputs]
+    names = tuple(x if isinstance(x, str) else getattr(x, "name", None) for x in listed)
+    return None if None in names else names
 
 
 def _names_in(given: object) -> list[Hashable]:

@@ -1,12 +1,14 @@
 """Check a record's arrays against its values, and give them the shapes that it keeps."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import cast, get_args
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfuse._base import checks
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.faults import MAX_ROWS
 from jaxfuse._base.types import HostOrDevice, Kind
 
@@ -66,8 +68,34 @@ def shaped_inputs(inputs: object, shape: tuple[int, ...]) -> HostOrDevice:
             f"inputs has shape {inputs.shape}, but values has {shape}. Give it the shape "
             f"(..., {shape[-2]}, k): one entry a row."
         )
-    checks.require_finite("inputs", inputs, "Inputs cannot have gaps: fill them first.")
     return _with_all_paths(inputs, shape, 2)
+
+
+def bridged(inputs: HostOrDevice, times: HostOrDevice | None, bridge: object) -> HostOrDevice:
+    """The inputs with their gaps closed as the argument `bridge` says."""
+    xp = namespace(inputs, times)
+    gaps, rows = xp.isnan(inputs), xp.arange(inputs.shape[-2])[:, None]
+    if isinstance(inputs, np.ndarray):
+        checks.refuse("inputs", np.isinf(inputs), "is infinite. Give it finite values.")
+    if isinstance(bridge, Real) and not isinstance(bridge, bool):
+        inputs = xp.where(gaps, float(bridge), inputs)
+    elif bridge is not None:
+        checks.require_word("bridge", bridge, ("linear", "previous"))
+        t = rows if times is None else times[..., None]
+        t, gaps, inputs = xp.broadcast_arrays(t, gaps, inputs)
+        last = len(rows) - 1
+        before = xp.maximum.accumulate(xp.where(gaps, -1, rows), axis=-2)
+        after = xp.minimum.accumulate(xp.where(gaps, last + 1, rows)[..., ::-1, :], axis=-2)
+        after = after[..., ::-1, :]
+        before = xp.where(before < 0, xp.minimum(after, last), before)
+        after = xp.where((after > last) | (bridge == "previous"), before, after)
+        (t0, t1), (u0, u1) = (
+            [xp.take_along_axis(x, k, -2) for k in (before, after)] for x in (t, inputs)
+        )
+        inputs = u0 + (u1 - u0) * ((t - t0) / xp.where(t1 > t0, t1 - t0, xp.inf))
+    advice = "Say how to close its gaps: bridge='linear', bridge='previous' or a number."
+    checks.require_finite("inputs", inputs, advice if bridge is None else "Give it some finite values.")
+    return inputs
 
 
 def _with_all_paths(array: HostOrDevice, shape: tuple[int, ...], rank: int) -> HostOrDevice:

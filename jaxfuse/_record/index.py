@@ -57,8 +57,10 @@ def readings_of(index: pd.Index) -> list[pd.Index]:
     if isinstance(index, DatedIndex):
         return [index]
     if index.dtype.kind in "iuf":
-        swapped = isinstance(index.dtype, np.dtype) and not index.dtype.isnative
-        return [pd.Index(containers.native(index.to_numpy())) if swapped else index]
+        if isinstance(index.dtype, np.dtype) and not index.dtype.isnative:
+            index = pd.Index(containers.native(index.to_numpy()))
+        is_small = index.dtype.kind != "f" and index.dtype.itemsize < 8 and not index.hasnans
+        return [index.astype(np.int64) if is_small else index]  # Its differences would wrap round.
     if isinstance(index, pd.IntervalIndex):
         return []
     entries = [x.decode(errors="replace") if isinstance(x, bytes) else x for x in index.to_list()]

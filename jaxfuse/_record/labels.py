@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from jaxfuse._base.errors import reworded
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
@@ -40,6 +41,7 @@ class Labels:
     discrete: bool
     floating: bool  # Whether the times count from this record's own first date.
     panel: PanelKeys | None = None
+    inputs: tuple[Hashable, ...] | None = None  # Their names, if all have one.
 
     def __hash__(self) -> int:
         return hash((len(self.index), self.columns, self.discrete))
@@ -56,7 +58,8 @@ class Labels:
         return f"Labels({self.index[0]} to {self.index[-1]}, columns={list(self.columns)})"
 
     def _settings(self) -> tuple[object, ...]:
-        return repr(self.columns), self.index.dtype, self.axis, self.discrete, self.floating
+        names = repr((self.columns, self.inputs))
+        return names, self.index.dtype, self.axis, self.discrete, self.floating
 
     def outline(self) -> Outline:
         """What the next piece of a stream, or another record of a batch, must agree with."""
@@ -71,6 +74,8 @@ class Labels:
         if index.freq is not None and not isinstance(index, pd.PeriodIndex):
             if isinstance(index, pd.TimedeltaIndex) or is_by_the_clock(index.freq):
                 due = _in_seconds(last + index.freq)
+            elif isinstance(axis, axes.Elapsed):
+                due = _in_seconds(axis.to_index(np.array([len(index)]))[0])
             else:  # Adding a day would add 24 hours in pandas 2, even where the clocks change.
                 due = _in_seconds(axes.Calendar(last, index.freq).to_index(np.ones(1))[0])
         return Outline(columns, None, None, _in_seconds(first), _in_seconds(last), due)
@@ -179,10 +184,12 @@ def _elapsed_axis(index: pd.Index, unit: object, origin: object) -> axes.Elapsed
         given = axes.parse_like(start, "origin", origin)
         if len(given) != 1:
             raise ValueError(f"origin has {len(given)} entries. Give one.")
-        start = start + (given[0] - start)  # Requested the finer of the two resolutions.
+        finer = min(start.unit, given.unit, key=units.NANOSECONDS.__getitem__)
+        start = given[0].as_unit(finer)
     if unit is None:
         raise ValueError(
             "time_unit must say how long one unit of the model's time is, such as 's', 'min', 'h', "
             "'D' or '365.25D'. For a DiscreteModel, leave it and kind out."
         )
-    return axes.Elapsed(start, units.in_nanoseconds("time_unit", unit))
+    with reworded(after=" For one step a row, leave kind and time_unit out."):
+        return axes.Elapsed(start, units.in_nanoseconds("time_unit", unit))

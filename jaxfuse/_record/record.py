@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import equinox as eqx
 import jax
@@ -36,6 +36,8 @@ if TYPE_CHECKING:
 
     from jaxfuse._record.labels import Labels
 
+Bridge: TypeAlias = Literal["linear", "previous"] | float
+
 
 class Record(eqx.Module):
     """Readings of m channels at N rows, for one path or many.
@@ -57,6 +59,9 @@ class Record(eqx.Module):
         hold: whether inputs are constant (`"zero"`) or `"linear"` between rows.
         reset: True marks a reading of a total that starts a new baseline, as after a meter is
             replaced. On a missing entry it applies to the next reading.
+        bridge: how to close gaps in the inputs: with a straight line in time (`"linear"`), with the
+            `"previous"` value, or with a number such as 0. The first two carry the nearest value to
+            each end. The result is then taken as known, so the error bars do not widen for it.
 
     Attributes:
         values: `(..., N, m)`, with NaN at the gaps.
@@ -94,6 +99,7 @@ class Record(eqx.Module):
         inputs: Numbers | None = None,
         hold: Hold = "zero",
         reset: Flags | None = None,
+        bridge: Bridge | None = None,
     ) -> None:
         given = checks.numbers("values", values, keep_whole=True)
         one_channel = given.ndim == 1
@@ -105,10 +111,12 @@ class Record(eqx.Module):
         checks.require_word("hold", hold, ("zero", "linear"))
         if hold == "linear" and inputs is None:
             raise ValueError("hold='linear' has no effect without inputs. Pass inputs, or drop it.")
-        self.hold = hold
-        self.inputs = (
-            None if inputs is None else checks.to_jax(entries.shaped_inputs(inputs, shape))
-        )
+        if bridge is not None and inputs is None:
+            raise ValueError("bridge has no effect without inputs. Pass inputs, or drop it.")
+        self.hold, self.inputs = hold, None
+        if inputs is not None:
+            whole = entries.bridged(entries.shaped_inputs(inputs, shape), self.times, bridge)
+            self.inputs = checks.to_jax(whole)
         self.sharding, self.labels = path_sharding(readings), None
 
         if observed is not None:
@@ -146,6 +154,7 @@ class Record(eqx.Module):
         hold: Hold = "zero",
         reset: ByColumn[Flags] | None = None,
         time: Hashable | None = None,
+        bridge: Bridge | None = None,
     ) -> "Record":
         """The record of a table, whose labels pass on to `to_pandas` and to figures.
 
@@ -165,6 +174,7 @@ class Record(eqx.Module):
             reset: in any of the forms that `observed` takes.
             time: the column, level or dimension that holds the times. It is not needed where the
                 index has them, or where just one column, level or dimension holds dates.
+            bridge: as for `Record`.
 
         Returns:
             A record with the table's labels.
@@ -186,6 +196,7 @@ class Record(eqx.Module):
             kind=parts.kinds,
             inputs=parts.inputs,
             hold=hold,
+            bridge=bridge,
             **parts.per_entry,
         )
         return record.labelled(parts.labels)

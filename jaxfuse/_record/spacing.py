@@ -43,7 +43,12 @@ def _by_the_clock(index: pd.Index) -> axes.Elapsed:
 def _calendar_of(index: pd.DatetimeIndex) -> axes.Calendar | None:
     """The calendar whose dates are exactly these, if there is one."""
     if index.freq is not None:
-        return None if is_by_the_clock(index.freq) else axes.Calendar(index[0], index.freq)
+        if is_by_the_clock(index.freq):
+            return None
+        # In pandas 2, days keep their frequency through tz_convert, but not their local clock.
+        calendar = axes.Calendar(index[0], index.freq)
+        if index.tz is None or np.array_equal(calendar.rows_of(index), np.arange(len(index))):
+            return calendar
     local = index.tz_localize(None)
     days = local.normalize()
     if len(index) > 1 and days.is_unique:

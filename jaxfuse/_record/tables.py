@@ -32,14 +32,14 @@ def make_table(
         raise ValueError(f"Two columns would be called {twice[0]!r}. Pass other names=.")
     times = np.broadcast_to(np.asarray(times), columns[0][1].shape)
     values = np.stack([column.ravel() for _, column in columns], -1)
-    table = pd.DataFrame(values, _table_index(times, labels), pd.Index(names, tupleize_cols=False))
+    table = pd.DataFrame(values, table_index(times, labels), pd.Index(names, tupleize_cols=False))
     if labels and labels.panel and labels.panel.lengths and labels.are_own(times.ravel()):
         unpadded = np.arange(times.shape[-1]) < np.array(labels.panel.lengths)[:, None]
         return table.loc[unpadded.ravel()]
     return table
 
 
-def _table_index(times: np.ndarray, labels: Labels | None) -> pd.Index:
+def table_index(times: np.ndarray, labels: Labels | None) -> pd.Index:
     """The times, with a level for each axis of paths, or with the other levels of a panel."""
     *paths, rows = times.shape
     by_path = times.reshape(-1, rows)

@@ -199,7 +199,7 @@ def test_the_paths_of_a_discrete_panel_share_their_rows():
     np.testing.assert_array_equal(record.values[..., 0], [[0, np.nan, 1], [np.nan, 2, 3]])
     assert record.error[record.observed].tolist() == [1, 2, 3, 4]
     assert table_of(record).index[1] == ("a", "x", 20)
-    with pytest.raises(ValueError, match="some paths lack rows"):
+    with pytest.raises(ValueError, match="bridge="):
         jf.Record.from_pandas(frame, inputs="sd")
 
 
@@ -243,3 +243,27 @@ def test_the_frequency_of_monthly_data_is_no_time_unit():
     months = pd.date_range("2024-01-01", periods=3, freq="MS")
     with pytest.raises(ValueError, match="time_unit.*calendar unit"):
         record_of(months, kind="sample", time_unit=months.freqstr)
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int16", "Int16"])
+def test_a_small_integer_index_does_not_wrap(dtype):
+    index = pd.Index(np.linspace(-1, 1, 41).round(2) * (100 if dtype == "int8" else 20000)).round()
+    readings = np.where(np.arange(41) == 35, np.nan, np.sin(np.arange(41)))
+    small, large = (jf.fill(pd.Series(readings, index.astype(x))).filled for x in (dtype, "int64"))
+    np.testing.assert_array_equal(small, large)
+
+
+def test_nanoseconds_over_three_centuries():
+    index = pd.date_range("1700", "2020", freq="YS", unit="ns")
+    record = jf.Record.from_pandas(pd.Series(1.0, index), kind="sample", time_unit="D")
+    days = [(time.date() - index[0].date()).days for time in index]
+    assert record.times.tolist() == days
+    assert record.labels.to_index(np.array(days[1:], float)).tolist() == index[1:].tolist()
+
+
+def test_days_that_were_converted_from_utc_last_24_hours():
+    index = pd.date_range("2024-03-25", periods=12, freq="D", tz="UTC").tz_convert("Europe/Berlin")
+    labels = jf.Record.from_pandas(pd.Series(1.0, index[:10])).labels
+    assert labels.to_index(np.arange(12)).tolist() == index.tolist()
+    assert labels.to_times(index[8:]).tolist() == [8, 9, 10, 11]
+    assert labels.outline().due in (None, index[10].timestamp())  # pandas 3 drops the frequency.
