@@ -63,7 +63,7 @@ def fill_file(arguments: argparse.Namespace) -> None:
         later |= dict(zip(fills, (*answer[:3], suspect.astype(int)), strict=True))
     image = arguments.plot and _picture(arguments, logged._replace(sheet=sheet), found)
     table = {name: column[rows] for name, column in (first | later).items()}
-    times = logged.file.times[logged.file.rows] if grid is None else grid
+    times = logged.file.table.index[logged.file.rows] if grid is None else grid
     flags.write(arguments.output, csv_chunks(times, table))
     if image:
         flags.write(arguments.plot, [image])

@@ -80,6 +80,7 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=("point", "comma"), help="the decimal mark")
     add("--missing", action="append", metavar="TEXT", help="another spelling of a missing reading")
     add("--keep-extremes", action="store_true", help="values such as 9999 are real readings")
+    add("--keep-flagged", action="store_true", help="believe readings that their status rejects")
     add("--extra-cells", action="store_true", help="ignore cells beyond the header's last name")
 
 
@@ -95,7 +96,7 @@ def require_columns(parser: argparse.ArgumentParser, arguments: argparse.Namespa
 
 def read_options(arguments: argparse.Namespace) -> ReadOptions:
     """What the flags of `add_table_flags` say to the reader."""
-    given = {name: getattr(arguments, name) for name in ReadOptions._fields}
+    given = {name: getattr(arguments, name, None) for name in ReadOptions._fields}
     return ReadOptions(**{name: value for name, value in given.items() if value is not None})
 
 

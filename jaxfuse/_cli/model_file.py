@@ -44,7 +44,7 @@ def load(path: str) -> ModelFile | Lesson:
         if not encoding.startswith("UTF"):
             raise ValueError("it is not Unicode, which JSON must be. Save it as UTF-8.")
         whole = store.from_json(text)
-        if whole["version"] == store.LEARNED_VERSION:
+        if whole["version"] != 1:
             return store.lesson_from(whole)
         if len(text) > limits.MODEL_BYTES:
             raise ValueError(

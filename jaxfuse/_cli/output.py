@@ -28,6 +28,8 @@ def as_text(name: str) -> str:
 
 def iso(times: pd.Index) -> pd.Index:
     """Dates in ISO form, all to the same precision. Numbers stay as they are."""
+    if isinstance(times, pd.TimedeltaIndex):  # Like any clock with no date.
+        times = pd.Timestamp(0).as_unit("us") + times
     if not isinstance(times, pd.DatetimeIndex):
         return times
     precision = "microseconds" if (times.as_unit("us").asi8 % 10**6).any() else "seconds"

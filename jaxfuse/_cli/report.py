@@ -33,9 +33,9 @@ def warn(text: str) -> None:
 
 def on_file(arguments: argparse.Namespace, logged: Logged) -> None:
     file, sheet = logged.file, logged.sheet
-    first, last = iso(file.times[[0, -1]])
+    first, last = iso(file.table.index[[0, -1]])
     say(f"Read {arguments.file}: {len(file.rows):,} rows, from {first} to {last}")
-    detail(*file.notes, f"the usual step is {sheet.say(sheet.usual_step)}")
+    detail(*file.table.attrs["notes"], f"the usual step is {sheet.say(sheet.usual_step)}")
     if set(sheet.kinds) != {"sample"}:
         detail(f"rates are per {_unit_name(logged.unit)}")
     for place, kind in enumerate(sheet.kinds):

@@ -26,21 +26,25 @@ class Logged(NamedTuple):
 def read_logged(arguments: argparse.Namespace, time_unit: str | None = None) -> Logged:
     """`time_unit` is what numeric times count, unless a flag says otherwise."""
     file = read_readings(arguments.file, arguments.columns, flags.read_options(arguments))
-    names = tuple(column.name for column in file.columns)
-    kinds = cast(tuple[Kind, ...], tuple(column.kind for column in file.columns))
-    unit = arguments.time_unit or (time_unit if file.times.dtype.kind != "M" else "h")
+    table = file.table
+    names = tuple(table.columns)
+    kinds = cast(tuple[Kind, ...], tuple(column.kind for column in arguments.columns))
+    unit = arguments.time_unit or (time_unit if table.index.dtype == float else "h")
+    falls = (table.ffill().diff() < 0).to_numpy() & [kind == "total" for kind in kinds]
     sheet = make_sheet(
-        file.times,
+        table.index,
         names,
         kinds,
-        file.values,
-        file.resets,
+        table.to_numpy(),
+        falls & (arguments.falls == "reset"),
         unit,
         arguments.interval,
         interval_name="--interval",
     )
     if sheet.offsets[0] < 0 and not arguments.interval:
-        file.notes.append(f"took the first increment to cover {sheet.say(sheet.usual_step)}")
+        table.attrs["notes"].append(
+            f"took the first increment to cover {sheet.say(sheet.usual_step)}"
+        )
     lifted = arguments.falls == "allow"
     bounds = {
         name: None for name, kind in zip(names, kinds, strict=True) if lifted and kind == "total"

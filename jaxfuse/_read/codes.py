@@ -104,5 +104,5 @@ def _question_extremes(
         if rows.sum() > 1:
             advice = f"Pass {flag} if it stands for no reading, or --keep-extremes if it is real."
             refuse_cells(cells, rows, f"is {span}. {advice}")
-        line = values.index[rows][0]
+        line = int(values.index[rows][0])
         notes.append(f"{cells.name!r}: kept {value:.15g} in line {line}, {span} ({flag} drops it)")

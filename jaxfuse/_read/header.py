@@ -4,11 +4,12 @@ import difflib
 from collections.abc import Callable
 from typing import NamedTuple
 
+import pandas as pd
+
+from jaxfuse._read.containers import Source
 from jaxfuse._read.names import places_called, places_starting
 from jaxfuse._read.numbers import marks_of
-from jaxfuse._read.rows import (
-    Row,
-)
+from jaxfuse._read.rows import Row
 from jaxfuse._read.times.stamps import is_stamp_or_clock
 
 
@@ -20,7 +21,7 @@ class Header(NamedTuple):
     names: list[str]
     sample: list[Row]  # The first rows of data.
     above: list[Row]  # Everything before them, the header included.
-    typed: bool  # As in `TableText`.
+    source: Source
 
     def find(self, name: str, readings: bool = False) -> int:
         """The place of the column with this name, number, or start of a name."""
@@ -67,9 +68,20 @@ class Header(NamedTuple):
         """Whether most of the first rows have a cell in this column that passes the test."""
         return sum(map(test, self.sample_of(place))) > len(self.sample) / 2
 
+    def column(self, cells: pd.DataFrame, place: int) -> pd.Series:
+        """One column of a table's cells, under its name."""
+        return cells.loc[:, place].rename(self.name_of(place))
+
+    def typed(self, place: int, lines: pd.Index) -> pd.Series:
+        """A column's cells in their own types. In a file of text, they are all None."""
+        grid = self.source.grid
+        if grid is None or place not in grid:
+            return pd.Series(None, lines, object)
+        return grid.loc[lines, place].infer_objects()
+
     def decimal_hints(self) -> tuple[str, str]:
         """For a column that leaves it open: the likely decimal mark, and one that raises doubt."""
-        if self.typed:
+        if not self.source.text:
             return ".", ","
         cells = {cell for row in self.sample for cell in row.cells if "." in cell or "," in cell}
         shown = {"".join(marks_of(cell)) for cell in cells} & set(".,")

@@ -5,7 +5,7 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 
-from jaxfuse._read.containers import TableText
+from jaxfuse._read.containers import Source
 from jaxfuse._read.header import Header
 from jaxfuse._read.names import loose, names_time, part_named, places_called, places_starting
 from jaxfuse._read.numbers import is_no_reading, is_number
@@ -20,6 +20,7 @@ from jaxfuse._read.rows import (
 )
 from jaxfuse._read.times.stamps import is_clock_cell, is_stamp_cell, is_stamp_or_clock
 from jaxfuse._read.times.zones import is_zone
+from jaxfuse._read.typed import texts_of
 
 _SEARCHED_ROWS = 2000
 _SEARCHED_CHARACTERS = 2**22
@@ -29,10 +30,11 @@ _HEADER_ROWS = 6  # The most rows of names, units and formats that stand togethe
 _SEVERAL_CELLS = re.compile(r'[;\t|]|^,|,$|[\d"],[\d"]|^[-+\d.:/ ]+ [-+]?\d+$')
 
 
-def find_header(source: TableText, wanted: Sequence[str]) -> Header:
+def find_header(source: Source, wanted: Sequence[str]) -> Header:
     """The row that has the wanted names or, failing that, the one that looks most like a header."""
-    start = source.text[:_SEARCHED_CHARACTERS]
-    tables = {mark: _first_rows(start, mark) for mark in ("," if source.typed else SEPARATORS)}
+    tables = {mark: _first_rows(source, mark) for mark in (SEPARATORS if source.text else ",")}
+    if source.names is not None:
+        return _header(source, ",", [Row(1, source.names), *tables[","]], 0, named=True)
     scores = {mark: _cleanness(rows) for mark, rows in tables.items()}
     # Spaces part any table in some way, so they come after the separators that part it well.
     marks = sorted(tables, key=lambda mark: (scores[mark] <= 0, mark == " ", -scores[mark]))
@@ -40,24 +42,31 @@ def find_header(source: TableText, wanted: Sequence[str]) -> Header:
         marks.remove(" ")
     for mark in sorted(marks, key=lambda mark: mark == " "):
         rows = tables[mark]
-        if (place := _by_names(rows, wanted)) >= 0:
+        if wanted and (place := _by_names(rows, wanted)) >= 0:
+            if mark == " " and _by_shape(rows) == [place + 1]:  # The upper halves of the names.
+                place += not _has_time_name(rows[place].cells)
             is_as_wide = _usual_width(rows[place + 1 :]) == len(rows[place].cells)
             if scores[mark] > 0 or scores[marks[0]] <= 0 or is_as_wide:
-                return _header(source, mark, rows, place, named=True)
+                return _stacked(_header(source, mark, rows, place, named=True), wanted)
     for mark in marks:
         if run := _longest_run(tables[mark]):
             above = _by_shape(tables[mark])
             place = above[0] if above else run[0] - 1
-            return _header(source, mark, tables[mark], place, named=bool(above))
+            return _stacked(_header(source, mark, tables[mark], place, bool(above)), wanted)
     raise ValueError(
         "found no table. It needs rows with a time and a reading, separated by commas, "
         "semicolons, tabs or spaces."
     )
 
 
-def _first_rows(text: str, separator: str) -> list[Row]:
+def _first_rows(source: Source, separator: str) -> list[Row]:
     rows: list[Row] = []
-    found = (Row(line, trimmed(cells)) for line, cells in raw_rows(text, separator))
+    raw = raw_rows(source.text[:_SEARCHED_CHARACTERS], separator)
+    if source.grid is not None:
+        start = source.grid.dropna(how="all").iloc[:_SEARCHED_ROWS]
+        columns = (texts_of(column) for _, column in start.items())
+        raw = zip(start.index, zip(*columns, strict=True), strict=True)
+    found = (Row(line, trimmed(cells)) for line, cells in raw)
     # An error may come of the wrong separator. If not, reading the body meets it again.
     with contextlib.suppress(ValueError):
         rows.extend(itertools.islice((row for row in found if row.cells), _SEARCHED_ROWS))
@@ -131,7 +140,8 @@ def _by_names(rows: list[Row], wanted: Sequence[str]) -> int:
     guess = _by_shape(rows)
     if whole >= 0 and (not all(map(str.isdecimal, wanted)) or [whole] == guess):
         return whole
-    return partial if guess in ([], [partial]) and not wanted[0].isdecimal() else -1
+    heads_data = partial >= 0 and _by_shape(rows[partial:]) == [0]
+    return partial if (heads_data or guess in ([], [partial])) and not wanted[0].isdecimal() else -1
 
 
 def _longest_run(rows: list[Row]) -> list[int]:
@@ -164,7 +174,10 @@ def _by_shape(rows: list[Row]) -> list[int]:
     def merit(place: int) -> tuple[bool, bool, bool, bool, int, int]:
         cells = [cell for cell in rows[place].cells if cell != "#"]
         timed, remark = _has_time_name(cells), is_comment(rows[place].cells)
-        fits = len(cells) == width or (len(cells) > width and not remark)
+        fits = len(cells) == width or (len(cells) > width > 2 * count_values(cells) and not remark)
+        # Only its words can make a header of a row that a title or a count parts from the data.
+        between = (row.cells for row in rows[place + 1 : run[0]] if not is_comment(row.cells))
+        fits &= timed or not any(len(x) == 1 and re.search(r"\w", x[0]) for x in between)
         filled = min(sum(map(bool, cells)), width)
         # Of rows that name a time, the first has the names and the later ones their units.
         return fits and timed, fits, timed, not remark, filled, -place if timed else place
@@ -174,13 +187,13 @@ def _by_shape(rows: list[Row]) -> list[int]:
     return [] if best is None or not any(merit(best)[:3]) else [best]
 
 
-def _header(source: TableText, separator: str, rows: list[Row], place: int, named: bool) -> Header:
+def _header(source: Source, separator: str, rows: list[Row], place: int, named: bool) -> Header:
     below = [row for row in rows[place + 1 :] if not is_comment(row.cells)]
     sample = [row for row in below if count_values(row.cells)][:_SAMPLE_ROWS]
     if not sample and len(rows) < _SEARCHED_ROWS:
         raise ValueError(f"there are no rows of data under the header in line {rows[place].line}.")
     above = [row for row in rows if not sample or row.line < sample[0].line]
-    header = Header(separator, 0, [], sample, above, source.typed)
+    header = Header(separator, 0, [], sample, above, source)
     if not named:
         return header._replace(names=[""] * max(len(row.cells) for row in sample))
     line, names = rows[place]
@@ -188,13 +201,40 @@ def _header(source: TableText, separator: str, rows: list[Row], place: int, name
     if separator == " ":
         names = _spaced_names(source.text.split("\n", line)[line - 1], names, width)
     header = header._replace(line=line, names=names)
-    if width <= len(names):
+    if width <= len(names) or not source.text:
         return header
     # R writes the rows' numbers in quotes, and no name over them.
     first = source.text.split("\n", sample[0].line)[sample[0].line - 1]
     if width == len(names) + 1 and re.match(r'"\d+"', first) and first.count('"') < 2 * width:
         return header._replace(names=["", *names])
     return header._replace(names=_aligned(header))
+
+
+def _stacked(header: Header, wanted: Sequence[str]) -> Header:
+    """Join names that run over two lines, if one line alone does not tell the columns apart."""
+
+    def suffice(names: list[str]) -> bool:
+        found = (places_called(names, name) or places_starting(names, name) for name in sought)
+        return all(len(places) == 1 for places in found)
+
+    def cells_over(row: Row) -> list[str]:
+        if header.separator != " ":
+            return row.cells
+        lines = header.source.text.split("\n", header.line + 1)
+        own, other = (list(re.finditer(r"\S+", lines[k - 1])) for k in (header.line, row.line))
+        over = [[b[0] for b in other if b.start() < a.end() and a.start() < b.end()] for a in own]
+        return [" ".join(words) for words in over] if len(own) == len(header.names) else []
+
+    sought = [name for name in wanted if not name.isdecimal()]
+    repeated = [name for name in header.names if name and header.names.count(name) > 1]
+    if not header.line or (suffice(header.names) if wanted else not repeated):
+        return header
+    for row in (row for row in header.above if abs(row.line - header.line) == 1):
+        pairs = itertools.zip_longest(header.names, cells_over(row), fillvalue="")
+        names = [" ".join(pair[:: row.line - header.line]).strip() for pair in pairs]
+        if len(row.cells) > 1 and (suffice(names) if wanted else len(set(names)) == len(names)):
+            return header._replace(names=names)
+    return header
 
 
 def _spaced_names(content: str, words: list[str], width: int) -> list[str]:

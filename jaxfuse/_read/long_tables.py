@@ -16,7 +16,7 @@ from jaxfuse._read.rows import is_value
 _SERIES_WORD = re.compile(
     "entity|sensor(id)?|station|stn|site|device(id)?|param(eter)?|variable|metric|measurement|field"
     "|tag(name)?|channel|meter|series|topic|node|mote(id)?|location|room|pollutant|element|fuel"
-    "|commodity|register|obis|serial|messstelle|characteristic"
+    "|commodity|register|obis|serial|messstelle|characteristic|nmi"
 )
 # The same for columns that may also say something else, such as how a reading was taken.
 _LABEL_WORD = re.compile("id|name|type|units?|code|key|item|source|no|nr|number")
@@ -27,34 +27,15 @@ _REMARK_WORD = re.compile(
 )
 # What the column of values may be called, with the likeliest first.
 _VALUE_NAMES = (
-    *(
-        "value",
-        "state",
-        "val",
-        "reading",
-        "result",
-        "wert",
-        "messwert",
-        "valeur",
-        "valor",
-        "waarde",
-    ),
-    *(
-        "measurement",
-        "resultmeasurevalue",
-        "datavalue",
-        "amount",
-        "quantity",
-        "usage",
-        "consumption",
-    ),
+    "value state val reading result wert messwert valeur valor waarde measurement "
+    "resultmeasurevalue datavalue amount quantity usage consumption"
 )
 # Labels that describe a reading or its time, whatever their column is called.
 _REMARK = re.compile(
     r"(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?|[ap]m|day|night|on|off|true|false|yes|no"
     r"|actual|estimated?|measured|manual|auto(matic)?|good|bad|ok|(in)?valid|(off.?)?peak|ht|nt|"
 )
-_ID_WORD = re.compile("id|no|nr|number|code|station|stn|site|node|mote|channel|serial|.*[^r]id")
+_ID_WORD = re.compile("id|no|nr|number|code|station|stn|site|node|mote|channel|serial|nmi|.*[^r]id")
 _MOST_LABELS = 30  # Columns of a table that are searched for labels.
 _LISTED = 8
 
@@ -82,7 +63,7 @@ def label_columns(header: Header, taken: Sequence[int]) -> list[int]:
 def value_columns(header: Header, taken: Sequence[int]) -> list[int]:
     """The columns that might hold a long table's values: just one, if that is clear."""
     free = [place for place in range(len(header.names)) if place not in taken]
-    for known in _VALUE_NAMES:
+    for known in _VALUE_NAMES.split():
         if named := [k for k in free if re.sub(r"[(\[].*", "", loose(header.names[k])) == known]:
             return named
     labels = label_columns(header, taken)
@@ -167,7 +148,8 @@ def check_one_series(
             raise ValueError(
                 f"column {values.name!r} holds {len(distinct)} series, which {name!r} tells apart: "
                 f"{say_labels(cells)}. Pick one with {where_flag(header, place, cells)}{by_name}. "
-                "To join some, give --where for each."
+                f"To join some, give --where for each. To take each alone, pass --by "
+                f"{shlex.quote(header.flag_value(place))}."
             )
 
 

@@ -11,11 +11,12 @@ from jaxfuse._read.shapes import plain_text, shapes_of
 from jaxfuse._read.text import DAMAGE
 
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
+_ADVICE = "Correct it, or pass it to --missing if it stands for no reading."
 _LARGEST = 1e100  # The square of a reading must not overflow.
 _NO_READING = re.compile(
     r"[-–—?.*_/]*|[-+]?[qs]?nan[qs]?(\(\w*\))?|n[./]?[ad]\.?|<na>|nat|\(?null\)?|none|nil|missing"
     r"|no ?(data|value|reading)|\\n|k\.a\.|mm?|unavailable|unknown|undefined|not available|offline"
-    r"|#(n/?a|nv|value!|wert!|div/0!|num!|zahl!|ref!|null!|name\?)"
+    r"|#(n/?a|n/d|nv|[^\W\d][\w/]*[!?]|¡[\w/]*!)|#{3,}|err:\d+"  # A spreadsheet's errors.
     rf"|[-+]?1[.,]#[a-z]*\d*(e[-+]\d+)?|.*{DAMAGE}.*"  # 1.#QNAN is how Microsoft's C prints NaN.
 )
 _GROUPING = re.compile(r"[ '’](?<=\d.)(?=\d{3}(?!\d))")
@@ -55,19 +56,37 @@ def is_no_reading(cell: str) -> bool:
 
 
 def parse_numbers(
-    cells: pd.Series, decimal: str | None, hints: tuple[str, str], missing: Sequence[str] = ()
+    cells: pd.Series,
+    typed: pd.Series,
+    decimal: str | None,
+    hints: tuple[str, str],
+    missing: Sequence[str] = (),
 ) -> pd.Series:
-    """Floats, with NaN for a missing reading.
+    """Floats, with NaN for a missing reading. A cell that is `typed` as a number is not parsed.
 
     `decimal` is "point" or "comma" if the user gave it. `hints` is `Header.decimal_hints()`.
     """
+    if typed.dtype.kind not in "iuf":
+        typed = pd.Series([x if type(x) in (int, float) else np.nan for x in typed.tolist()])
+    values = typed.to_numpy(float, copy=True)
+    if (is_text := ~np.isfinite(values)).any():
+        values[is_text] = _from_text(cells.loc[is_text], decimal, hints, missing)
+    codes = pd.to_numeric(pd.Series([m.replace(",", ".") for m in missing]), errors="coerce")
+    values[np.isin(values, np.asarray(codes, float))] = np.nan
+    refuse_cells(cells, np.abs(values) > _LARGEST, f"is too large for a reading. {_ADVICE}")
+    return pd.Series(values, cells.index)
+
+
+def _from_text(
+    cells: pd.Series, decimal: str | None, hints: tuple[str, str], missing: Sequence[str]
+) -> np.ndarray:
     shapes = shapes_of(cells, tidy_numbers)
     is_read = ~shapes.where(_NO_READING.fullmatch)
     for word in missing:
         is_read &= shapes.cells != tidy_numbers(word.strip())
     values = np.full(len(cells), np.nan)
     if not is_read.any():
-        return pd.Series(values, cells.index)
+        return values
     text = shapes.cells[is_read]
     unit = _WITH_UNIT.fullmatch(text[0])
     if unit and all(cell.endswith(unit[1]) for cell in text):
@@ -75,8 +94,7 @@ def parse_numbers(
         shapes = shapes_of(shapes.cells)
 
     unfit = {mark: is_read & ~shapes.where(form.fullmatch) for mark, form in _WRITTEN_WITH.items()}
-    advice = "Correct it, or pass it to --missing if it stands for no reading."
-    refuse_cells(cells, unfit["."] & unfit[","], f"is not a finite number. {advice}")
+    refuse_cells(cells, unfit["."] & unfit[","], f"is not a finite number. {_ADVICE}")
     if decimal:
         mark = _DECIMAL_MARKS[decimal]
     elif unfit["."].any() or unfit[","].any():
@@ -86,10 +104,9 @@ def parse_numbers(
         doubtful = is_read & shapes.where(lambda shape: other and other in shape)
         problem = "could have a decimal mark or a thousands mark."
         refuse_cells(cells, doubtful, f"{problem} Pass --decimal point or --decimal comma.")
-    refuse_cells(cells, unfit[mark], f"is not a number with {mark!r} as its decimal mark. {advice}")
+    refuse_cells(
+        cells, unfit[mark], f"is not a number with {mark!r} as its decimal mark. {_ADVICE}"
+    )
     plain = str.maketrans({".": None, ",": None} | {mark: "."})
     values[is_read] = list(map(float, "\n".join(text).translate(plain).split("\n")))
-    codes = pd.to_numeric(pd.Series([m.replace(",", ".") for m in missing]), errors="coerce")
-    values[np.isin(values, np.asarray(codes, float))] = np.nan
-    refuse_cells(cells, np.abs(values) > _LARGEST, f"is too large for a reading. {advice}")
-    return pd.Series(values, cells.index)
+    return values

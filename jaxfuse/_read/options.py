@@ -7,7 +7,7 @@ from jaxfuse._record.units import Duration
 
 
 class Column(NamedTuple):
-    """A column as the user names it, and its kind: "total", "increment" or "sample"."""
+    """A column as the user names it, and its kind: "total", "increment", "sample" or "input"."""
 
     name: str
     kind: str
@@ -31,3 +31,5 @@ class ReadOptions(NamedTuple):
     interval: Duration | None = None
     keep_extremes: bool = False
     extra_cells: bool = False
+    keep_flagged: bool = False
+    by: str | None = None

@@ -14,10 +14,13 @@ def refuse_cells(cells: pd.Series, bad: pd.Series | np.ndarray, problem: str) ->
         lines = (bad.index if isinstance(bad, pd.Series) else cells.index)[np.asarray(bad)]
         others = f" ({len(lines)} rows are like this.)" if len(lines) > 1 else ""
         cell = cells.loc[lines[0]][:60]
-        raise ValueError(f"line {lines[0]}: {cell!r} in column {cells.name!r} {problem}{others}")
+        raise ValueError(
+            f"{say_lines(lines[:1])}: {cell!r} in column {cells.name!r} {problem}{others}"
+        )
 
 
 def say_lines(lines: Sequence[int] | pd.Index) -> str:
-    """Some lines of the file, for the report."""
+    """Some lines of the file. The readings of a day in one row are at fractions of its line."""
+    lines = list(dict.fromkeys(map(int, lines)))
     more = f" and {len(lines) - _LINES_LISTED:,} more" if len(lines) > _LINES_LISTED else ""
     return f"line {', '.join(map(str, lines[:_LINES_LISTED]))}{more}"

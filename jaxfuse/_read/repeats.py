@@ -46,7 +46,9 @@ def one_for_each_time(
                 "one thing at one time, pass --repeats first or last."
             )
         earlier = groups["line"].transform("first")[clashes.idxmax()]
-        problem = f"repeats the time of line {earlier}, with another reading of {numbers.name!r}."
+        problem = (
+            f"repeats the time of line {int(earlier)}, with another reading of {numbers.name!r}."
+        )
         refuse_cells(stamps, clashes, f"{problem} {advice}")
     return pd.DataFrame(groups.agg({"value": repeats or "first", "line": "first"}))
 

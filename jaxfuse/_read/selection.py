@@ -3,15 +3,19 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxfuse._base.errors import reworded
 from jaxfuse._read import long_tables
 from jaxfuse._read.header import Header
 from jaxfuse._read.names import loose, places_starting
+from jaxfuse._read.numbers import is_no_reading, is_number, is_quantity
 from jaxfuse._read.options import ReadOptions
+from jaxfuse._read.shapes import shapes_of
 from jaxfuse._read.table import read_cells
 from jaxfuse._read.times.columns import find_time_columns
+from jaxfuse._read.times.stamps import is_stamp_or_clock
 
 
 class Selection(NamedTuple):
@@ -23,13 +27,13 @@ class Selection(NamedTuple):
 
 
 def select_series(
-    text: str, header: Header, names: Sequence[str], options: ReadOptions, notes: list[str]
+    header: Header, names: Sequence[str], options: ReadOptions, notes: list[str]
 ) -> list[Selection]:
     """Look each name up: as a column's name or number, as a label, or as the start of a name."""
     labels = pd.DataFrame()
     if not all(map(header.find_whole, names)):
         places = long_tables.label_columns(header, [header.find(name) for name in options.time])
-        labels = read_cells(text, header, places, [], []) if places else labels
+        labels = read_cells(header, places) if places else labels
     selections = []
     for name in names:
         series = None if header.find_whole(name) else _series_called(name, labels, header, options)
@@ -42,6 +46,22 @@ def select_series(
                 notes.append(f"{name!r} is column {series.place + 1}, {whole!r}")
         selections.append(series)
     return selections
+
+
+def numeric_columns(header: Header, taken: Sequence[int]) -> list[int]:
+    """The columns, but for those `taken`, in which most of what is written is numbers."""
+    free = [place for place in range(len(header.names)) if place not in taken]
+    found = []
+    for place, cells in read_cells(header, free).items():
+        shapes = shapes_of(cells)
+        numbers = shapes.where(
+            lambda x: is_number(x) or (is_quantity(x) and not is_stamp_or_clock(x))
+        )
+        if numbers.sum() > np.sum(~shapes.where(is_no_reading)) / 2:
+            found.append(place)
+    if not found:
+        raise ValueError("no column holds numbers, but for the time. Name one with --sample.")
+    return found
 
 
 def _column_called(name: str, labels: pd.DataFrame, header: Header) -> int:

@@ -40,8 +40,8 @@ def drop_strays(
     readings: Sequence[int],
     options: ReadOptions,
     notes: list[str],
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows of `table` that have a time, and which of them are events.
+) -> tuple[pd.DataFrame, np.ndarray, pd.Index]:
+    """The rows of `table` that have a time, which of them are events, and which have no reading.
 
     An event has words, such as "Battery changed", in place of its readings. They are blanked.
     """
@@ -74,7 +74,7 @@ def drop_strays(
     dropped = table.loc[~keep, [*told, *readings]]
     if len(lines := dropped.index[(dropped != "").any(axis=1)]):
         notes.append(f"skipped for having no time: {say_lines(lines)}")
-    return table.loc[keep], events[keep]
+    return table.loc[keep], events[keep], table.index[is_empty]
 
 
 def stand_for_readings(times: pd.Series, events: np.ndarray) -> np.ndarray:
@@ -106,7 +106,7 @@ def _has_time(
             plain = shapes.where(is_number)
             timed &= plain if plain.mean() > _RARE else shapes.where(is_quantity)
         elif role == "clock":
-            timed &= shapes_of(cells).where(re.compile(rf"\d[^{DAMAGE}]*").fullmatch)
+            timed &= shapes_of(cells).where(re.compile(rf"-?\d[^{DAMAGE}]*").fullmatch)
         elif role not in ("zone", "month"):
             timed &= shapes_of(cells).where(is_number)
     return timed
@@ -127,11 +127,12 @@ def _lost_readings(
     known = {cell for row in header.above for cell in row.cells[:1]} - {""}
     units = {tuple(row) for row in cells[:first]}
     names = [loose(header.name_of(place)) for place in (*told, *readings)]
+    again = table.duplicated(told, keep=False).to_numpy() if not timed.all() else timed
     for k in np.flatnonzero(~timed):
         times, values = list(cells[k, : len(told)]), list(cells[k, len(told) :])
         label = " ".join(times).strip().lower()
         found = [loose(cell) for cell in cells[k]]
-        if found == names or DAMAGE in label or re.match(r"(#|//) ?\d", label):
+        if not any(found) or found == names or DAMAGE in label or re.match(r"(#|//) ?\d", label):
             continue
         is_header = (found[0] == names[0] or names_time(times[0])) and all(values)
         is_header = is_header or any(
@@ -139,7 +140,10 @@ def _lost_readings(
         )
         is_words = not any(map(is_quantity, values)) and not _DATE_LIKE.search(" ".join(values))
         is_new = tuple(cells[k]) not in units and (times[0] not in known or found[0] == names[0])
-        if first < k < last and is_header and is_words and is_new:
+        # Whatever its words, so is a row that leads straight into times that come elsewhere too.
+        leads = k < last and timed[k + 1] and table.index[k + 1] == table.index[k] + 1
+        leads = leads and all(values) and tuple(cells[k]) not in units and again[k + 1]
+        if first < k < last and is_words and (leads or (is_header and is_new)):
             raise ValueError(
                 f"line {table.index[k]} starts another table, with other columns than in line "
                 f"{header.line}. Put each table in a file of its own."

@@ -12,30 +12,34 @@ import pandas as pd
 from jaxfuse._read.header import Header
 from jaxfuse._read.numbers import is_no_reading
 from jaxfuse._read.refusal import say_lines
-from jaxfuse._read.rows import (
-    SPACED_CELL,
-    count_values,
-    is_comment,
-    is_value,
-    raw_rows,
-    trimmed,
-)
+from jaxfuse._read.rows import SPACED_CELL, count_values, is_comment, is_value, raw_rows, trimmed
 from jaxfuse._read.text import DAMAGE
+from jaxfuse._read.typed import texts_of
 
 
 def read_cells(
-    text: str, header: Header, places: Sequence[int], checked: Sequence[int], notes: list[str]
+    header: Header,
+    places: Sequence[int],
+    checked: Sequence[int] = (),
+    notes: list[str] | None = None,
 ) -> pd.DataFrame:
     """The cells of some columns, labelled by their place and indexed by their line in the file.
 
     A row with more cells than the header is refused if its `checked` columns may have shifted.
     """
-    layout = _Layout(text, header, checked)
-    width = max(len(header.names), max(places) + 1)
-    pick, names, first = operator.itemgetter(*places, 0), header.names, header.names[0]
-    top = header.line or header.sample[0].line - 1
+    top, grid = header.line or header.sample[0].line - 1, header.source.grid
+    if grid is not None:
+        firsts = grid.iloc[:, 0].items() if header.source.names is None else ()
+        remarks = [
+            k for k, cell in firsts if isinstance(cell, str) and is_comment([cell, "1", "1"])
+        ]
+        grid = grid.drop(remarks).loc[top + 1 :].reindex(columns=places)
+        return pd.DataFrame({k: texts_of(grid.loc[:, k]) for k in places}, grid.index, dtype=object)
+    layout = _Layout(header, checked)
+    width = max(len(header.names), max(places, default=0) + 1)
+    pick, names, first = operator.itemgetter(*places, 0, 0), header.names, header.names[0]
     lines, picked, long_rows, last_line, last_cells = [], [], [], 0, []
-    for line, cells in raw_rows(text, header.separator):
+    for line, cells in raw_rows(header.source.text, header.separator):
         if line > last_line + 1:
             _check_quotes(last_line, last_cells, header)
         last_line, last_cells = line, cells
@@ -54,11 +58,11 @@ def read_cells(
         lines.append(line)
         picked.extend(pick(cells))
     _check_quotes(last_line, last_cells, header)
-    if long_rows:
+    if long_rows and notes is not None:
         notes.append(f"ignored the cells beyond the header's last name: {say_lines(long_rows)}")
     columns = {}
     for k, place in enumerate(places):
-        column = [cell.strip().replace("\n", " ") for cell in picked[k :: len(places) + 1]]
+        column = [cell.strip().replace("\n", " ") for cell in picked[k :: len(places) + 2]]
         columns[place] = np.array(column, object)
     return pd.DataFrame(columns, pd.Index(np.array(lines, int)), dtype=object)
 
@@ -75,12 +79,12 @@ def _check_quotes(line: int, cells: list[str], header: Header) -> None:
 class _Layout:
     """What the usual row is like, to make sense of rows with too many or too few cells."""
 
-    def __init__(self, text: str, header: Header, checked: Sequence[int]) -> None:
-        self.text, self.header, self.checked = text, header, checked
+    def __init__(self, header: Header, checked: Sequence[int]) -> None:
+        self.header, self.checked = header, checked
 
     @functools.cached_property
     def lines(self) -> list[str]:
-        return self.text.split("\n")
+        return self.header.source.text.split("\n")
 
     @functools.cached_property
     def numeric(self) -> list[bool]:

@@ -12,10 +12,10 @@ import zipfile
 import openpyxl
 import pandas as pd
 import pytest
+from read.found import read_readings
 
 from jaxfuse._read import limits
 from jaxfuse._read.options import Column, ReadOptions
-from jaxfuse._read.readings import read_readings
 
 TIMES = pd.date_range("2024-05-14 22:00", periods=4, freq="h")
 VALUES = [1.125, 2.375, 3.625, 4.875]

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from read.found import read_readings
 
 from jaxfuse._cli import flags
-from jaxfuse._read.readings import read_readings
 
 EXPORTS = Path(__file__).with_name("exports")
 EXPECTED = json.loads((EXPORTS / "expected.json").read_text("utf-8"))
@@ -56,13 +56,19 @@ def assert_read(found, times=HOURS, values=LEVELS):
 PLAIN = export("time,T", "{t},{v}")
 
 
+STOPPED = (
+    "qnan_whole_column.txt settings_then_rows.mon blocks_in_turn.csv day_of_year_and_date.dat "
+    "not_a_table.json"
+)
+
+
 @pytest.mark.parametrize("name", EXPECTED)
 def test_the_samples(name):
     want = EXPECTED[name]
     if name.endswith(".parquet"):
         pytest.importorskip("pyarrow")
-    if not want["readings"]:
-        with pytest.raises(ValueError, match="no readings"):
+    if name in STOPPED:
+        with pytest.raises(ValueError, match=want["or_stop_naming"]):
             read_file(EXPORTS / name, want["args"])
         return
     found = read_file(EXPORTS / name, want["args"])

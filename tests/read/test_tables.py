@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from read.found import read_readings
 
 from jaxfuse._cli.output import csv_chunks
 from jaxfuse._read import limits
 from jaxfuse._read.options import Column, ReadOptions
-from jaxfuse._read.readings import read_readings
 
 TIMES = pd.date_range("2024-03-12 20:00", periods=8, freq="5h")
 VALUES = np.array([-3.5, 0.25, 998.0, np.nan, 1234.5, 20000.0, 1234567.75, 7.0])
@@ -180,8 +180,10 @@ def test_a_total_that_falls(read):
         read(content, kind="total")
     with pytest.raises(ValueError, match="glitch, pass --missing 0"):
         read(rows("0,5", "1,0", "2,7"), kind="total")
-    assert read(content, kind="total", falls="reset").resets[:, 0].tolist() == [0, 0, 0, 1]
-    assert not read(content, kind="total", falls="allow").resets.any()
+    for falls in ("reset", "allow"):
+        np.testing.assert_array_equal(
+            read(content, kind="total", falls=falls).values.T, [[5, 9, np.nan, 2]]
+        )
 
 
 def test_missing_codes(read):

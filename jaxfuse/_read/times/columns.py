@@ -11,6 +11,7 @@ from jaxfuse._read.names import loose, names_time, part_named, side_named, words
 from jaxfuse._read.options import ReadOptions
 from jaxfuse._read.times.survey import Survey, mostly
 from jaxfuse._read.times.wall_clock import CALENDAR_PARTS, DAY_PARTS, Parts, by_format
+from jaxfuse._read.times.zones import is_zone
 
 _DATED = ("stamp", "date")
 _STAMP_LIKE = re.compile(
@@ -40,13 +41,13 @@ def find_time_columns(
     """
     given = [header.find(name) for name in options.time]
     free = [place for place in range(len(header.names)) if place not in taken]
-    survey = Survey(header, given or free)
+    survey = Survey(header, given or free, bool(given))
     if options.time_format:
         return TimeColumns(_for_format(survey, given, options.time_format))
     if given:
         found = _as_given(survey, given)
     else:
-        found = _dated(survey, covers) or TimeColumns(_undated(survey))
+        found = _dated(survey, covers) or TimeColumns(_undated(survey, bool(taken)))
     for zone in Survey(header, free).having("zone") if given else survey.having("zone"):
         says_zone = {"tz", "zone", "timezone", "zeitzone"} & set(words_of(header.name_of(zone)))
         if says_zone and "number" not in found.parts:
@@ -140,9 +141,9 @@ def _numeric_clock(survey: Survey, date: list[int]) -> Parts:
     """The numeric columns that give the time of day."""
     named, repeats = survey.named_parts(), survey.repeats(date)
     hours = [named["hour"]] if "hour" in named else []
-    hours += [
-        k for k in sorted(survey.having("number")) if _CLOCK_WORDS & {*words_of(survey.names[k])}
-    ]
+    for k in sorted(survey.having("number")):  # A clock may be named after its zone.
+        if _CLOCK_WORDS & {*words_of(survey.names[k])} or is_zone(survey.names[k]):
+            hours.append(k)
     if (after := max(date) + 1) in survey.having("number") and survey.runs_round_the_clock(after):
         hours.append(after)
     # In a table of days, such a column is rather the hours of sunshine, or a relative humidity.
@@ -184,8 +185,8 @@ def _both_ends(survey: Survey) -> TimeColumns | None:
     return None
 
 
-def _undated(survey: Survey) -> Parts:
-    """The time of a table that has no column of dates."""
+def _undated(survey: Survey, are_named: bool = True) -> Parts:
+    """The time of a table with no column of dates. `are_named` says that its readings are."""
     named, clocks = survey.named_parts(), survey.having("clock")
     for place in survey.having("text"):  # A month may be given by its name.
         if part_named(survey.names[place]) == "month":
@@ -221,7 +222,9 @@ def _undated(survey: Survey) -> Parts:
         k for k in numeric if all(re.match(r"1\d{9}(\d{3})*\b", c) for c in survey.cells[k])
     ]
     found = timed + [place for place in since_1970 if survey.varies(place) and runs_one_way(place)]
-    found += [place for place in numeric if place == 0 or len(survey.names) == 1]
+    found += [place for place in numeric if survey.names[place] == "index" and not are_named]
+    firsts = [place for place in numeric if place == 0 or len(survey.names) == 1]
+    found += [place for place in firsts if are_named or runs_one_way(place)]
     if not found:
         listing = ", ".join(map(repr, survey.names.values()))
         raise ValueError(

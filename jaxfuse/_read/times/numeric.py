@@ -10,9 +10,7 @@ from jaxfuse._read.names import loose, names_elapsed, words_of
 from jaxfuse._read.numbers import parse_numbers
 from jaxfuse._read.options import ReadOptions
 from jaxfuse._read.refusal import refuse_cells
-from jaxfuse._read.times.stamps import (
-    make_dates,
-)
+from jaxfuse._read.times.stamps import make_dates
 from jaxfuse._read.times.wall_clock import DAY, WallTimes, at_seconds, by_format
 from jaxfuse._record.units import SECONDS, UNIT_NAMES
 
@@ -37,10 +35,10 @@ _CALENDAR_NAME = re.compile("date|datum|week|month|monat|period|yy|doy|hhmm")
 
 
 def read_numeric_times(
-    cells: pd.Series, header: Header, options: ReadOptions, notes: list[str]
+    cells: pd.Series, typed: pd.Series, header: Header, options: ReadOptions, notes: list[str]
 ) -> WallTimes:
     """Dates if the numbers count from a known day, and otherwise the numbers themselves."""
-    numbers = parse_numbers(cells, options.decimal, header.decimal_hints())
+    numbers = parse_numbers(cells, typed, options.decimal, header.decimal_hints())
     refuse_cells(cells, numbers.isna(), "is not a time. Give every row one.")
     name, zones = str(cells.name), np.full(len(cells), "", object)
     words, start = set(words_of(name)), np.datetime64("1970-01-01")

@@ -17,13 +17,14 @@ from jaxfuse._read.times.columns import TimeColumns
 from jaxfuse._read.times.numeric import read_numeric_times
 from jaxfuse._read.times.stamps import split_periods, split_stamps
 from jaxfuse._read.times.wall_clock import WallTimes, join_cells, parse_times
-from jaxfuse._read.times.zones import place_in_zone
+from jaxfuse._read.times.zones import on_calendar, place_in_zone
 from jaxfuse._record.units import SECONDS, UNIT_NAMES
 
 _LONG_STEP = 1.5  # A step this many times the usual one has rows missing in it.
 _NEARBY_STEPS = 7  # The usual step is the median of these, so that it may change within a file.
 _SLACK = 0.1  # A pause between periods is no gap if it is under this share of a period.
 _ONE_DAY = pd.Timedelta(days=1)
+_CHANGE = pd.Timedelta(hours=1)  # Of the clocks.
 
 
 class RowTimes(NamedTuple):
@@ -33,21 +34,27 @@ class RowTimes(NamedTuple):
     stamps: pd.Series  # The time of a sample or a total.
     ends: pd.Series  # The time of an increment.
     starts: pd.Series | None = None  # Where an increment starts, if not at the row before.
+    order: str | None = None  # What was taken to come first in the dates.
 
 
 def row_times(
-    table: dict[int, pd.Series],
+    table: pd.DataFrame,
+    empty: pd.Index,
     columns: TimeColumns,
     header: Header,
     kinds: set[str],
     options: ReadOptions,
     notes: list[str],
 ) -> RowTimes:
-    """Read the time columns of a table that has readings of these `kinds`."""
-    first = {role: table[place] for role, place in columns.parts.items()}
-    last = {role: table[place] for role, place in (columns.end or {}).items()}
+    """Read the time columns of a table that has readings of these `kinds`, but not in `empty`."""
+    first = {role: header.column(table, place) for role, place in columns.parts.items()}
+    last = {role: header.column(table, place) for role, place in (columns.end or {}).items()}
+    typed, typed_last = (
+        {role: header.typed(place, table.index) for role, place in parts.items()}
+        for parts in (columns.parts, columns.end or {})
+    )
     if columns.period is not None:
-        cells = table[columns.period]
+        cells = header.column(table, columns.period)
         role = next(role for role, place in columns.parts.items() if place == columns.period)
         first[role], ends = (
             pd.Series(x, cells.index, object, cells.name) for x in split_periods(cells)
@@ -58,14 +65,23 @@ def row_times(
         last = {"stamp" if split_stamps(ends.iloc[:1]).found[0] else "clock": ends}
     more: list[str] = []
     if "number" in first:
-        wall = read_numeric_times(first["number"], header, options, more)
+        wall = read_numeric_times(first["number"], typed["number"], header, options, more)
     else:
-        wall = parse_times(first, header, options, more)
+        wall = parse_times(first, typed, header, options, more)
     stamps = _instants(wall, options)
+    if len(skipped := stamps.index[stamps.isna()].intersection(empty)):
+        notes.append(f"skipped for being empty, at a time that clocks skip: {say_lines(skipped)}")
+        return row_times(table.drop(skipped), empty, columns, header, kinds, options, notes)
+    problem = f"is in the hour that clocks skip in {options.timezone}. If the logger keeps one time"
+    advice = "all year, give --timezone its offset, such as UTC+01:00."
+    refuse_cells(wall.cells, stamps.isna(), f"{problem} {advice}")
     name, side = repr(wall.cells.name), options.stamps
 
     if last:
-        ends = _given_ends(wall, stamps, first, last, header, options, more)
+        dated = {role: cells for role, cells in first.items() if role not in ("clock", "zone")}
+        parts = last if "stamp" in last else dated | last
+        end = parse_times(parts, typed_last, header, options._replace(order=wall.order), [])
+        ends = _given_ends(wall, stamps, end, "stamp" in last, options, more)
         # A total or a sample may be read in an instant, but an amount needs some time.
         problem = "is not after the start of its period. If the clocks went back, pass --timezone."
         is_wrong = (ends <= stamps) if "increment" in kinds else (ends < stamps)
@@ -81,10 +97,10 @@ def row_times(
         else:
             notes.append(f"time from the start of each period, in {name}")
         notes += more
-        return RowTimes(wall.cells, ends if at_end else stamps, ends, stamps)
+        return RowTimes(wall.cells, ends if at_end else stamps, ends, stamps, wall.order)
     notes += [f"time from {name}", *more]
     if "increment" not in kinds:
-        return RowTimes(wall.cells, stamps, stamps)
+        return RowTimes(wall.cells, stamps, stamps, None, wall.order)
     named = side_named(str(wall.cells.name))
     if (side or named) != "start":
         advice = "" if side or named else " (if it starts there, pass --stamps start)"
@@ -121,23 +137,23 @@ def _instants(wall: WallTimes, options: ReadOptions) -> pd.Series:
 def _given_ends(
     start: WallTimes,
     starts: pd.Series,
-    first: dict[str, pd.Series],
-    last: dict[str, pd.Series],
-    header: Header,
+    end: WallTimes,
+    has_date: bool,
     options: ReadOptions,
     notes: list[str],
 ) -> pd.Series:
     """The ends that the file gives. One that is only a clock takes its date from the start."""
-    dated = {role: cells for role, cells in first.items() if role not in ("clock", "zone")}
-    parts = last if "stamp" in last else dated | last
-    end = parse_times(parts, header, options._replace(order=start.order), [])
+    if start.times.dt.tz is not None:  # Typed instants need no wall clock.
+        start = start._replace(times=start.times.dt.tz_convert(None), zones=start.zones + "utc")
+    if end.times.dt.tz is not None:
+        end = end._replace(times=end.times.dt.tz_convert(None), zones=end.zones + "utc")
     walls = end.times
     distinct = (
         pd.DataFrame({"wall": start.times, "at": starts}).drop_duplicates("at").sort_values("at")
     )
     following = distinct.shift(-1).iloc[pd.Index(distinct["at"]).get_indexer(pd.Index(starts))]
     following = following.set_axis(starts.index)
-    if "stamp" not in last:
+    if not has_date:
         walls = walls.mask((walls <= start.times) & (walls != following["wall"]), walls + _ONE_DAY)
     # Some periods include their last second, minute or day: 00:00 to 00:14, then 00:15 to 00:29.
     for unit in ("ms", "s", "min", "d"):
@@ -147,11 +163,14 @@ def _given_ends(
             notes.append(f"took each period to include its last {UNIT_NAMES[unit]}")
             walls = walls + slack
             break
-    if end.zones[0] and "stamp" in last:
+    if end.zones[0] and has_date:
         ends = _instants(end._replace(times=walls), options)
         ends = ends.dt.tz_convert(starts.dt.tz) if starts.dt.tz and ends.dt.tz else ends
     else:  # The next start has been placed already, even in an hour that the clocks repeat.
-        ends = (starts + (walls - start.times)).mask(walls == following["wall"], following["at"])
+        ends = starts + (walls - start.times)
+        if not start.zones[0]:  # A longer period may span a change of the clocks.
+            ends = ends.mask(walls - start.times > _CHANGE, on_calendar(walls, starts.dt.tz))
+        ends = ends.mask(walls == following["wall"], following["at"])
     if (ends.dt.tz is None) != (starts.dt.tz is None):
         raise ValueError(f"{end.cells.name!r} has a time zone, but {start.cells.name!r} has none.")
     return ends.dt.as_unit("us")
@@ -171,6 +190,12 @@ def _inferred_ends(starts: pd.Series, options: ReadOptions) -> pd.Series:
     if len(times) < 2:
         return starts
     is_dated = times.dtype != float
+    if is_dated and times.dt.tz and times.diff().min() >= _ONE_DAY - _CHANGE:
+        wall = starts.dt.tz_localize(None)  # Days follow the local clock, which may skip midnight.
+        days = wall.dt.normalize()
+        clock = (wall - days).min()
+        if (on_calendar(days + clock, times.dt.tz) == starts).all():
+            return on_calendar(_inferred_ends(days + clock, options), times.dt.tz)
     steps = times.diff().shift(-1)
     steps = steps / pd.Timedelta(1, "us") if is_dated else steps
     nearby = steps.rolling(_NEARBY_STEPS, center=True, min_periods=1)

@@ -13,21 +13,15 @@ from jaxfuse._read.shapes import ShapedCells, plain_text, shapes_of
 
 # How each month's name starts, in English and in the languages of western Europe.
 _MONTH_STARTS = (
-    *(
-        "jan|ene|gen|jän",
-        "feb|fév|fev",
-        "mar|mär|mrz|mrt|maa",
-        "apr|avr|abr",
-        "may|mai|mei|mag|maj",
-    ),
-    *("jun|juin|giu", "jul|juil|lug", "aug|aoû|aou|ago", "sep|set", "oct|okt|ott|out", "nov"),
-    "dec|dez|déc|dic",
+    "jan|ene|gen|jän feb|fév|fev mar|mär|mrz|mrt|maa apr|avr|abr may|mai|mei|mag|maj jun|juin|giu "
+    "jul|juil|lug aug|aoû|aou|ago sep|set oct|okt|ott|out nov dec|dez|déc|dic"
 )
-_MONTH_NAME = rf"(?:{'|'.join(_MONTH_STARTS)})[a-zäéû]*"
+_MONTH_NAME = rf"(?:{_MONTH_STARTS.replace(' ', '|')})[a-zäéû]*"
 _WEEKDAY = r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? )?"
 _ZONE = r"(?P<zone>(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|z|[a-z]{3,4})"
 _CLOCK = (
-    r"(?P<hour>\d\d?)(?:(?P<mark>[:.h]?)(?P<minute>\d\d)(?:(?:(?P=mark)|[:m]|(?<=\.\d\d)\.)"
+    r"(?P<hour>\d{3,6}(?=:\d\d:)|\d\d?)"  # A stopwatch runs past 99 hours.
+    r"(?:(?P<mark>[:.h]?)(?P<minute>\d\d)(?:(?:(?P=mark)|[:m]|(?<=\.\d\d)\.)"
     r"(?P<second>\d\d)(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?)?)?"
     rf" ?(?:(?P<half>[ap])\.? ?m\.?|uhr|hrs?|h)? ?{_ZONE}?(?: [a-z]{{3,5}})??"
     r"(?: ?\((?:(?P<remark>[a-z]{3,4})|[^()]*)\)|\[[\w/]+\])?"
@@ -36,7 +30,7 @@ _DATE = (
     rf"{_WEEKDAY}(?P<a>\d{{4}}|\d\d?|{_MONTH_NAME})(?:st|nd|rd|th)?(?:[-/. ]+|(?=[a-z]))"
     rf"(?P<b>\d\d?|{_MONTH_NAME})(?:st|nd|rd|th)?(?:[-/., ]+|(?<=[a-z]))(?P<c>\d{{4}}|\d\d?)\.?"
 )
-_IS_CLOCK = r"(?=\d\d?[:h]\d\d|\d\d? ?[ap]m|\d\d?h$)"
+_IS_CLOCK = r"(?=\d\d?[:h]\d\d|\d+:\d\d:\d\d$|\d\d? ?[ap]m|\d\d?h$)"
 _STAMP_FORMS = [
     re.compile(form, re.ASCII)
     for form in (
@@ -57,10 +51,6 @@ _LONGEST_STAMP = 80  # Characters.
 _AS_NUMBER = re.compile(
     r"^(?:(?:19|20)\d{6,12}[.,]0+|(?:19|20)\d?(?:[,. ']\d{3}){2,4}|[12][.,]\d+e\+(?:07|09|11|13))$",
     re.M,
-)
-NOT_A_DATE = (
-    "is not a date such as 2024-03-31 14:00. Give its form with --time-format, name another time "
-    "column with --time, or correct it."
 )
 
 
@@ -140,8 +130,8 @@ def _read_shape(stamps: Stamps, shapes: ShapedCells, rows: np.ndarray, form: re.
         if not (word := parts.get(part)):
             return np.full(len(rows), int(part == "c"))  # A whole month starts on its first day.
         if word[0].isalpha():
-            month = next(k for k, start in enumerate(_MONTH_STARTS, 1) if re.match(start, word))
-            return np.full(len(rows), month)
+            fits = [bool(re.match(start, word)) for start in _MONTH_STARTS.split()]
+            return np.full(len(rows), fits.index(True) + 1)
         places = digits[:, slice(*form.span(part))][:, :9].astype(np.int64) - ord("0")
         return places @ 10 ** np.arange(places.shape[1])[::-1]
 

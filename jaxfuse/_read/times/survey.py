@@ -8,7 +8,7 @@ import numpy as np
 from jaxfuse._read.header import Header
 from jaxfuse._read.names import loose, names_time, part_named
 from jaxfuse._read.numbers import is_number, is_quantity
-from jaxfuse._read.times.stamps import is_clock_cell, split_periods, split_stamps
+from jaxfuse._read.times.stamps import is_clock_cell, make_dates, split_periods, split_stamps
 from jaxfuse._read.times.wall_clock import Parts
 from jaxfuse._read.times.zones import is_zone
 
@@ -20,7 +20,8 @@ class Survey:
     number with a unit), "odd" (digits in some other pattern) or "text".
     """
 
-    def __init__(self, header: Header, places: Sequence[int]) -> None:
+    def __init__(self, header: Header, places: Sequence[int], given: bool = False) -> None:
+        self.given = given  # Whether the user named these columns, in order.
         self.names = {place: header.name_of(place) for place in places}
         self.cells = {place: header.sample_of(place) for place in places}
         self.periods = {place for place, cells in self.cells.items() if _are_periods(cells)}
@@ -58,17 +59,35 @@ class Survey:
         unnamed = [k for k in sorted(self.having("number")) if self.names[k] == str(k + 1)]
         first = next((k for k in unnamed if self.counts_within(k, 1800, 2100)), None)
         ranges = {"month": (1, 12), "day": (1, 31), "hour": (0, 24), "minute": (0, 59)}
-        parts = {} if first is None else {"year": first}
-        for place, (part, (low, high)) in enumerate(ranges.items(), (first or 0) + 1):
-            is_needed = parts and self.repeats(list(parts.values()))
-            if not (is_needed and place in unnamed):
+        if first is None:
+            return {}
+        parts, start = {"year": first}, first + 1 + (not self.given and self._is_day_of_year(first))
+        for place, (part, (low, high)) in enumerate(ranges.items(), start):
+            if not (self.repeats(list(parts.values())) and place in unnamed):
                 break
-            if not self.counts_within(place, low, high):
-                if part == "month" and self.counts_within(place, 1, 366):
-                    parts["day of year"] = place
+            is_clock = part == "day" and self.runs_round_the_clock(place) and self.varies(start)
+            if is_clock or not self.counts_within(place, low, high):
+                if part in ("month", "day") and self.counts_within(start, 1, 366):
+                    return {"year": first, "day of year": start}
                 break
             parts[part] = place
         return parts
+
+    def _is_day_of_year(self, year: int) -> bool:
+        """Whether a day of the year stands between the year and the month and day."""
+        columns = [self.numbers(k).astype(int) for k in range(year, year + 4) if k in self.cells]
+        if len(columns) < 4 or len(set(map(len, columns))) > 1:
+            return False
+        dates = make_dates(columns[0], columns[2], columns[3])
+        if ((dates - dates.astype("datetime64[Y]")).astype(int) + 1 != columns[1]).any():
+            return False
+        if not self.varies(year + 1) and columns[1][0] <= 12:
+            flags = [f"--time {year + k}" for k in range(1, 7)]
+            raise ValueError(
+                f"column {year + 2} could be the day of the year or the month. If it is the day, "
+                f"pass {' '.join([flags[0], *flags[2:]])}. Otherwise pass {' '.join(flags)}."
+            )
+        return True
 
     def runs_round_the_clock(self, place: int) -> bool:
         """Whether a column goes through the hours of a day, as 0 to 23, 1 to 24 or 0000 to 2359."""

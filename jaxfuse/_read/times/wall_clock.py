@@ -11,14 +11,8 @@ from jaxfuse._read.header import Header
 from jaxfuse._read.names import loose
 from jaxfuse._read.options import ReadOptions
 from jaxfuse._read.refusal import refuse_cells
-from jaxfuse._read.times.stamps import (
-    NOT_A_DATE,
-    are_decimal_hours,
-    find_order,
-    make_dates,
-    split_stamps,
-)
-from jaxfuse._read.times.zones import zone_in_name
+from jaxfuse._read.times.stamps import are_decimal_hours, find_order, make_dates, split_stamps
+from jaxfuse._read.times.zones import split_zones, zone_in_name
 from jaxfuse._record.units import SECONDS
 
 # The place of each column by its role: "stamp" (a date, perhaps with a clock), "clock", "number",
@@ -28,21 +22,29 @@ CALENDAR_PARTS = ("year", "month", "day")
 DAY_PARTS = {"hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}  # In seconds.
 
 DAY = SECONDS["d"]
+_NOT_A_DATE = (
+    "is not a date such as 2024-03-31 14:00. Give its form with --time-format, name another time "
+    "column with --time, or correct it."
+)
 
 
 class WallTimes(NamedTuple):
     """Times as the file writes them, before a zone is applied."""
 
     cells: pd.Series  # The text of each, for messages.
-    times: pd.Series  # Dates or floats.
+    times: pd.Series  # Dates or floats. Only typed dates have a zone.
     zones: np.ndarray  # The text of each row's zone, which is empty if it gives none.
     order: str | None = None  # What was taken to come first in the dates.
 
 
 def parse_times(
-    parts: dict[str, pd.Series], header: Header, options: ReadOptions, notes: list[str]
+    parts: dict[str, pd.Series],
+    typed: dict[str, pd.Series],
+    header: Header,
+    options: ReadOptions,
+    notes: list[str],
 ) -> WallTimes:
-    """Read one time from each row. `parts` has the cells for each role of `Parts`."""
+    """Read one time from each row. `parts` and `typed` have the cells for each role of `Parts`."""
     told = [column for role, column in parts.items() if role != "zone"]
     cells = join_cells(told)
     zones, order = np.full(len(cells), "", object), None
@@ -52,19 +54,27 @@ def parse_times(
         refuse_cells(column, column == "", "is empty. Give every row its date and its time.")
 
     dates, seconds = None, np.zeros(len(cells))
-    if "stamp" in parts:
+    held = typed.get("stamp", typed.get("clock", cells))
+    if held.dtype.kind in "Mm" and not held.hasnans and len(told) == 1:
+        if held.dtype.kind == "m":
+            held = held + _first_day(header, notes)
+        if held.dt.tz is not None:
+            return WallTimes(cells, held.dt.as_unit("us"), zones)
+        dates = held.to_numpy()
+    elif "stamp" in parts:
         stamps = split_stamps(parts["stamp"])
-        refuse_cells(parts["stamp"], ~stamps.found, NOT_A_DATE)
+        refuse_cells(parts["stamp"], ~stamps.found, _NOT_A_DATE)
         order = options.order or find_order(parts["stamp"], stamps.dates)
         if not np.array_equal(stamps.dates["day"], stamps.dates["month"], equal_nan=True):
             notes.append(f"dates have the {order} first")
         dates, zones = stamps.dates[order], stamps.zones
         refuse_cells(cells, np.isnat(dates), f"is not a date that exists, with the {order} first.")
+        _check_not_swapped(cells, held, dates)
         if "clock" not in parts:
             seconds = np.where(np.isnan(stamps.seconds), 0, stamps.seconds)
     elif "year" in parts:
         dates = _from_calendar(parts, cells)
-    if "clock" in parts:
+    if "clock" in parts and (dates is None or len(told) > 1):
         clocks = split_stamps(parts["clock"], clocks=True)
         problem = "is not a time of day such as 14:00. Give its form with --time-format."
         refuse_cells(parts["clock"], ~clocks.found, problem)
@@ -80,6 +90,15 @@ def parse_times(
         notes.append(f"the stamps are in {zone.upper()}, as their column's name says")
         zones = np.full(len(cells), zone, object)
     return WallTimes(cells, at_seconds(dates, seconds, cells), zones, order)
+
+
+def _check_not_swapped(cells: pd.Series, typed: pd.Series, dates: np.ndarray) -> None:
+    """A spreadsheet of another locale swaps day and month, and leaves as text what it cannot."""
+    days = np.array([getattr(cell, "day", 0) for cell in typed.tolist()])
+    steps = np.diff(dates).astype(int)
+    if 0 < days.max() <= 12 and not days.all() and (steps < 0).any() and (steps > 0).any():
+        problem = "is text among dates whose day and month a spreadsheet seems to have swapped."
+        refuse_cells(cells, days == 0, f"{problem} Read the file that the sheet was made from.")
 
 
 def join_cells(columns: Sequence[pd.Series]) -> pd.Series:
@@ -180,21 +199,34 @@ def _days_of_clocks(
         "has no date, and is out of order. Name the date's column too, with a second --time.",
     )
     days = direction * np.cumsum(wraps)
+    return _first_day(header, notes) + (days - days.min()).astype("timedelta64[D]")
+
+
+def _first_day(header: Header, notes: list[str]) -> np.datetime64:
     words = " ".join(cell for row in header.above for cell in row.cells)
     stamps = split_stamps(re.findall(r"\b\d{1,4}[-./]\d\d?[-./]\d{2,4}\b", words))
     found = {date for order in ("day", "month") for date in stamps.dates[order] if date == date}
     first = found.pop() if len(found) == 1 else np.datetime64("1970-01-01")
     source = "the date above the header" if first.astype(int) else "for want of a date"
     notes.append(f"the times have no date, so they start on {first} ({source})")
-    return first + (days - days.min()).astype("timedelta64[D]")
+    return first
 
 
 def by_format(cells: Sequence[str] | pd.Series, form: str) -> pd.Series:
     """Times in UTC from text in the form of --time-format, with NaT for what does not fit."""
+    cells, own = pd.Series(cells, dtype=object), form
+    if "%Z" in form and any((parts := split_zones(cells))[1]):  # To pandas, CET has a summer time.
+        cells, own = parts[0], form.replace("%Z", "")
     try:
         if "%" not in form:
             raise re.error("it has no % codes")
-        return pd.to_datetime(pd.Series(cells), format=form, errors="coerce", utc=True)
+        if re.search("%[yYGcx]", form):
+            return pd.to_datetime(cells, format=own, errors="coerce", utc=True)
+        common, leap = (
+            pd.to_datetime(f"{year} " + cells, format=f"%Y {own}", errors="coerce", utc=True)
+            for year in (1900, 1904)
+        )
+        return leap if leap.count() > common.where(common.dt.year == 1900).count() else common
     except (ValueError, re.error) as error:
         raise ValueError(
             f"--time-format {form!r} cannot be used ({error}). Write it with the codes of "
@@ -211,6 +243,8 @@ def _from_format(cells: pd.Series, form: str, header: Header, notes: list[str]) 
     elif not re.search("%[yYGcx]", form):
         problem = "has no year, and runs into another. Split the file there."
         refuse_cells(cells, times.diff().abs() > pd.Timedelta(days=300), problem)
-        notes.append("the times have no year, so they are in 1900")
+        notes.append(f"the times have no year, so they are in {times.iloc[0].year}")
+    if "%Z" in form and "%z" not in form and any(zones := split_zones(cells)[1]):
+        return WallTimes(cells, times, zones)
     zone = "utc" if re.search("%[zZ]", form) else ""
     return WallTimes(cells, times, np.full(len(cells), zone, object))

@@ -31,6 +31,13 @@ def is_zone(cell: str) -> bool:
     return text in (*_MORE_ZONE_HOURS, "cst", "ast", "ist") or _offset_seconds(text) is not None
 
 
+def split_zones(cells: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """Cells without the abbreviation of their zone, and that abbreviation or empty text."""
+    known = "|".join([*_ZONE_HOURS, *_MORE_ZONE_HOURS, "cst", "ast", "ist"]).upper()
+    parts = cells.str.extract(rf"^(.*?)(?:(?<![A-Za-z/])({known})(?![A-Za-z/])(.*))?$").fillna("")
+    return parts[0] + parts[2], parts[1].str.lower().to_numpy(object)
+
+
 def zone_in_name(name: str) -> str:
     """The zone in a column's name such as "Time (GMT-04:00)", or empty text."""
     found = re.findall(r"(?<![a-z])[a-z]{3,4}(?: ?[-+]\d\d?(?::?\d\d)?)?(?![a-z])", name.lower())
@@ -41,8 +48,13 @@ def zone_in_name(name: str) -> str:
 def place_in_zone(
     cells: pd.Series, wall: pd.Series, zones: np.ndarray, name: str | None, repeats: str | None
 ) -> pd.Series:
-    """Instants, from each row's own zone or else from the zone that --timezone `name`s."""
+    """Instants, from each row's own zone or else from the zone that --timezone `name`s.
+
+    A time that the clocks skip is NaT.
+    """
     zone = _zone_called(name) if name else None
+    if wall.dt.tz is not None:
+        return wall.dt.tz_convert(zone or wall.dt.tz)
     offsets = _offsets(cells, wall, zones, zone)
     if offsets is None:
         return wall if zone is None else _localise(cells, wall, zone, repeats)
@@ -74,6 +86,14 @@ def _offsets(
                 day.utcoffset() or datetime.timedelta()
             ).total_seconds()
     offsets = np.array([known.get(name, np.nan) for name in names])[codes]
+    # An abbreviation may have stood for several offsets over the years, as MSK has.
+    place = zoneinfo.ZoneInfo("Europe/Moscow") if "msk" in names else zone
+    if isinstance(place, zoneinfo.ZoneInfo) and any(name.isalpha() for name in names):
+        rows, hours = pd.factorize(wall.dt.floor("h"))
+        local = [hour.replace(tzinfo=place) for hour in pd.DatetimeIndex(hours).to_pydatetime()]
+        called = np.array([time.tzname().lower() for time in local], object)[rows]
+        ahead = np.array([time.utcoffset().total_seconds() for time in local])[rows]
+        offsets = np.where(called == zones, ahead, offsets)
     refuse_cells(
         cells,
         np.isnan(offsets),
@@ -103,22 +123,23 @@ def _zone_called(name: str) -> datetime.tzinfo:
         ) from None
 
 
+def on_calendar(wall: pd.Series, zone: datetime.tzinfo | None) -> pd.Series:
+    """The first instant at which a zone's clock shows each time, or has passed it."""
+    return wall.dt.tz_localize(zone, ambiguous=[True] * len(wall), nonexistent="shift_forward")
+
+
 def _localise(
     cells: pd.Series, wall: pd.Series, zone: datetime.tzinfo, repeats: str | None
 ) -> pd.Series:
     """Place wall-clock times in a zone. The order of the rows settles a repeated hour."""
+    if (wall == wall.dt.normalize()).all():  # A date stands, even if the clocks change at midnight.
+        return on_calendar(wall, zone)
     early, late = (
         wall.dt.tz_localize(zone, ambiguous=[summer] * len(wall), nonexistent="NaT")
         for summer in (True, False)
     )
-    refuse_cells(
-        cells,
-        early.isna(),
-        f"is in the hour that clocks skip in {zone}. If the logger keeps one time all year, give "
-        "--timezone its offset, such as UTC+01:00.",
-    )
     early, late = early.where(early < late, late), late.where(early < late, early)
-    twice = wall.loc[early != late]
+    twice = wall.loc[early < late]
     if wall.iloc[0] > wall.iloc[-1]:
         twice = twice.iloc[::-1]
     is_late = pd.Series(False, wall.index)
