@@ -7,12 +7,17 @@ import jax
 import numpy as np
 
 from jaxfuse._base import checks
-from jaxfuse._identify.climb import Summit, polish
 from jaxfuse._identify.export import balancing_root, users_model
-from jaxfuse._identify.identified import Focus, Identified, OrderEvidence, channel_names
+from jaxfuse._identify.identified import Focus, Identified, OrderEvidence
 from jaxfuse._identify.orders import LOOKAHEAD, Orders
-from jaxfuse._identify.refusals import highest_order, require_informative, require_timing
+from jaxfuse._identify.refusals import (
+    channel_names,
+    highest_order,
+    require_informative,
+    require_timing,
+)
 from jaxfuse._identify.scaled import Runs, in_own_units, own_units_of, reading_units
+from jaxfuse._identify.scoring import Maximum, polish
 from jaxfuse._identify.simulation import fit_simulation
 from jaxfuse._identify.slopes import require_concrete
 from jaxfuse._identify.starts import Starts
@@ -86,7 +91,7 @@ def identify(
     runs = in_own_units(given, own)
     highest = order or min(max_order, highest_order(runs))
     with jax.enable_x64(True):
-        orders, summit = _search(runs, order, highest, focus, bool(stable), feedthrough)
+        orders, maximum = _search(runs, order, highest, focus, bool(stable), feedthrough)
 
     # Scaling a reading scales its density.
     shift = float(orders.surface.counts @ np.log(reading_units(given, own)))
@@ -96,20 +101,20 @@ def identify(
         np.array([point.value - shift for point in tried]),
         np.array([orders.bic(point) + 2 * shift for point in tried]),
     )
-    plant = summit.point.plant
+    plant = maximum.point.plant
     root = balancing_root(plant)
     found = Identified(
         model=users_model(plant, own, root),
         order=plant.order,
-        log_likelihood=summit.point.value - shift,
-        converged=summit.converged,
+        log_likelihood=maximum.point.value - shift,
+        converged=maximum.converged,
         focus=focus,
         balanced=root is not None,
         evidence=evidence,
-        notes=_notes(evidence, summit, order, min(highest, orders.starts.highest), runs),
+        notes=_notes(evidence, maximum, order, min(highest, orders.starts.highest), runs),
         record=record,
         stored_plant=plant,
-        stored_deviations=summit.deviations,
+        stored_deviations=maximum.deviations,
         stored_units=own,
     )
     if order is not None and focus == "prediction" and evidence.best < order:
@@ -119,7 +124,7 @@ def identify(
 
 def _search(
     runs: Runs, order: int | None, highest: int, focus: Focus, stable: bool, direct: bool | None
-) -> tuple[Orders, Summit]:
+) -> tuple[Orders, Maximum]:
     starts = Starts(runs, highest, stable)
     if starts.highest < (order or 1):
         advice = f", or an order of at most {starts.highest}" if starts.highest else ""
@@ -150,9 +155,9 @@ def _search(
 
 
 def _notes(
-    evidence: OrderEvidence, summit: Summit, given: int | None, highest: int, runs: Runs
+    evidence: OrderEvidence, maximum: Maximum, given: int | None, highest: int, runs: Runs
 ) -> tuple[str, ...]:
-    plant = summit.point.plant
+    plant = maximum.point.plant
     notes = {
         f"order is {given}, which the data cannot support: order {evidence.best} fits as well, by "
         "the BIC, so some poles are poorly determined. Lower it, or leave it out.": (
@@ -161,7 +166,7 @@ def _notes(
         f"The order is the highest that max_order or the length of the record allows, {highest}, "
         "so a higher one may be better.": given is None and plant.order == highest,
         "The search stopped short of an optimum. That is usual when some states are hardly "
-        "determined: try a lower order.": not summit.converged,
+        "determined: try a lower order.": not maximum.converged,
         "A pole lies at the edge of stability: it does not settle within the record. If the plant "
         "integrates or is unstable, pass stable=False.": (
             plant.stable and plant.decay() * runs.duration < 1

@@ -1,5 +1,6 @@
 """Fit the matrices of a constant discrete model by expectation-maximisation."""
 
+import warnings
 from collections.abc import Collection
 from numbers import Real
 from typing import NamedTuple
@@ -12,14 +13,16 @@ from jaxfuse._base import checks
 from jaxfuse._base.faults import is_traced
 from jaxfuse._estimate.arguments import layout_of
 from jaxfuse._estimate.smooth import log_likelihood, smooth
-from jaxfuse._identify.expectation import Expectations, Freedom, expect, maximise
+from jaxfuse._identify.expectation import Expectations, Freedom, expect, maximise, rank_of
+from jaxfuse._identify.refusals import FEWEST, channel_names, is_still
 from jaxfuse._identify.scaled import Runs
-from jaxfuse._identify.slopes import Flavour, Matrices, on_the_host, require_concrete
+from jaxfuse._identify.slopes import Matrices, ModelForm, on_the_host, require_concrete
 from jaxfuse._model.model import DiscreteModel, Model, input_count, stacks_of
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.record import Record
 
 NAMES = ("A", "Q", "C", "R", "S", "Bu", "Du", "state_offset", "output_offset", "prior")
+ROUNDING = 1e-3  # A fall of the log-likelihood by less than this is put down to rounding.
 
 
 class EMFit(NamedTuple):
@@ -74,6 +77,12 @@ def em(
     Returns:
         An `EMFit`, with the `model` and the `history` of its log-likelihood.
 
+    Raises:
+        ValueError: if a noise shrinks to nothing, so that the likelihood has no maximum.
+
+    Warns:
+        UserWarning: if rounding stops the ascent, or spoils the model that is returned.
+
     >>> import jaxfuse as jf
     >>> start = jf.DiscreteModel.from_covariances(0.5, 1.0, 1.0, 1.0)
     >>> fitted = jf.em(start, jf.Record([1.0, float("nan"), 4.0]), hold=["C", "R"], max_steps=5)
@@ -88,24 +97,74 @@ def em(
     free = _freedom(
         model, matrices, _named("hold", hold, NAMES), _named("diagonal", diagonal, "QR")
     )
-    flavour = Flavour(False, free.correlated, model.start.diffuse)
-    least_gain = tolerance * np.asarray(record.observed).sum() if tolerance else -np.inf
-    history: list[float] = []
+    form = ModelForm(False, free.correlated, model.start.diffuse)
+    runs = Runs.of(record)._replace(kind=None)
+    if "R" in free.names and runs.error is None:
+        _require_live(runs, matrices, channel_names(record))
     with jax.enable_x64(True):
-        runs = Runs.of(record)._replace(kind=None)
-        record = runs.record(0) if len(runs.values) == 1 else runs.record()
-        while True:
-            sums = _checked(flavour, matrices, record, len(history))
-            history.append(float(sums.log_likelihood))
-            converged = len(history) > 1 and bool(history[-1] - history[-2] < least_gain)
-            if converged or len(history) > max_steps:
-                break
-            matrices = maximise(matrices, sums, free)
+        matrices, history, converged = _iterate(form, matrices, free, runs, max_steps, tolerance)
     kept = {"Q", "R", "S", *model.coefficients}
     parts = {name: x for name, x in matrices.coefficients(free.correlated).items() if name in kept}
-    prior = Prior(matrices.mean, matrices.cov, flavour.diffuse)
-    fitted = DiscreteModel.from_covariances(**parts, prior=prior)
-    return EMFit(fitted, history[-1], np.array(history), len(history) - 1, converged)
+    prior = Prior(matrices.mean, matrices.cov, form.diffuse)
+    fitted, lost = DiscreteModel.from_covariances(**parts, prior=prior), 0.0
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        rounded = Matrices(*(np.asarray(x, np.float32).astype(float) for x in matrices))
+        with jax.enable_x64(True):
+            lost = history[-1] - float(log_likelihood(form.model(rounded), runs.record()).sum())
+    if lost < 1:
+        return EMFit(fitted, history[-1], np.array(history), len(history) - 1, converged)
+    warnings.warn(
+        f"Rounding the fitted model to float32 lowers its log-likelihood by {lost:.3g}. Subtract "
+        "any large level from the readings, or enable jax_enable_x64.",
+        stacklevel=2,
+    )
+    return EMFit(fitted, history[-1] - lost, np.array(history), len(history) - 1, False)
+
+
+def _iterate(
+    form: ModelForm, start: Matrices, free: Freedom, runs: Runs, max_steps: int, tolerance: float
+) -> tuple[Matrices, list[float], bool]:
+    """The last model that did not lower the likelihood, the history, and whether it converged."""
+    record = runs.record(0) if len(runs.values) == 1 else runs.record()
+    read = ~np.isnan(runs.values)
+    complete = bool(read.all()) and runs.error is None and not free.correlated
+    matrices, sums = start, _checked(form, start, record, complete, 0)
+    history, converged, fell = [float(sums.log_likelihood)], False, False
+    while len(history) <= max_steps and not (converged or fell):
+        trial = maximise(matrices, sums, free)
+        sums = _checked(form, trial, record, complete, len(history))
+        gain = float(sums.log_likelihood) - history[-1]
+        fell = gain < -ROUNDING
+        converged = bool(tolerance and not fell and gain < tolerance * read.sum())
+        if (converged or fell) and _has_collapsed(start, trial, runs):
+            raise _breakdown(len(history))
+        if gain >= 0 or not (converged or fell):
+            matrices = trial
+            history.append(float(sums.log_likelihood))
+    if fell:
+        warnings.warn(
+            f"em stopped after {len(history) - 1} steps, since rounding made the next one lower "
+            "the likelihood. Subtract any large level from the readings, or hold a tiny noise.",
+            stacklevel=3,
+        )
+    return matrices, history, converged
+
+
+def _require_live(runs: Runs, start: Matrices, names: list[str]) -> None:
+    noises, columns = np.diag(start.coefficients()["R"]), runs.values.reshape(-1, len(names)).T
+    for name, column, noise in zip(names, columns, noises, strict=True):
+        if noise > 0 and np.isfinite(column).sum() >= FEWEST and is_still(column):
+            raise ValueError(
+                f"channel {name} is dead: it is constant, so its noise would shrink to nothing, "
+                "and the likelihood has no maximum. Leave it out, or hold R."
+            )
+
+
+def _has_collapsed(start: Matrices, end: Matrices, runs: Runs) -> bool:
+    """Whether R has all but lost a direction, beside both its start and the readings' spread."""
+    before, after = (np.asarray(matrices.coefficients()["R"]) for matrices in (start, end))
+    floor = np.minimum(np.diag(before), np.ma.masked_invalid(runs.values).var((0, 1)).filled(0))
+    return rank_of(after, floor / 10) < rank_of(before, floor / 10)
 
 
 def _require_constant(model: Model, record: Record) -> None:
@@ -176,14 +235,21 @@ def _matrices_of(model: Model, record: Record) -> Matrices:
     return Matrices(gains, noise, mean, cov)
 
 
-def _checked(flavour: Flavour, matrices: Matrices, record: Record, step: int) -> Expectations:
+def _checked(
+    form: ModelForm, matrices: Matrices, record: Record, complete: bool, step: int
+) -> Expectations:
     """The E-step, or the reason why it failed."""
-    sums = on_the_host(expect)(flavour, matrices, record)
+    sums = on_the_host(expect)(form, matrices, record, complete)
     if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(sums)):
         return sums
     if step == 0:
-        smooth(flavour.model(matrices), record)  # This names whatever is wrong with the start.
-    raise ValueError(
-        f"em broke down at step {step}. That happens when a noise shrinks to nothing, as it does "
-        "for a constant or duplicated channel, or with too few rows. Hold R, or lower max_steps."
+        smooth(form.model(matrices), record)  # This names whatever is wrong with the start.
+    raise _breakdown(step)
+
+
+def _breakdown(step: int) -> ValueError:
+    return ValueError(
+        f"em broke down at step {step}: a noise shrank to nothing, so the likelihood has no "
+        "maximum. That happens when a channel is an exact function of others or of the inputs, or "
+        "with too few rows. Leave that channel out, or hold R."
     )

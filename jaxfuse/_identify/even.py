@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfuse._identify.scaled import Runs
+from jaxfuse._record.rises import Spans, rises_on_grid, samples_on_grid
 
 MOST_CELLS = 20_000  # A start gains little from more.
 LONGEST_STEP = 60  # In cells. Longer steps are cut to this, so that they take no memory.
@@ -23,50 +24,33 @@ class Cells(NamedTuple):
     step: float
 
 
-def cells_of(runs: Runs, step: float) -> Cells:
+def cells_of(runs: Runs, step: float, most: int = MOST_CELLS) -> Cells:
     """`runs` is in its own units, so a step of one leaves an even record as it is."""
     levels, spans = runs.levels()
     times = np.minimum(runs.steps(), LONGEST_STEP * step).cumsum(1)
-    pieces, room = [], MOST_CELLS
+    short, pieces, room = (spans > 0) & (spans <= LONGEST_RISE * step), [], most
     for path in np.flatnonzero(np.isfinite(levels).any((1, 2))):
         read = np.flatnonzero(np.isfinite(levels[path]).any(1))
         rows = slice(max(read[0] - 1, 0), read[-1] + 1)
-        t = times[path, rows] - times[path, rows][0]
-        edges = step * np.arange(min(int((t[-1] + 0.5) / step) + 1, room) + 1)
-        columns = [
-            _mean_of_samples(t, level, edges) if sampled else _mean_rate(t, level, span, edges)
-            for level, span, sampled in zip(
-                levels[path, rows].T, spans[path, rows].T, runs.is_kind("sample"), strict=True
-            )
-        ]
-        inputs = _mean_inputs(t, runs.inputs[path, rows], edges, runs.hold == "linear")
-        pieces.append((np.transpose(columns), inputs, np.arange(len(inputs))))
-        if (room := room - len(inputs)) <= 0:
+        t = times[path] - times[path, rows.start]
+        count = min(int((t[read[-1]] + 0.5) / step) + 1, room)
+        outputs = np.empty((count, levels.shape[-1]))
+        for j, sampled in enumerate(runs.is_kind("sample")):
+            if sampled:  # On the finest grid, a sample goes to the nearest edge of a cell.
+                position = (t + 0.5) / step - 0.5
+                outputs[:, j] = samples_on_grid(position, levels[path, :, j], count, average=True)
+            else:
+                rises = runs.spans(path, j)
+                rises = Spans(*(part[short[path, rises.last, j]] for part in rises))
+                rates, _ = rises_on_grid((t - 0.5) / step + 0.5, rises, count + 1)
+                outputs[:, j] = rates[1:] / step
+        edges = step * np.arange(count + 1)
+        inputs = _mean_inputs(t[rows], runs.inputs[path, rows], edges, runs.hold == "linear")
+        pieces.append((outputs, inputs, np.arange(count)))
+        if (room := room - count) <= 0:
             break
     outputs, inputs, age = map(np.concatenate, zip(*pieces, strict=True))
     return Cells(outputs, inputs, age, step)
-
-
-def _mean_of_samples(t: np.ndarray, level: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    seen = np.isfinite(level)
-    at = t[seen] + 0.5  # On the finest grid, a sample goes to the nearest edge.
-    count = np.histogram(at, edges)[0]
-    return np.histogram(at, edges, weights=level[seen])[0] / np.where(count > 0, count, np.nan)
-
-
-def _mean_rate(t: np.ndarray, level: np.ndarray, span: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    step = edges[1]
-    used = np.isfinite(level) & (span <= LONGEST_RISE * step)
-    if not used.any():
-        return np.full(len(edges) - 1, np.nan)
-    knots = np.maximum.accumulate(np.c_[t[used] - span[used], t[used]].ravel())
-
-    def in_each_cell(amounts: np.ndarray) -> np.ndarray:
-        total = amounts.cumsum()
-        return np.diff(np.interp(edges, knots, np.c_[total - amounts, total].ravel()))
-
-    covered = in_each_cell(span[used])
-    return in_each_cell((level * span)[used]) / np.where(covered > step / 2, covered, np.nan)
 
 
 def _mean_inputs(t: np.ndarray, u: np.ndarray, edges: np.ndarray, linear: bool) -> np.ndarray:

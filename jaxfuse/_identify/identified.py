@@ -10,6 +10,7 @@ from jaxfuse._base import checks
 from jaxfuse._base.types import Numbers
 from jaxfuse._fit.result import Table
 from jaxfuse._identify.plant import Plant
+from jaxfuse._identify.refusals import channel_names
 from jaxfuse._identify.response import FrequencyResponse, modelled_levels, respond
 from jaxfuse._identify.scaled import OwnUnits, Runs
 from jaxfuse._model.model import Model
@@ -47,12 +48,6 @@ class OrderEvidence(NamedTuple):
         return int(self.order[self.bic.argmin()])
 
 
-def channel_names(record: Record) -> list[str]:
-    if record.labels is None:
-        return [f"y{j}" for j in range(record.values.shape[-1])]
-    return [str(name) for name in record.labels.columns]
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Identified:
     """A model found by `identify`, with the evidence for it.
@@ -87,7 +82,7 @@ class Identified:
     notes: tuple[str, ...]
     record: Record
     stored_plant: Plant
-    stored_deviations: np.ndarray  # As in `Summit`.
+    stored_deviations: np.ndarray  # As in `Maximum`.
     stored_units: OwnUnits
 
     def __repr__(self) -> str:
@@ -185,9 +180,22 @@ class Identified:
         Returns:
             A matplotlib figure.
         """
-        from jaxfuse.plot.system import draw_identified
+        from jaxfuse.plot.system import Shown, draw_identified
 
-        paths = self.record.values.shape[:-2]
-        return draw_identified(
-            self, checks.one_path((0,) * len(paths) if path is None else path, paths)
+        *paths, rows, _ = self.record.values.shape
+        run = checks.one_path((0,) * len(paths) if path is None else path, tuple(paths))
+        shown = Shown(
+            continuous=self.model.continuous,
+            driven=self.record.inputs is not None,
+            simulates=self.simulates,
+            poles=self.poles,
+            orders=self.evidence.order,
+            bic=self.evidence.bic,
+            response=self.frequency_response(),
+            names=channel_names(self.record),
+            fit_percent=self.fit_percent,
+            times=Runs.of(self.record).times.reshape(*paths, rows)[run],
+            measured=self.measured[run],
+            modelled=self.modelled[run],
         )
+        return draw_identified(shown)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxfuse._identify.climb import climb
 from jaxfuse._identify.refusals import parameter_count
+from jaxfuse._identify.scoring import climb
 from jaxfuse._identify.starts import Starts
-from jaxfuse._identify.surface import Spot, Surface
+from jaxfuse._identify.surface import Candidate, Surface
 
 LOOKAHEAD = 2  # The orders tried past the best. One is too few, since a resonance takes two states.
 WIDER = 10.0  # The factor by which the spread of the first state is tried wider.
@@ -19,17 +19,17 @@ class Orders:
 
     def __init__(self, surface: Surface, starts: Starts) -> None:
         self.surface, self.starts = surface, starts
-        self.best: dict[int, Spot] = {}
-        self._ranked: dict[int, list[Spot]] = {}
+        self.best: dict[int, Candidate] = {}
+        self._ranked: dict[int, list[Candidate]] = {}
 
-    def bic(self, point: Spot) -> float:
+    def bic(self, point: Candidate) -> float:
         plant, runs = point.plant, self.surface.runs
         count, n = parameter_count(runs, plant.order, plant.feedthrough), plant.order
         # A launch is learned from one first state a run, however long the runs are.
         launch = plant.launched * n * (n + 3) / 2 * max(np.log(len(runs.values)), 2)
         return float(count * np.log(self.surface.counts.max()) + launch - 2 * point.value)
 
-    def ranked(self, order: int) -> list[Spot]:
+    def ranked(self, order: int) -> list[Candidate]:
         """The subspace estimates of this order, the likeliest first."""
         if order not in self._ranked:
             points = map(self.surface.at, self.starts.plants(order))
@@ -38,7 +38,7 @@ class Orders:
             )
         return self._ranked[order]
 
-    def _with_enough_noise(self, point: Spot) -> Spot:
+    def _with_enough_noise(self, point: Candidate) -> Candidate:
         """A subspace estimate's noises leave out its own errors, which may be far larger."""
         plant, noises = point.plant, point.plant.free_noises()
         squares = 1 + (plant.matrix * point.slope)[noises].sum() / self.surface.counts.sum()
@@ -47,7 +47,7 @@ class Orders:
         matrix = np.where(noises, np.sqrt(squares), 1) * plant.matrix
         return max(point, self.surface.at(plant._replace(matrix=matrix)), key=lambda at: at.value)
 
-    def fit(self, order: int, tries: int = 1) -> Spot:
+    def fit(self, order: int, tries: int = 1) -> Candidate:
         """Climb from the likeliest few estimates."""
         for start in self.ranked(order)[order in self.best : tries]:
             start = self.with_spread(start)
@@ -56,7 +56,7 @@ class Orders:
                 self.best[order] = top
         return self.best[order]
 
-    def with_spread(self, point: Spot) -> Spot:
+    def with_spread(self, point: Candidate) -> Candidate:
         """Widen the first state's prior while that pays, as it does for runs that start far out.
 
         A stable plant with no inputs keeps its stationary prior unless that is clearly worse.
@@ -71,7 +71,7 @@ class Orders:
                 return point
             point = wider
 
-    def settle_launch(self, top: Spot) -> Spot:
+    def settle_launch(self, top: Candidate) -> Candidate:
         """Fit the first state's prior too, if that scores better, as when all runs start at rest.
 
         Needless states could otherwise raise the likelihood, by making up for a wrong prior.
@@ -84,7 +84,7 @@ class Orders:
             return top
         return min(top, climb(self.surface, point, plant.free()), key=self.bic)
 
-    def settle_feedthrough(self, top: Spot, wanted: bool | None) -> Spot:
+    def settle_feedthrough(self, top: Candidate, wanted: bool | None) -> Candidate:
         """Refit with Du = 0, unless it is `wanted`. With None, keep whichever scores better."""
         if wanted or not self.surface.runs.inputs.size:
             return top
@@ -92,7 +92,7 @@ class Orders:
         without = climb(self.surface, self.surface.at(plant), plant.free())
         return min(top, without, key=self.bic) if wanted is None else without
 
-    def settle_noises(self, top: Spot) -> Spot:
+    def settle_noises(self, top: Candidate) -> Candidate:
         """Prefer sensors with independent noises, if they fit as well. That lowers the variance.
 
         With one channel that saves no parameter, but R must still be positive. That restriction is

@@ -17,6 +17,12 @@ COPY = 1e-5
 STILL = 1e-12  # A column never moves if its range is below this share of its size.
 
 
+def channel_names(record: Record) -> list[str]:
+    if record.labels is None:
+        return [f"y{j}" for j in range(record.values.shape[-1])]
+    return [str(name) for name in record.labels.columns]
+
+
 def parameter_count(runs: Runs, order: int, feedthrough: bool = True) -> int:
     """The numbers that a model of this order has, once its coordinates are fixed."""
     m, k = runs.values.shape[-1], runs.inputs.shape[-1]
@@ -58,13 +64,13 @@ def require_informative(runs: Runs, order: int | None, names: Sequence[str]) -> 
                 f"{name} has too few readings: {count}, where {FEWEST} are needed. Leave it out, "
                 "or give more rows."
             )
-        if _is_still(column):
+        if is_still(column):
             raise ValueError(
                 f"{name} is dead: it is constant, or rises at a constant rate, so it says nothing "
                 "of the plant. Leave it out."
             )
     for name, column in zip(drives, inputs.T, strict=True):
-        if _is_still(column):
+        if is_still(column):
             raise ValueError(
                 f"{name} never moves, so its effect cannot be told from a constant offset. Leave "
                 "it out, or record the plant while that input varies."
@@ -87,7 +93,7 @@ def _require_enough(runs: Runs, order: int | None) -> None:
         )
 
 
-def _is_still(column: np.ndarray) -> bool:
+def is_still(column: np.ndarray) -> bool:
     return bool(np.nanmax(column) - np.nanmin(column) <= STILL * np.nanmax(np.abs(column)))
 
 
@@ -100,7 +106,7 @@ def _require_distinct(columns: np.ndarray, names: Sequence[str]) -> None:
     for group in map(list, groups):
         shared = columns[:, group]
         shared = shared[np.isfinite(shared).all(1)]
-        if len(shared) < FEWEST + len(group) or any(map(_is_still, shared.T)):
+        if len(shared) < FEWEST + len(group) or any(map(is_still, shared.T)):
             continue
         shared = (shared - shared.mean(0)) / shared.std(0)
         weights = np.linalg.lstsq(shared[:, :-1], shared[:, -1])[0]

@@ -10,7 +10,7 @@ from jaxfuse._estimate.smooth import smooth
 from jaxfuse._identify.plant import Plant
 from jaxfuse._identify.scaled import OwnUnits, Runs, in_own_units
 from jaxfuse._identify.simulation import without_state_noise
-from jaxfuse._identify.slopes import Flavour
+from jaxfuse._identify.slopes import ModelForm
 
 
 class FrequencyResponse(NamedTuple):
@@ -62,16 +62,16 @@ def modelled_levels(plant: Plant, own: OwnUnits, given: Runs, simulated: bool) -
 
     A simulation starts from the state that suits its run best.
     """
-    runs, flavour = in_own_units(given, own), Flavour(plant.continuous, False)
+    runs, form = in_own_units(given, own), ModelForm(plant.continuous, False)
     with jax.enable_x64(True):
         if simulated:
             quiet = without_state_noise(plant, np.ones(len(plant.own))).matrices()
             quiet = quiet._replace(cov=100 * np.asarray(plant.matrices().cov))  # Nearly flat.
-            firsts = np.asarray(smooth(flavour.model(quiet), runs.record(), covariance=False).mean)
-            models = [flavour.model(quiet._replace(mean=x[0], cov=0 * quiet.cov)) for x in firsts]
+            firsts = np.asarray(smooth(form.model(quiet), runs.record(), covariance=False).mean)
+            models = [form.model(quiet._replace(mean=x[0], cov=0 * quiet.cov)) for x in firsts]
             errors = [forward_filter(m, runs.record(j)).innovations for j, m in enumerate(models)]
         else:
-            model = flavour._replace(correlated=True).model(plant.matrices())
+            model = form._replace(correlated=True).model(plant.matrices())
             errors = forward_filter(model, runs.record()).innovations
         errors = np.asarray(errors)
     rises, span = runs.rises()

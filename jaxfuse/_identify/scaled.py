@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Hold, Kind
-from jaxfuse._identify.slopes import exact_values
 from jaxfuse._record.record import Record
+from jaxfuse._record.rises import Spans, exact_values, spans_of
 
 
 class Levels(NamedTuple):
@@ -91,19 +91,21 @@ class Runs(NamedTuple):
         """The time since the row before, which is zero at the first."""
         return np.diff(self.times, prepend=self.times[:, :1])
 
+    def spans(self, path: int, channel: int) -> Spans:
+        """Of a total or an increment."""
+        assert self.kind is not None
+        reset = None if self.reset is None else self.reset[path, :, channel]
+        return spans_of(self.values[path, :, channel], self.kind[channel], reset)
+
     def rises(self) -> Levels:
         """Samples and increments as they are, and each total less its reading before."""
         value = self.values.copy()
         span = self.steps()[..., None] * self.is_kind("increment")
-        for channel in np.flatnonzero(self.is_kind("total")):
-            path, row = np.nonzero(~np.isnan(self.values[..., channel]))
-            follows = np.diff(path, prepend=-1) == 0
-            if self.reset is not None:
-                resets = self.reset[..., channel].cumsum(1)[path, row]
-                follows &= np.diff(resets, prepend=0) == 0
-            rise = np.diff(self.values[path, row, channel], prepend=0)
-            value[path, row, channel] = np.where(follows, rise, np.nan)
-            span[path, row, channel] = np.diff(self.times[path, row], prepend=0)
+        for path, channel in np.argwhere(np.tile(self.is_kind("total"), (len(value), 1))):
+            first, last, amount = self.spans(path, channel)
+            value[path, :, channel] = np.nan
+            value[path, last, channel] = amount
+            span[path, last, channel] = self.times[path, last] - self.times[path, first]
         return Levels(value, np.where(np.isnan(value), np.nan, span))
 
     def per_time(self, rises: np.ndarray, span: np.ndarray) -> np.ndarray:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxfuse._estimate.simulate import simulate
-from jaxfuse._identify.climb import Summit, climb, polish
 from jaxfuse._identify.plant import Plant
-from jaxfuse._identify.slopes import Flavour
-from jaxfuse._identify.surface import Spot, Surface
+from jaxfuse._identify.scoring import Maximum, climb, polish
+from jaxfuse._identify.slopes import ModelForm
+from jaxfuse._identify.surface import Candidate, Surface
 
 LEAST_ERROR = 0.02  # The white noise is no smaller.
 FINALISTS = 4  # The starts that are climbed.
@@ -26,7 +26,7 @@ def without_state_noise(plant: Plant, errors: np.ndarray) -> Plant:
     return plant.with_noises(np.zeros((plant.order, len(errors))), np.diag(errors))
 
 
-def _simulation_errors(surface: Surface, point: Spot) -> np.ndarray:
+def _simulation_errors(surface: Surface, point: Candidate) -> np.ndarray:
     """Each channel's RMS error of simulation, read off the slope in the size of its noise."""
     n, known = point.plant.order, point.plant.known
     D, slope = point.plant.matrix[n:, known:], point.slope[n:, known:]
@@ -34,7 +34,7 @@ def _simulation_errors(surface: Surface, point: Spot) -> np.ndarray:
     return np.sqrt(np.maximum(squares, LEAST_ERROR**2))
 
 
-def _handicapped(surface: Surface, point: Spot) -> tuple[float, float]:
+def _handicapped(surface: Surface, point: Candidate) -> tuple[float, float]:
     """The mean square error, by which optima are compared, and the likelihood to break ties.
 
     A mode that hardly settles within the record can trace a drift that the inputs did not cause,
@@ -45,7 +45,7 @@ def _handicapped(surface: Surface, point: Spot) -> tuple[float, float]:
     return squares * (HANDICAP if slow else 1), -point.value
 
 
-def fit_simulation(surface: Surface, plants: list[Plant]) -> Summit:
+def fit_simulation(surface: Surface, plants: list[Plant]) -> Maximum:
     """The best plant from these starts, with its noises, and the uncertainty of its gains."""
     ones = np.ones(len(surface.counts))
     free = plants[0].free_gains()
@@ -63,17 +63,17 @@ def fit_simulation(surface: Surface, plants: list[Plant]) -> Summit:
     start, free = surface.at(plant.with_noises(B, D)), plant.free_noises()
     noises = polish(surface, climb(surface, start, free), free)
     deviations = _sandwich(surface, gains, noises.point.plant)
-    return Summit(noises.point, gains.converged and noises.converged, deviations)
+    return Maximum(noises.point, gains.converged and noises.converged, deviations)
 
 
-def _sandwich(surface: Surface, gains: Summit, noisy: Plant) -> np.ndarray:
+def _sandwich(surface: Surface, gains: Maximum, noisy: Plant) -> np.ndarray:
     """Errors of simulation are not white, so the curvature alone would understate the uncertainty.
 
     Records are drawn from the whole model, with the real gaps. The Newton step that each asks for
     is a draw of the estimate's error.
     """
     runs, flat = surface.runs, gains.deviations.reshape(len(gains.deviations), -1)
-    model = Flavour(runs.continuous, True).model(noisy.matrices())
+    model = ModelForm(runs.continuous, True).model(noisy.matrices())
     slopes = []
     for key in jax.random.split(jax.random.key(0), REPLICAS):
         _, drawn = simulate(

@@ -1,7 +1,7 @@
 """The log-likelihood's gradient in a constant model's matrices, for loops that run on the host."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -35,10 +35,10 @@ class Matrices(NamedTuple):
         mean, cov: the prior.
     """
 
-    gains: Block
-    noise: Block
-    mean: Block
-    cov: Block
+    gains: Float[Block, "equations regressors"]
+    noise: Float[Block, "equations equations"]
+    mean: Float[Block, " n"]
+    cov: Float[Block, "n n"]
 
     def coefficients(self, correlated: bool = True) -> dict[str, Block]:
         """The arguments of `from_covariances`. S is left out unless the noises are `correlated`."""
@@ -50,7 +50,7 @@ class Matrices(NamedTuple):
         return parts | ({"S": noise[:n, n:]} if correlated else {})
 
 
-class Flavour(NamedTuple):
+class ModelForm(NamedTuple):
     """What `Matrices` leave unsaid about their model."""
 
     continuous: bool
@@ -82,33 +82,33 @@ def _places(n: int, correlated: bool) -> Places:
 
 
 @functools.lru_cache(64)
-def _blank_model(flavour: Flavour, shapes: tuple[tuple[int, ...], ...]) -> Model:
-    return flavour.model(Matrices(*map(np.zeros, shapes)))
+def _blank_model(form: ModelForm, shapes: tuple[tuple[int, ...], ...]) -> Model:
+    return form.model(Matrices(*map(np.zeros, shapes)))
 
 
-def query_at(flavour: Flavour, matrices: Matrices, record: Record) -> Query:
+def query_at(form: ModelForm, matrices: Matrices, record: Record) -> Query:
     """The problem for an engine, in the library of `matrices`. The engine alone checks them."""
     xp, front = namespace(*matrices), (None,) * (record.values.ndim - 1)
-    model = _blank_model(flavour, tuple(block.shape for block in matrices))
+    model = _blank_model(form, tuple(block.shape for block in matrices))
     query = query_of(xp, options_of(model, record), model, record)
-    places = _places(len(matrices.mean), flavour.correlated).items()
+    places = _places(len(matrices.mean), form.correlated).items()
     fields = {name: getattr(matrices, block)[place][front] for name, (block, place) in places}
     return query._replace(arrays=query.arrays | fields)
 
 
 def likelihood_slopes(
-    flavour: Flavour, matrices: Matrices, record: Record
+    form: ModelForm, matrices: Matrices, record: Record, unwanted: Collection[str] = ()
 ) -> tuple[Float[Block, ""], Matrices]:
     """The log-likelihood of all the paths, and its slopes. Those in a covariance are symmetric.
 
-    NumPy's matrices go straight to the kernel.
+    NumPy's matrices go straight to the kernel, which skips the `unwanted` fields of the problem.
     """
 
     def likelihood(at: Matrices) -> Array:
-        return query_at(flavour, at, record).solve("likelihood")["log_likelihood"].sum()
+        return query_at(form, at, record).solve("likelihood")["log_likelihood"].sum()
 
     if namespace(*matrices) is np:
-        value, slopes = _kernel_slopes(flavour, matrices, record)
+        value, slopes = _kernel_slopes(form, matrices, record, unwanted)
     else:
         value, slopes = jax.value_and_grad(likelihood)(matrices)
     noise, cov = ((slope + slope.T) / 2 for slope in (slopes.noise, slopes.cov))
@@ -116,10 +116,11 @@ def likelihood_slopes(
 
 
 def _kernel_slopes(
-    flavour: Flavour, matrices: Matrices, record: Record
+    form: ModelForm, matrices: Matrices, record: Record, unwanted: Collection[str]
 ) -> tuple[Float[np.ndarray, ""], Matrices]:
-    query = query_at(flavour, matrices, record)
-    places = _places(len(matrices.mean), flavour.correlated)
+    query = query_at(form, matrices, record)
+    places = _places(len(matrices.mean), form.correlated)
+    places = {name: place for name, place in places.items() if name not in unwanted}
     result, found = native.score(query.job("likelihood"), Problem(**query.arrays), tuple(places))
     slopes = Matrices(*map(np.zeros_like, matrices))
     for name, (block, place) in places.items():
@@ -146,9 +147,3 @@ def require_concrete(record: Record, caller: str) -> None:
             f"record is traced, or spread over devices, but {caller} loops on the host. Call it "
             "outside jit, vmap and grad. For a traced fit, use fit."
         )
-
-
-def exact_values(record: Record) -> np.ndarray:
-    """The readings in float64, with NaN at the gaps."""
-    low = 0 if record.low is None else np.asarray(record.low, float)
-    return np.where(np.asarray(record.observed), np.asarray(record.values, float) + low, np.nan)

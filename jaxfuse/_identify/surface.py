@@ -10,14 +10,14 @@ from jaxfuse._engine.choice import uses_kernel
 from jaxfuse._identify.even import cells_of
 from jaxfuse._identify.plant import OUTPUT_FLOOR, Plant
 from jaxfuse._identify.scaled import Runs
-from jaxfuse._identify.slopes import Block, Flavour, Matrices, likelihood_slopes, on_the_host
+from jaxfuse._identify.slopes import Block, Matrices, ModelForm, likelihood_slopes, on_the_host
 from jaxfuse._record.record import Record
 
 BANDS = 150  # Half of the bands of frequency are evenly spaced, and half geometrically.
 LEAST_DECAY = 1e-9  # A stable plant's slowest mode loses at least this share in a step.
 
 
-class Spot(NamedTuple):
+class Candidate(NamedTuple):
     plant: Plant
     value: float  # The log-likelihood, or minus infinity where it could not be had.
     slope: np.ndarray  # In `plant.matrix`.
@@ -38,7 +38,7 @@ class Surface:
         self.frequencies, self.shares, self.input_spectrum = _bands(runs)
         self.slopes = on_the_host(_slopes_one_row_late if self.late else likelihood_slopes)
         correlated = not runs.is_kind("sample").all() if runs.continuous else not self.late
-        self.flavour = Flavour(runs.continuous, correlated)
+        self.form = ModelForm(runs.continuous, correlated)
 
     def prepared(self, values: np.ndarray) -> Record:
         """The record with these readings, as `at` takes it."""
@@ -52,31 +52,31 @@ class Surface:
             )
         return runs.record(0) if len(values) == 1 else runs.record()
 
-    def at(self, plant: Plant, record: Record | None = None) -> Spot:
-        nowhere = Spot(plant, -np.inf, np.zeros_like(plant.matrix))
+    def at(self, plant: Plant, record: Record | None = None) -> Candidate:
+        nowhere = Candidate(plant, -np.inf, np.zeros_like(plant.matrix))
         if not np.isfinite(plant.matrix).all() or (plant.stable and plant.decay() < LEAST_DECAY):
             return nowhere
         if plant.order > self.room:
             self.room = plant.order + 3
         matrices, slopes_at = plant.matrices(), self._padded_slopes if self.on_scan else self.slopes
-        value, slopes = slopes_at(self.flavour, matrices, self.record if record is None else record)
+        value, slopes = slopes_at(self.form, matrices, self.record if record is None else record)
         if not np.isfinite(value) or not all(np.isfinite(slope).all() for slope in slopes):
             return nowhere
-        return Spot(plant, float(value), plant.pull_back(matrices, slopes))
+        return Candidate(plant, float(value), plant.pull_back(matrices, slopes))
 
     def _padded_slopes(
-        self, flavour: Flavour, matrices: Matrices, record: Record
+        self, form: ModelForm, matrices: Matrices, record: Record
     ) -> tuple[Float[Block, ""], Matrices]:
         n = len(matrices.mean)
         idle = self.room - n
         rows, columns = (np.r_[:n, self.room : size + idle] for size in matrices.gains.shape)
         places = (np.ix_(rows, columns), np.ix_(rows, rows), slice(n), (slice(n), slice(n)))
         gains = np.zeros((len(rows) + idle, len(columns) + idle))
-        gains[: self.room, : self.room] = -np.eye(self.room) * flavour.continuous
+        gains[: self.room, : self.room] = -np.eye(self.room) * form.continuous
         padded = Matrices(gains, np.eye(len(gains)), np.zeros(self.room), np.eye(self.room))
         for whole, place, part in zip(padded, places, matrices, strict=True):
             np.asarray(whole)[place] = part
-        value, slopes = self.slopes(flavour, padded, record)
+        value, slopes = self.slopes(form, padded, record)
         return value, Matrices(*(slope[place] for slope, place in zip(slopes, places, strict=True)))
 
     def information(self, plant: Plant) -> np.ndarray:
@@ -115,7 +115,7 @@ class Surface:
 
 
 def _slopes_one_row_late(
-    flavour: Flavour, matrices: Matrices, record: Record
+    form: ModelForm, matrices: Matrices, record: Record
 ) -> tuple[Float[Block, ""], Matrices]:
     """`likelihood_slopes` of a discrete model, on a record whose readings come one row late.
 
@@ -131,7 +131,7 @@ def _slopes_one_row_late(
         jnp.pad(mean, (0, m)),
         jnp.pad(cov, (0, m)),
     )
-    value, (gains, noise, mean, cov) = likelihood_slopes(flavour, late, record)
+    value, (gains, noise, mean, cov) = likelihood_slopes(form, late, record)
     gains = jnp.concatenate([gains[:size, :n], gains[:size, size:]], 1)
     return value, Matrices(gains, noise[:size, :size], mean[:n], cov[:n, :n])
 

@@ -1,38 +1,57 @@
 """The figure of an identified model."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
-from jaxfuse._identify.identified import Identified, channel_names
+from jaxfuse._identify.response import FrequencyResponse
 from jaxfuse.plot.draw import _escaped
 
 BAND = NormalDist().inv_cdf(0.975)  # Standard errors on each side, for 95%.
 WIDEST = 5.0  # The band is cut at this many e-folds of gain, so that the curve stays readable.
 
 
-def draw_identified(found: Identified, path: tuple[int, ...]) -> Figure:
+class Shown(NamedTuple):
+    """What the figure takes from an `Identified`, and from one of its runs."""
+
+    continuous: bool
+    driven: bool
+    simulates: bool
+    poles: Complex[np.ndarray, " n"]
+    orders: Int[np.ndarray, " tried"]
+    bic: Float[np.ndarray, " tried"]
+    response: FrequencyResponse
+    names: list[str]
+    fit_percent: Float[np.ndarray, " m"]
+    times: Float[np.ndarray, " rows"]
+    measured: Float[np.ndarray, "rows m"]
+    modelled: Float[np.ndarray, "rows m"]
+
+
+def draw_identified(found: Shown) -> Figure:
     """Poles and orders on top, and then a row for each output: its response, and its readings."""
     from matplotlib import pyplot as plt
 
-    names = [_escaped(name) for name in channel_names(found.record)]
+    names = [_escaped(name) for name in found.names]
     figure = plt.figure(figsize=(13, 3.2 + 2.3 * len(names)), layout="constrained")
     grid = figure.add_gridspec(2, height_ratios=[3.2, 2.3 * len(names)])
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     poles, orders = top.subplots(1, 2)
     _draw_poles(poles, found)
-    orders.plot(found.evidence.order, found.evidence.bic - found.evidence.bic.min(), "o-")
-    orders.axvline(found.order, color="0.6", linestyle=":")
+    orders.plot(found.orders, found.bic - found.bic.min(), "o-")
+    orders.axvline(len(found.poles), color="0.6", linestyle=":")
     orders.set(title="Evidence for the order", xlabel="order", ylabel="BIC over the best")
-    orders.set_xticks(found.evidence.order)
-    _draw_outputs(bottom, found, path, names)
+    orders.set_xticks(found.orders)
+    _draw_outputs(bottom, found, names)
     return figure
 
 
-def _draw_poles(ax: Axes, found: Identified) -> None:
-    if found.model.continuous:
+def _draw_poles(ax: Axes, found: Shown) -> None:
+    if found.continuous:
         ax.axvline(0, color="0.6")
     else:
         angles = np.linspace(0, 2 * np.pi, 200)
@@ -42,18 +61,13 @@ def _draw_poles(ax: Axes, found: Identified) -> None:
     ax.set(title="Poles, and the edge of stability", xlabel="real part", ylabel="imaginary part")
 
 
-def _draw_outputs(
-    figure: SubFigure, found: Identified, path: tuple[int, ...], names: list[str]
-) -> None:
-    driven, record = found.record.inputs is not None, found.record
+def _draw_outputs(figure: SubFigure, found: Shown, names: list[str]) -> None:
+    driven, times, measured, modelled = found.driven, found.times, found.measured, found.modelled
     widths = [1, 1, 2] if driven else [1, 2]
     axes = figure.subplots(
         len(names), len(widths), sharex="col", squeeze=False, width_ratios=widths
     )
-    frequencies, value, gain_std, phase_std = found.frequency_response()
-    times = np.arange(record.values.shape[-2]) if record.kind is None else np.asarray(record.times)
-    times = np.broadcast_to(times, record.values.shape[:-1])[path]
-    measured, modelled = found.measured[path], found.modelled[path]
+    frequencies, value, gain_std, phase_std = found.response
     word = "simulated" if found.simulates else "predicted"
     for j, (row, name, percent) in enumerate(zip(axes, names, found.fit_percent, strict=True)):
         for k, response in enumerate(value[:, j].T):
@@ -76,7 +90,7 @@ def _draw_outputs(
     if driven:
         axes[0, 1].set_title("Phase, in degrees")
         axes[0, 0].legend()
-    unit = "unit of time" if found.model.continuous else "row"
+    unit = "unit of time" if found.continuous else "row"
     for ax in axes[-1, :-1]:
         ax.set_xlabel(f"radians per {unit}")
-    axes[-1, -1].set_xlabel("time" if found.model.continuous else "row")
+    axes[-1, -1].set_xlabel("time" if found.continuous else "row")

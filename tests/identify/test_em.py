@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from oracle import Oracle
 from problems import build, design, model_of, record_of
+from scipy import signal
 
 import jaxfuse as jf
 
@@ -144,3 +145,61 @@ def test_complete_data_match_dynamax():
 def test_em_refuses(problem, options, message):
     with pytest.raises(ValueError, match=message):
         jf.em(*build(problem), **options)
+
+
+def autoregression(rows=400):
+    rng = np.random.default_rng(0)
+    return signal.lfilter([1], [1, -0.9], rng.normal(size=rows)) + rng.normal(size=rows)
+
+
+def fit_at_level(level, gaps=False):
+    prior = jf.Prior([level], [[5.0]])
+    start = jf.DiscreteModel.from_covariances(
+        0.5, 1.0, 1.0, 2.0, state_offset=[level / 2], prior=prior
+    )
+    record = jf.Record(autoregression() + level, observed=np.arange(400)[:, None] % 7 >= gaps)
+    return jf.em(start, record, hold=["C", "prior"])
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("level", [1e7, 1e10])
+def test_a_large_level_changes_nothing(level, gaps):
+    plain, shifted = fit_at_level(0.0, gaps), fit_at_level(level, gaps)
+    assert shifted.converged and (np.diff(shifted.history) >= 0).all()
+    np.testing.assert_allclose(shifted.model.A, plain.model.A, atol=1e-3)
+    assert shifted.log_likelihood == pytest.approx(plain.log_likelihood, abs=1e-3)
+
+
+def test_float32_takes_a_level_or_says_that_it_cannot_hold_the_model():
+    with jax.enable_x64(False):
+        plain, shifted = fit_at_level(0.0), fit_at_level(1e5)
+        with pytest.warns(UserWarning, match="Rounding the fitted model to float32"):
+            spoiled = fit_at_level(1e7)
+    np.testing.assert_allclose(shifted.model.A, plain.model.A, atol=1e-3)
+    assert shifted.converged and not spoiled.converged
+    assert spoiled.log_likelihood < spoiled.history[-1] - 1
+
+
+@pytest.mark.parametrize(
+    ("third", "diagonal", "message"),
+    [(0.0, (), "channel y2 is dead"), (0.0, "R", "channel y2 is dead"), (1.0, "R", "no maximum")],
+)
+def test_a_likelihood_with_no_maximum_is_refused(third, diagonal, message):
+    first, second = autoregression().reshape(2, -1)
+    record = jf.Record(np.c_[first, second, third * first])
+    C = np.random.default_rng(1).normal(size=(3, 2))
+    start = jf.DiscreteModel.from_covariances(np.eye(2) / 2, np.eye(2), C, np.eye(3))
+    with pytest.raises(ValueError, match=message):
+        jf.em(start, record, diagonal=diagonal, max_steps=1000)
+    assert (np.diff(jf.em(start, record, hold="R", max_steps=20).history) > 0).all()
+
+
+def test_a_step_on_complete_rows_is_the_textbook_one():
+    problems = [plain(seed) for seed in (0, 1)]
+    values = np.random.default_rng(0).normal(size=(2, 10, 2))
+    problems = [
+        problems[0] | {"values": y, "inputs": p["inputs"]}
+        for y, p in zip(values, problems, strict=True)
+    ]
+    record = jf.stack_records([record_of(problem) for problem in problems])
+    check_step(jf.em(model_of(problems[0]), record, max_steps=1), textbook_step(problems))

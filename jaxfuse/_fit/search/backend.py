@@ -6,6 +6,7 @@ search can sit inside `jit`, `vmap` or `shard_map`.
 
 from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from jax.custom_batching import sequential_vmap
 
 from jaxfuse._base.types import HostOrDevice, Tree
 from jaxfuse._estimate.per_path import each
+
+Fields = TypeVar("Fields", bound=NamedTuple)
 
 
 class Backend:
@@ -29,8 +32,27 @@ class Backend:
         """`cond` for branches that are cheaper to run than to compile apart."""
         return yes() if test else no()
 
-    def switch(self, index: HostOrDevice, branches: Sequence[Callable[[], Tree]]) -> Tree:
-        return branches[int(index)]()
+    def first_of(
+        self, *cases: tuple[HostOrDevice, Callable[[], Tree]], otherwise: Callable[[], Tree]
+    ) -> Tree:
+        """`if`, `elif` and `else`, from pairs of a test and a branch."""
+        if not cases:
+            return otherwise()
+        return self.select(*cases[0], lambda: self.first_of(*cases[1:], otherwise=otherwise))
+
+    def switch(
+        self, index: HostOrDevice, branches: Sequence[Callable[..., Tree]], *operands: object
+    ) -> Tree:
+        return branches[int(index)](*operands)
+
+    def replace(self, state: Fields, **changes: HostOrDevice | float) -> Fields:
+        """`state` with new values, in the shapes and dtypes of the old, as a traced loop needs."""
+        cast = {}
+        for name, new in changes.items():
+            old = getattr(state, name)
+            new = self.xp.asarray(new, old.dtype)
+            cast[name] = new if new.shape == old.shape else self.xp.full(old.shape, new)
+        return state._replace(**cast)
 
     def while_loop(
         self, goes_on: Callable[[Tree], HostOrDevice], turn: Callable[[Tree], Tree], state: Tree
@@ -60,8 +82,10 @@ class TracedBackend(Backend):
     def select(self, test: HostOrDevice, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
         return jax.tree.map(lambda a, b: jnp.where(test, a, b), yes(), no())
 
-    def switch(self, index: HostOrDevice, branches: Sequence[Callable[[], Tree]]) -> Tree:
-        return lax.switch(index, branches)
+    def switch(
+        self, index: HostOrDevice, branches: Sequence[Callable[..., Tree]], *operands: object
+    ) -> Tree:
+        return lax.switch(index, branches, *operands)
 
     def while_loop(
         self, goes_on: Callable[[Tree], HostOrDevice], turn: Callable[[Tree], Tree], state: Tree

@@ -1,7 +1,7 @@
 """Follow an optax optimiser of the user's choice."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfuse._fit.search.backend import TRACED
-from jaxfuse._fit.search.newton import RETREATS
+from jaxfuse._fit.search.bfgs import BACKTRACKS
 from jaxfuse._fit.search.state import Point
 
 Optimiser: TypeAlias = optax.GradientTransformation | optax.MultiSteps
@@ -26,7 +26,7 @@ class Descent(NamedTuple):
     slow: Float[Array, " size"]  # The second set of parameters that `optax.lookahead` keeps.
     memory: optax.OptState
     steps: Int[Array, ""]  # -1 until the start is found valid.
-    retreats: Int[Array, ""]
+    backtracks: Int[Array, ""]
     still: Int[Array, ""]  # Steps since the loss last changed.
     rhythm: Int[Array, ""]  # The most steps that a change has taken, or zero before the first.
 
@@ -34,7 +34,7 @@ class Descent(NamedTuple):
         # An optimiser that gathers gradients, or warms up, moves only now and then.
         patient = (self.still < PATIENCE * self.rhythm) | (self.rhythm == 0)
         patient &= (self.steps < 0) | (self.point.gradient != 0).any()
-        return (self.steps < max_steps) & (self.retreats <= RETREATS) & patient
+        return (self.steps < max_steps) & (self.backtracks <= BACKTRACKS) & patient
 
 
 def _looks_ahead(memory: optax.OptState) -> bool:
@@ -42,6 +42,23 @@ def _looks_ahead(memory: optax.OptState) -> bool:
         return isinstance(part, optax.LookaheadState)
 
     return any(map(found, jax.tree.leaves(memory, is_leaf=found)))
+
+
+def _like(old: Array, new: Array) -> Array:
+    return jnp.asarray(new, old.dtype).reshape(old.shape)
+
+
+@contextlib.contextmanager
+def _blaming_optimiser() -> Iterator[None]:
+    try:
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer types.
+            yield
+    except Exception as error:
+        raise ValueError(
+            f"optimiser cannot be used here: it raised {type(error).__name__}: {error}\nfit calls "
+            "it under jit, with one gradient shaped like the fitted parameters, and offers it "
+            "value, grad, value_fn, obj_fn and grad_fn. Choose another, or leave it out."
+        ) from error
 
 
 class Follower:
@@ -61,7 +78,8 @@ class Follower:
     def begin(self, free: Float[Array, " size"]) -> Descent:
         zeros, zero = jnp.zeros_like(free), jnp.int32(0)
         point = Point(free, jnp.full((), jnp.nan, free.dtype), zeros)
-        memory = jax.tree.map(jnp.asarray, self._first_memory(self.as_tree(free)))
+        with _blaming_optimiser():
+            memory = jax.tree.map(jnp.asarray, self._first_memory(self.as_tree(free)))
         return Descent(point, zeros, free, memory, zero - 1, zero, zero, zero)
 
     def _first_memory(self, params: PyTree) -> optax.OptState:
@@ -78,13 +96,14 @@ class Follower:
     def _turn(self, run: Descent) -> Descent:
         trial = run.point.free + run.update
         seen = Point(trial, *jax.value_and_grad(self.loss)(trial))
-        update, slow, memory = self._update(run, seen)
+        with _blaming_optimiser():
+            update, slow, memory = self._update(run, seen)
         eps = float(jnp.finfo(trial.dtype).eps)
         moved = jnp.abs(seen.value - run.point.value) > 4 * eps * jnp.abs(seen.value)
         still = jnp.where(moved, 0, run.still + 1)
         rhythm = jnp.where(moved, jnp.maximum(run.rhythm, run.still + 1), run.rhythm)
         onward = Descent(seen, update, slow, memory, run.steps + 1, jnp.int32(0), still, rhythm)
-        back = run._replace(update=run.update / 2, retreats=run.retreats + 1)
+        back = run._replace(update=run.update / 2, backtracks=run.backtracks + 1)
         return TRACED.select(seen.valid, lambda: onward, lambda: back)
 
     def _update(self, run: Descent, seen: Point) -> tuple[Array, Array, optax.OptState]:
@@ -98,10 +117,18 @@ class Follower:
         paired = _looks_ahead(run.memory)
         params = optax.LookaheadParams(params, self.as_tree(run.slow)) if paired else params
         extras = {"value": seen.value, "grad": gradient, "value_fn": finite_loss}
-        with jax.numpy_dtype_promotion("standard"):  # optax mixes its integer types.
-            update, memory = self.optimiser.update(gradient, run.memory, params, **extras)
-        memory = jax.tree.map(lambda old, new: jnp.asarray(new, old.dtype), run.memory, memory)
-        update = ravel_pytree(update)[0].astype(run.slow.dtype)
+        extras |= {"obj_fn": finite_loss, "grad_fn": lambda tree, _: jax.grad(finite_loss)(tree)}
+        while True:  # Only by refusing an argument does an optimiser show that it takes none such.
+            try:
+                update, memory = self.optimiser.update(gradient, run.memory, params, **extras)
+                break
+            except TypeError as error:
+                refused = {name for name in extras if f"keyword argument '{name}'" in str(error)}
+                if not refused:
+                    raise
+                del extras[refused.pop()]
+        memory = jax.tree.map(_like, run.memory, memory)
+        update = ravel_pytree(jax.tree.map(_like, params, update))[0]
         if not paired:
             return update, run.slow, memory
         fast, slow = jnp.split(update, 2)

@@ -3,30 +3,26 @@
 The search is one loop, so that under a trace it holds one copy of the loss. Each turn evaluates the
 loss and its gradient at `trial`, and hands them to the phase that asked:
 
-- PROBE measures the Hessian, by a small step in each parameter. That gives a metric in which units
-  do not matter, and the gain that a Newton step expects, which is the test of convergence.
-- DESCEND runs BFGS in that metric, and shortens a step that makes the model invalid.
-- EXPLORE climbs a "ladder" of ever longer steps wherever the loss is flat or curves down, to see if
-  one is better. Every gradient vanishes towards a bound, so only this tells an optimum on the bound
-  from a search that has strayed there.
+- HESSIAN takes a finite difference in each parameter. That gives a metric in which units do not
+  matter, and the gain that a Newton step expects, which is the test of convergence.
+- DESCENT runs BFGS in that metric, and then asks for a new Hessian.
+- RAYS checks a minimum, by ever longer steps along each ray where the loss is flat or curves down.
+  Every gradient vanishes towards a bound, so only this tells an optimum on the bound from a search
+  that has strayed there.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxfuse._base.types import HostOrDevice
 from jaxfuse._fit.search.backend import Backend
+from jaxfuse._fit.search.bfgs import BFGS, STRIDE, Limits
 from jaxfuse._fit.search.curvature import eigensystem, precision_of, symmetrised
-from jaxfuse._fit.search.state import Evaluate, Minimum, Point, SearchState, Status
+from jaxfuse._fit.search.state import Evaluate, Minimum, Point, Scalar, State, Status, Vector
 
-START, PROBE, DESCEND, EXPLORE, DONE = range(5)
-STRIDE = 3.0  # The longest step in a bounded parameter, whose free number is a logarithm.
-RUNGS = 14  # Of a ladder: 14 strides cover 18 powers of ten.
-RETREATS = 25  # How often a step is shortened before it is given up.
-DECREASE, FLATTENING = 1e-4, 0.9  # The usual constants of the two Wolfe conditions.
+START, HESSIAN, DESCENT, RAYS, DONE = range(5)
+RAY_STEPS = 14  # So many strides cover 18 powers of ten.
 MOST_DAMPING = 1e-2  # The most that is added to the eigenvalues of a Hessian with a unit diagonal.
 
 
@@ -38,131 +34,129 @@ class Search:
     """
 
     def __init__(
-        self, on: Backend, bounded: np.ndarray, dtype: DTypeLike, in_nats: bool, grain: HostOrDevice
+        self, on: Backend, bounded: np.ndarray, dtype: DTypeLike, in_nats: bool, grain: Scalar
     ) -> None:
-        self.on, self.xp, self.dtype = on, on.xp, dtype
+        self.on, self.xp, self.dtype, self.bfgs = on, on.xp, dtype, BFGS(on, bounded)
         self.bounded, self.size, self.in_nats, self.grain = bounded, len(bounded), in_nats, grain
         self.precision, self.eps = precision_of(dtype), float(np.finfo(dtype).eps)
         self.places = np.arange(self.size, dtype=np.int32)
-        self.ladders = np.arange(2 * self.size + 2, dtype=np.int32)
+        self.rays = np.arange(2 * self.size + 2, dtype=np.int32)
 
     def run(
         self,
         evaluate: Evaluate,
-        free: HostOrDevice,
-        max_steps: HostOrDevice | int,
-        report: Callable[[HostOrDevice, HostOrDevice], None] | None = None,
+        free: Vector,
+        max_steps: Scalar | int,
+        report: Callable[[Scalar, Scalar], None] | None = None,
     ) -> Minimum:
         """The minimum that lies downhill of `free`. `report` hears the steps and the loss."""
 
-        def turn(state: SearchState) -> SearchState:
+        def turn(state: State) -> State:
             seen = evaluate(state.trial)
             if report is not None:
                 report(state.steps, state.best.value)
-            phases = (self.start, self.probe, self.descend, self.ladder)
-            return self.on.switch(state.phase, [partial(phase, state, seen) for phase in phases])
+            phases = (self.start, self.take_difference, self.descend, self.follow_ray)
+            return self.on.switch(state.phase, phases, state, seen)
 
         self.max_steps, xp = max_steps, self.xp
         end = self.on.while_loop(lambda state: state.phase != DONE, turn, self.blank(free))
-        climbed, rose = end.climb[:-2:2], end.rose[:-2].reshape(-1, 2)
-        on_bound = (climbed & (rose[:, 0] != rose[:, 1])) | end.blocked
-        flat = xp.where(climbed, ~rose.any(1), end.idle) & ~on_bound
+        followed, rose = end.wanted[:-2:2], end.rose[:-2].reshape(-1, 2)
+        on_bound = (followed & (rose[:, 0] != rose[:, 1])) | end.blocked
+        flat = xp.where(followed, ~rose.any(1), end.idle) & ~on_bound
         # A start with no slope at all is there by symmetry, and may be an inflection.
         unmoved = abs(end.first.gradient) * end.scale <= 100 * self.eps * self.unit(end)
         unmoved &= abs(end.best.free - free) <= self.precision.forward * self.magnitude(free)
-        weak = climbed | end.idle | unmoved
+        # One that is merely ill determined has neither stayed at its start nor strayed far from it.
+        distance = abs(end.best.free - free)
+        weak = (followed & ((distance < STRIDE / 30) | (distance > STRIDE))) | end.idle | unmoved
         return Minimum(end.best, end.status, end.steps, on_bound, flat, weak, end.scale)
 
-    def blank(self, free: HostOrDevice) -> SearchState:
-        zero, flags = np.int32(0), np.zeros(self.size, bool)
-        vector, ladders = np.zeros(self.size, self.dtype), np.zeros(len(self.ladders), bool)
-        point = Point(free, np.full((), np.nan, self.dtype), vector)
+    def blank(self, free: Vector) -> State:
+        square, zero = np.zeros((self.size, self.size), self.dtype), np.int32(0)
+        point = Point(free, np.full((), np.nan, self.dtype), square[0])
+        counts = ("phase", "status", "steps", "stalls", "row", "ray", "ray_steps")
         fields = {
-            **dict.fromkeys(("phase", "status", "steps", "tally", "tries", "stalls"), zero),
-            **dict.fromkeys(("hessian", "metric", "inverse"), self.xp.outer(vector, vector)),
-            **{"move": vector, "downward": vector, "blocked": flags, "idle": flags},
-            **{"climb": ladders, "rose": ladders, "best": point, "first": point},
+            **dict.fromkeys(counts, zero),
+            **dict.fromkeys(("blocked", "idle"), np.zeros(self.size, bool)),
+            **dict.fromkeys(("wanted", "rose"), np.zeros(len(self.rays), bool)),
+            **{"best": point, "first": point, "before": point.value, "downward": square[0]},
+            **{"hessian": square, "descent": self.bfgs.begin(point, square)},
         }
-        return SearchState(**fields, trial=free, before=point.value, scale=self.magnitude(free))
+        return State(**fields, trial=free, scale=self.magnitude(free))
 
-    def changed(self, state: SearchState, **changes: HostOrDevice | float) -> SearchState:
-        """`state` with new values, in the shapes and dtypes of the old."""
-        cast = {}
-        for name, new in changes.items():
-            old = getattr(state, name)
-            new = self.xp.asarray(new, old.dtype)
-            cast[name] = new if new.shape == old.shape else self.xp.full(old.shape, new)
-        return state._replace(**cast)
-
-    def magnitude(self, free: HostOrDevice) -> HostOrDevice:
+    def magnitude(self, free: Vector) -> Vector:
         return self.xp.where(self.bounded | (free == 0), 1, abs(free))
 
-    def unit(self, state: SearchState) -> HostOrDevice:
+    def unit(self, state: State) -> Scalar:
         """What stands for one nat. For any other loss, that is a hundredth of its size."""
         if self.in_nats:
             return np.ones((), self.dtype)
         size = self.xp.maximum(abs(state.best.value), self.eps * abs(state.first.value))
         return self.xp.where(size > 0, size / 100, 1)
 
-    def rounding(self, state: SearchState) -> HostOrDevice:
-        """A change of the loss that rounding could cause: in its sum, or in each innovation."""
+    def noise(self, state: State, share: float) -> Scalar:
+        """What rounding could change the loss by, plus a `share` of the loose tolerance."""
         size, unit = abs(state.best.value), self.unit(state)
-        return 16 * self.eps * size + self.grain * unit * self.xp.sqrt(size / unit)
+        rounding = 16 * self.eps * size + self.grain * unit * self.xp.sqrt(size / unit)
+        return rounding + share * self.precision.loose * unit
 
-    def start(self, state: SearchState, seen: Point) -> SearchState:
+    def start(self, state: State, seen: Point) -> State:
         state = state._replace(best=seen, first=seen)
-        failed = partial(self.stop, state, int(Status.INVALID))
-        return self.on.select(seen.valid, partial(self.begin_probe, state), failed)
+        return self.on.first_of(
+            (seen.valid, lambda: self.begin_hessian(state)),
+            otherwise=lambda: self.give_up(state, int(Status.INVALID)),
+        )
 
-    def stop(self, state: SearchState, status: HostOrDevice | int) -> SearchState:
-        return self.changed(state, phase=DONE, status=status)
+    def give_up(self, state: State, status: Scalar | int) -> State:
+        return self.on.replace(state, phase=DONE, status=status, wanted=False)
 
-    def nudges(self, state: SearchState) -> HostOrDevice:
-        """The step of the probe in each parameter: downhill, unless that is blocked."""
+    def begin_hessian(self, state: State) -> State:
+        state = self.on.replace(state, phase=HESSIAN, row=0, blocked=False, wanted=False)
+        return self.aim_difference(state)
+
+    def differences(self, state: State) -> Vector:
+        """The small step in each parameter: downhill, unless that is blocked."""
         xp, (free, _, gradient) = self.xp, state.best
         size = xp.where(self.bounded, xp.minimum(state.scale, 1), state.scale)
         size = size * xp.maximum(self.precision.forward, 4 * xp.sqrt(self.grain))
         size = xp.maximum(size, 64 * self.eps * abs(free))
         return (free + xp.where((gradient > 0) != state.blocked, -size, size)) - free
 
-    def aim_probe(self, state: SearchState) -> SearchState:
-        step = self.xp.where(self.places == state.tally, self.nudges(state), 0)
-        return self.changed(state, trial=state.best.free + step)
+    def aim_difference(self, state: State) -> State:
+        step = self.xp.where(self.places == state.row, self.differences(state), 0)
+        return self.on.replace(state, trial=state.best.free + step)
 
-    def begin_probe(self, state: SearchState) -> SearchState:
-        return self.aim_probe(self.changed(state, phase=PROBE, tally=0, blocked=False, climb=False))
-
-    def probe(self, state: SearchState, seen: Point) -> SearchState:
-        xp, i, valid = self.xp, state.tally, seen.valid
+    def take_difference(self, state: State, seen: Point) -> State:
+        xp, i, valid = self.xp, state.row, seen.valid
         step = (seen.free - state.best.free)[i] / state.scale[i]
         row = xp.where(valid, (seen.gradient - state.best.gradient) * state.scale / step, 0)
-        state = self.changed(
+        state = self.on.replace(
             state,
             hessian=xp.where((self.places == i)[:, None], row[None], state.hessian),
             blocked=state.blocked | ((self.places == i) & ~valid),
-            tally=xp.where(valid | state.blocked[i], i + 1, i),
+            row=xp.where(valid | state.blocked[i], i + 1, i),
         )
-        more = partial(self.aim_probe, state)
-        return self.on.cond(state.tally < self.size, more, partial(self.judge, state))
+        more = state.row < self.size
+        return self.on.cond(more, lambda: self.aim_difference(state), lambda: self.judge(state))
 
-    def measure(self, state: SearchState) -> tuple[SearchState, HostOrDevice, HostOrDevice]:
-        """Turn the probes into a metric.
+    def measure(self, state: State) -> tuple[State, Scalar, Scalar]:
+        """Turn the Hessian into the metric of a new descent.
 
-        Also gives the gain that a Newton step expects, and whether the probes' steps suited the
-        curvature that they found.
+        Also gives the gain that a Newton step expects, and whether the differences' steps suited
+        the curvature that they found.
         """
         xp, precision, unit, old = self.xp, self.precision, self.unit(state), state.scale
         # All in steps of the old scale, and in units of the loss.
         gradient, rows = state.best.gradient * old / unit, state.hessian / unit
-        nudges, diagonal = abs(self.nudges(state)) / old, abs(xp.diagonal(rows))
+        steps, diagonal = abs(self.differences(state)) / old, abs(xp.diagonal(rows))
         size = xp.maximum(self.magnitude(state.best.free), self.magnitude(state.first.free)) / old
-        idle = (abs(gradient) + diagonal * nudges) * size <= precision.idle
+        idle = (abs(gradient) + diagonal * steps) * size <= precision.idle
         idle &= diagonal * size * size <= precision.loose
         # Far from its optimum the loss is linear in a logarithm. This keeps its Newton step finite.
         ridge = xp.where(self.bounded, (precision.tight * old + abs(gradient) / 10) * old, 0)
         growth = xp.where(idle, 1, 1 / xp.sqrt(diagonal + ridge))
         growth = xp.where(self.bounded, growth, xp.minimum(growth, 1e4))
-        active, hessian = ~idle & ~state.blocked, symmetrised(rows, nudges / growth)
+        active, hessian = ~idle & ~state.blocked, symmetrised(rows, steps / growth)
         values, vectors = eigensystem(self.on, hessian + xp.diag(ridge), growth, active)
         scale = old * growth
         axes = xp.where(active, scale, 0)[:, None] * vectors
@@ -171,128 +165,80 @@ class Search:
         # Levenberg's damping keeps steps short along directions that only seem to be free, such
         # as a change of the state's coordinates. It fades as the gradient does.
         damped = curvature + MOST_DAMPING * xp.minimum(xp.linalg.norm(slopes), 1)
+        metric = (axes / xp.sqrt(unit * damped)[None]).astype(self.dtype)
         downward = xp.where(values[0] < -precision.singular[1], axes[:, 0], 0)
         flat = xp.append(self.bounded & (diagonal < old**2 / 4), (downward != 0).any())
-        state = self.changed(
-            state,
+        state = self.on.replace(
+            state._replace(descent=self.bfgs.begin(state.best, metric), before=state.best.value),
             scale=scale,
             idle=idle,
-            metric=axes / xp.sqrt(unit * damped)[None],
             downward=downward,
-            climb=xp.repeat(flat, 2),
+            wanted=xp.repeat(flat, 2),
         )
         suited = self.bounded | (abs(xp.log10(growth)) < 2)
         return state, (slopes**2 / curvature).sum() / 2, suited.all()
 
-    def judge(self, state: SearchState) -> SearchState:
-        """After a probe: check a minimum with the ladders, descend, probe again, or give up."""
-        xp, select, (state, gain, suited) = self.xp, self.on.select, self.measure(state)
+    def judge(self, state: State) -> State:
+        """With a whole Hessian: check a minimum, give up, take a better Hessian, or descend."""
+        xp, replace, (state, gain, suited) = self.xp, self.on.replace, self.measure(state)
         spent = state.steps >= self.max_steps
         last = (state.stalls >= 3) | (spent & (suited | (state.stalls >= 2)))
         limit = xp.where(last | (state.stalls > 0), self.precision.loose, self.precision.tight)
-
-        def arrived() -> SearchState:
-            return self.aim_ladder(self.changed(state, phase=EXPLORE, tally=0, tries=0, rose=False))
-
-        def failed() -> SearchState:
-            status = xp.where(spent, int(Status.STEPS), int(Status.STALLED))
-            return self.stop(self.changed(state, climb=False), status)
-
-        def again() -> SearchState:
-            return self.begin_probe(self.changed(state, stalls=state.stalls + 1))
-
-        def descent() -> SearchState:
-            fresh = {"inverse": xp.eye(self.size), "tally": 0, "before": state.best.value}
-            return self.aim_step(self.changed(state, **fresh))
-
-        onward = partial(select, last, failed, partial(select, spent, again, descent))
-        return select((gain <= limit + 4 * self.grain**2) & (suited | last), arrived, onward)
-
-    def aim_move(self, state: SearchState, move: HostOrDevice) -> SearchState:
-        step = self.on.matmul(state.metric, move)
-        shrink = self.xp.minimum(1, STRIDE / self.xp.where(self.bounded, abs(step), 0).max())
-        trial = state.best.free + shrink * step
-        return self.changed(state, phase=DESCEND, move=shrink * move, trial=trial)
-
-    def aim_step(self, state: SearchState) -> SearchState:
-        move = -self.on.matmul(state.inverse, self.slopes(state, state.best))
-        return self.aim_move(self.changed(state, tries=0), move)
-
-    def slopes(self, state: SearchState, point: Point) -> HostOrDevice:
-        return self.on.matmul(point.gradient, state.metric)
-
-    def updated(self, state: SearchState, change: HostOrDevice) -> HostOrDevice:
-        """BFGS's update of the inverse Hessian, for this `change` of the slopes over the move."""
-        xp, bend = self.xp, self.on.matmul(change, state.move)
-        image, step = self.on.matmul(state.inverse, change), state.move / bend
-        half = xp.outer(step, step * (bend + self.on.matmul(change, image)) / 2 - image)
-        return xp.where(bend > 0, state.inverse + half + half.T, state.inverse)
-
-    def descend(self, state: SearchState, seen: Point) -> SearchState:
-        xp, select, valid, unit = self.xp, self.on.select, seen.valid, self.unit(state)
-        old, new = self.slopes(state, state.best), self.slopes(state, seen)
-        before, after = self.on.matmul(old, state.move), self.on.matmul(new, state.move)
-        change = seen.value - state.best.value
-        # Where rounding hides the change in the loss, the slopes still show it.
-        noise = self.rounding(state) + self.precision.loose * unit / 100
-        by_slope = (change <= noise) & (abs(after) <= -FLATTENING * before)
-        good = valid & (((change <= DECREASE * before) & (change < 0)) | by_slope)
-
-        def retreat() -> SearchState:
-            parabola = xp.clip(-before / (2 * (change - before)), 0.1, 0.5)
-            shorter = state.move * xp.where(valid & (parabola > 0), parabola, 0.3)
-            onward = partial(self.aim_move, self.changed(state, tries=state.tries + 1), shorter)
-            lost = (state.tries >= RETREATS) | (valid & (-before <= noise / 100))
-            return select(lost, partial(self.end_descent, state), onward)
-
-        def advance() -> SearchState:
-            counts = {"steps": state.steps + 1, "tally": state.tally + 1}
-            inverse = self.updated(state, new - old)
-            moved = self.changed(state._replace(best=seen), inverse=inverse, **counts)
-            steep = (after < FLATTENING * before) & (state.tries == 0)
-            longer = partial(self.aim_move, moved, 4 * state.move)
-            onward = select(steep, longer, partial(self.aim_step, moved))
-            gain = -self.on.matmul(new, onward.move) / 2 / self.unit(moved)
-            sound = (steep | (after > before)) & (gain > self.precision.tight / 10 + self.grain**2)
-            # The metric is measured again when it serves badly, or once it is old.
-            sound &= (state.tries < 5) & (moved.tally < 10 + 2 * self.size)
-            sound &= moved.steps < self.max_steps
-            return select(sound, lambda: onward, partial(self.end_descent, moved))
-
-        return self.on.cond(good, advance, retreat)
-
-    def end_descent(self, state: SearchState) -> SearchState:
-        least = self.rounding(state) + self.precision.loose * self.unit(state) / 1000
-        stalls = self.xp.where(state.before - state.best.value > least, 0, state.stalls + 1)
-        return self.begin_probe(self.changed(state, stalls=stalls))
-
-    def aim_ladder(self, state: SearchState) -> SearchState:
-        xp, left = self.xp, state.climb & (self.ladders >= state.tally)
-        ladder, rung = xp.argmax(left).astype(np.int32), state.tries.astype(self.dtype)
-        along = self.places == ladder // 2
-        stride = xp.where(along, STRIDE * (rung + 1), 0)
-        stride = xp.where(along.any(), stride, state.downward * 0.01 * 2**rung)
-        trial = state.best.free + xp.where(ladder % 2 == 0, stride, -stride)
-        status = xp.where(state.blocked.any(), int(Status.EDGE), int(Status.CONVERGED))
-        onward = partial(self.changed, state, tally=ladder, trial=trial)
-        return self.on.select(xp.any(left), onward, partial(self.stop, state, status))
-
-    def ladder(self, state: SearchState, seen: Point) -> SearchState:
-        xp, select, valid = self.xp, self.on.select, seen.valid
-        margin = self.precision.loose * self.unit(state) + self.rounding(state)
-        change = seen.value - state.best.value
-        rose = valid & (change > 10 * margin)
-        over = rose | ~valid | (state.tries + 1 >= RUNGS)
-        onward = self.changed(
-            state,
-            rose=xp.where(self.ladders == state.tally, rose, state.rose),
-            tally=xp.where(over, state.tally + 1, state.tally),
-            tries=xp.where(over, 0, state.tries + 1),
+        arrived = (gain <= limit + 4 * self.grain**2) & (suited | last)
+        failure = xp.where(spent, int(Status.STEPS), int(Status.STALLED))
+        return self.on.first_of(
+            (arrived, lambda: self.aim_ray(replace(state, ray=0, ray_steps=0, rose=False))),
+            (last, lambda: self.give_up(state, failure)),
+            (spent, lambda: self.begin_hessian(replace(state, stalls=state.stalls + 1))),
+            otherwise=lambda: self.aim_descent(state),
         )
 
-        def escaped() -> SearchState:
-            moved = self.changed(state._replace(best=seen), stalls=0, steps=state.steps + 1)
-            spent = partial(self.stop, self.changed(state, climb=False), int(Status.STEPS))
-            return select(state.steps < self.max_steps, partial(self.begin_probe, moved), spent)
+    def aim_descent(self, state: State) -> State:
+        return self.on.replace(state, phase=DESCENT, trial=self.bfgs.trial(state.descent))
 
-        return select(valid & (change < -margin), escaped, partial(self.aim_ladder, onward))
+    def descend(self, state: State, seen: Point) -> State:
+        least = (self.precision.tight / 10 + self.grain**2) * self.unit(state)
+        earlier = state.steps - state.descent.steps
+        most = self.xp.minimum(10 + 2 * self.size, self.max_steps - earlier)  # A metric grows old.
+        run = self.bfgs.advance(state.descent, seen, Limits(self.noise(state, 0.01), least, most))
+        state = state._replace(descent=run, best=run.point, steps=earlier + run.steps)
+        return self.on.first_of(
+            (run.over, lambda: self.end_descent(state)), otherwise=lambda: self.aim_descent(state)
+        )
+
+    def end_descent(self, state: State) -> State:
+        gained = state.before - state.best.value > self.noise(state, 0.001)
+        stalls = self.xp.where(gained, 0, state.stalls + 1)
+        return self.begin_hessian(self.on.replace(state, stalls=stalls))
+
+    def aim_ray(self, state: State) -> State:
+        """Try the next point of the next ray that is wanted. With none left, the search is done."""
+        xp, left = self.xp, state.wanted & (self.rays >= state.ray)
+        ray, steps = xp.argmax(left).astype(np.int32), state.ray_steps.astype(self.dtype)
+        along = self.places == ray // 2
+        stride = xp.where(along, STRIDE * (steps + 1), 0)
+        stride = xp.where(along.any(), stride, state.downward * 0.01 * 2**steps)
+        return self.on.replace(
+            state,
+            phase=xp.where(xp.any(left), RAYS, DONE),
+            status=xp.where(state.blocked.any(), int(Status.EDGE), int(Status.CONVERGED)),
+            trial=state.best.free + xp.where(ray % 2 == 0, stride, -stride),
+            ray=ray,
+        )
+
+    def follow_ray(self, state: State, seen: Point) -> State:
+        xp, margin, change = self.xp, self.noise(state, 1), seen.value - state.best.value
+        fell, rose = seen.valid & (change < -margin), seen.valid & (change > 10 * margin)
+        over = rose | ~seen.valid | (state.ray_steps + 1 >= RAY_STEPS)
+        escaped = self.on.replace(state._replace(best=seen), stalls=0, steps=state.steps + 1)
+        onward = self.on.replace(
+            state,
+            rose=xp.where(self.rays == state.ray, rose, state.rose),
+            ray=xp.where(over, state.ray + 1, state.ray),
+            ray_steps=xp.where(over, 0, state.ray_steps + 1),
+        )
+        return self.on.first_of(
+            (fell & (state.steps < self.max_steps), lambda: self.begin_hessian(escaped)),
+            (fell, lambda: self.give_up(state, int(Status.STEPS))),
+            otherwise=lambda: self.aim_ray(onward),
+        )

@@ -11,24 +11,24 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._fit.search.newton import STRIDE, Search
-from jaxfuse._fit.search.state import Minimum, Point, Status
+from jaxfuse._fit.search.bfgs import STRIDE
+from jaxfuse._fit.search.newton import Search
+from jaxfuse._fit.search.state import Minimum, Point, Scalar, Status, Vector
 
 MOST_RESTARTS = 6  # For each start.
 
 
 class _Attempts(NamedTuple):
-    made: HostOrDevice
+    made: Scalar
     best: Minimum
-    queue: HostOrDevice  # The starts to try: the user's, then those that its end calls for.
-    wanted: HostOrDevice  # Which of them are still to be tried.
+    queue: Float[HostOrDevice, "starts size"]  # The user's start, then those its end calls for.
+    wanted: Bool[HostOrDevice, " starts"]  # Which of them are still to be tried.
 
 
-def with_restarts(
-    search: Search, descend: Callable[[HostOrDevice], Minimum], start: HostOrDevice
-) -> Minimum:
+def with_restarts(search: Search, descend: Callable[[Vector], Minimum], start: Vector) -> Minimum:
     """`descend(start)`, or a better end from near it. `descend` is traced once."""
     on, xp = search.on, search.xp
     rows = np.arange(search.size + 3)
@@ -52,7 +52,7 @@ def with_restarts(
 
         return on.select(so_far.made == 0, first, later)
 
-    def goes_on(so_far: _Attempts) -> HostOrDevice:
+    def goes_on(so_far: _Attempts) -> Scalar:
         return so_far.wanted.any() & (so_far.made <= MOST_RESTARTS)
 
     zero, queue = np.zeros((), np.int32), xp.broadcast_to(start[None], (len(rows), search.size))
@@ -62,8 +62,8 @@ def with_restarts(
 
 
 def _restarts(
-    search: Search, start: HostOrDevice, end: Minimum
-) -> tuple[HostOrDevice, HostOrDevice]:
+    search: Search, start: Vector, end: Minimum
+) -> tuple[Float[HostOrDevice, "starts size"], Bool[HostOrDevice, " starts"]]:
     """The starts that an end calls for, in the form of `_Attempts.queue` and `wanted`."""
     xp, free = search.xp, end.point.free
     strayed = end.weak & search.bounded & (abs(free - start) > STRIDE)
@@ -78,7 +78,7 @@ def _restarts(
     return queue, wanted & (end.status == int(Status.CONVERGED))
 
 
-def unsearched(free: HostOrDevice) -> Minimum:
+def unsearched(free: Vector) -> Minimum:
     """The form of a result, for a start that has not been evaluated."""
     zeros, none = np.zeros(len(free), free.dtype), np.zeros(len(free), bool)
     point = Point(free, np.full((), np.nan, free.dtype), zeros)

@@ -1,9 +1,15 @@
 """What a search carries from one turn to the next, and how it ends."""
 
 from enum import IntEnum
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
+
+from jaxtyping import Bool, Float
 
 from jaxfuse._base.types import HostOrDevice
+
+Scalar: TypeAlias = HostOrDevice  # NumPy's own scalars pass no check of a shape.
+Vector: TypeAlias = Float[HostOrDevice, " size"]  # An entry for each parameter.
+Flags: TypeAlias = Bool[HostOrDevice, " size"]
 
 
 class Status(IntEnum):
@@ -23,51 +29,67 @@ class Status(IntEnum):
 class Point(NamedTuple):
     """A free vector, with the loss and its gradient there."""
 
-    free: HostOrDevice
-    value: HostOrDevice
-    gradient: HostOrDevice
+    free: Vector
+    value: Scalar
+    gradient: Vector
 
     @property
-    def valid(self) -> HostOrDevice:
+    def valid(self) -> Scalar:
         return (abs(self.value) < float("inf")) & (abs(self.gradient) < float("inf")).all()
 
 
 class Evaluate(Protocol):
     """The loss and its gradient."""
 
-    def __call__(self, free: HostOrDevice) -> Point: ...
+    def __call__(self, free: Vector) -> Point: ...
 
 
 class Minimum(NamedTuple):
-    """Where a search ended. The last four have an entry for each parameter."""
+    """Where a search ended."""
 
     point: Point
-    status: HostOrDevice
-    steps: HostOrDevice
-    on_bound: HostOrDevice  # The loss is flat on one side of these,
-    flat: HostOrDevice  # and on both sides of these.
-    weak: HostOrDevice  # The curvature is too slight in these to show that this is a minimum.
-    scale: HostOrDevice  # The step that would raise the loss by half a unit.
+    status: Scalar
+    steps: Scalar
+    on_bound: Flags  # The loss is flat on one side of these,
+    flat: Flags  # and on both sides of these.
+    weak: Flags  # The curvature is too slight in these to show that this is a minimum.
+    scale: Vector  # The step that would raise the loss by half a unit.
 
 
-class SearchState(NamedTuple):
-    phase: HostOrDevice
-    trial: HostOrDevice  # The free vector to evaluate next.
+class Iterate(NamedTuple):
+    """Of BFGS. `move` and `inverse` are in the coordinates of the metric's columns."""
+
+    point: Point  # The best so far.
+    metric: Float[HostOrDevice, "size axes"]
+    inverse: Float[HostOrDevice, "axes axes"]  # The estimate of the inverse Hessian.
+    move: Float[HostOrDevice, " axes"]  # The step that is being tried.
+    steps: Scalar
+    backtracks: Scalar  # In this step.
+    over: Scalar
+
+
+class State(NamedTuple):
+    """Of the whole search. `newton.py` describes its phases."""
+
+    phase: Scalar
+    trial: Vector  # The free vector to evaluate next.
     best: Point
     first: Point
-    status: HostOrDevice
-    steps: HostOrDevice
-    tally: HostOrDevice  # Parameters probed, steps of this descent, or ladders climbed.
-    tries: HostOrDevice  # Retreats in this step, or rungs of this ladder.
-    stalls: HostOrDevice  # Descents in a row that gained nothing.
-    before: HostOrDevice  # The loss when this descent began.
-    scale: HostOrDevice
-    hessian: HostOrDevice  # In steps of `scale`, so that it has no units to overflow with.
-    blocked: HostOrDevice  # A small step downhill in these makes the model invalid.
-    idle: HostOrDevice  # These have no effect on the loss.
-    metric: HostOrDevice  # Its columns are steps along which the measured Hessian is the identity.
-    move: HostOrDevice  # The step being tried, in those columns.
-    inverse: HostOrDevice  # BFGS's estimate of the inverse Hessian, in those columns.
-    downward: HostOrDevice  # The direction of negative curvature, or zeros.
-    climb: HostOrDevice  # Which ladders to climb: two for each parameter, and two for `downward`.
-    rose: HostOrDevice  # Whether each ladder ended because the loss rose.
+    status: Scalar
+    steps: Scalar
+    stalls: Scalar  # Descents in a row that gained nothing.
+    # HESSIAN
+    row: Scalar  # The parameter whose difference is being taken.
+    scale: Vector
+    hessian: Float[HostOrDevice, "size size"]  # In steps of `scale`, so that it cannot overflow.
+    blocked: Flags  # A small step downhill in these makes the model invalid.
+    idle: Flags  # These have no effect on the loss.
+    downward: Vector  # The direction of negative curvature, or zeros.
+    # DESCENT
+    descent: Iterate
+    before: Scalar  # The loss when it began.
+    # RAYS: two for each parameter, and two for `downward`.
+    wanted: Bool[HostOrDevice, " rays"]
+    rose: Bool[HostOrDevice, " rays"]  # Whether each ended because the loss rose.
+    ray: Scalar
+    ray_steps: Scalar
