@@ -24,9 +24,10 @@ class SmoothedNoises(eqx.Module):
     Attributes:
         cross_cov: `(..., N - 1, n, n)`: the covariance of x(k+1), down the rows, with x(k).
         state_noise, state_noise_cov: `(..., N - 1, n)` and `(..., N - 1, n, n)`, of w(k).
-        output_noise, output_noise_cov: `(..., N, m)` and `(..., N, m, m)`, of the model's noise on
-            each sample, whether it was read or not. The record's `error` is no part of it. They are
-            zero for totals and increments, whose noise builds up between the rows.
+        output_noise, output_noise_cov: `(..., N, m)` and `(..., N, m, m)`, of each reading less its
+            signal: the model's noise on a sample, whether it was read or not, plus the record's
+            `error` wherever a reading was taken. Totals and increments have only that error, since
+            their noise builds up between the rows.
         ok: as in `Estimate`.
 
     >>> import jaxfuse as jf
@@ -36,12 +37,12 @@ class SmoothedNoises(eqx.Module):
     [0.5, 0.5]
     """
 
-    cross_cov: Float[Array, "..."]
-    state_noise: Float[Array, "..."]
-    state_noise_cov: Float[Array, "..."]
-    output_noise: Float[Array, "..."]
-    output_noise_cov: Float[Array, "..."]
-    ok: Bool[Array, "..."]
+    cross_cov: Float[Array, "*_gaps steps n n"]
+    state_noise: Float[Array, "*paths steps n"]
+    state_noise_cov: Float[Array, "*_gaps steps n n"]
+    output_noise: Float[Array, "*paths rows m"]
+    output_noise_cov: Float[Array, "*_gaps rows m m"]
+    ok: Bool[Array, "*paths"]
 
 
 def smooth_noises(model: Model, record: Record) -> SmoothedNoises:

@@ -10,6 +10,18 @@ from scipy import linalg
 import jaxfuse as jf
 
 
+def errors_of(oracle):
+    """For each row, what its readings differ by from those of a sensor with no error."""
+    errors = np.zeros_like(oracle.signal)
+    for variable, _, first, row, j in oracle.readings:
+        exact = oracle.y[row][j] - oracle.y[first][j] if first < row else oracle.sampled[row][j]
+        errors[row, j] = variable - exact
+    for j, anchors in oracle.anchors.items():
+        for row, meter, _ in anchors:
+            errors[row, j] = meter - oracle.y[row][j]
+    return errors
+
+
 def expected(problem):
     oracle = Oracle(problem)
     n, found = oracle.n, {}
@@ -22,8 +34,10 @@ def expected(problem):
         found.setdefault("cross_cov", []).append(oracle.condition(np.r_[ahead, x]).cov[:n, n:])
         found.setdefault("state_noise", []).append(oracle.condition(w).mean)
         found.setdefault("state_noise_cov", []).append(oracle.condition(w).cov)
-    for sampled, signal in zip(oracle.sampled, oracle.signal, strict=True):
-        v = oracle.condition((sampled - signal) * (oracle.kinds == "sample")[:, None])
+    for sampled, signal, error in zip(
+        oracle.sampled, oracle.signal, errors_of(oracle), strict=True
+    ):
+        v = oracle.condition((sampled - signal) * (oracle.kinds == "sample")[:, None] + error)
         found.setdefault("output_noise", []).append(v.mean)
         found.setdefault("output_noise_cov", []).append(v.cov)
     return found
@@ -34,15 +48,24 @@ def check(found, problem, path=...):
         np.testing.assert_allclose(getattr(found, name)[path], value, atol=1e-8, err_msg=name)
 
 
-SLOW = ("discrete_stacked_diffuse", "mixed", "meters")
-
-
 @pytest.mark.parametrize(
-    "name", ["discrete", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+    ("name", "engine"),
+    [
+        *((name, "native") for name in ("discrete", "discrete_stacked_diffuse", "mixed", "meters")),
+        *(pytest.param(name, "scan", marks=pytest.mark.slow) for name in ("discrete", "meters")),
+    ],
 )
-def test_noises_match_dense_conditioning(name):
-    problem = design(name)
-    check(jf.smooth_noises(*build(problem)), problem)
+def test_noises_match_dense_conditioning(name, engine):
+    problem = design(name, error=True)
+    with jf.engine(engine):
+        check(jf.smooth_noises(*build(problem)), problem)
+
+
+def test_an_outlier_shows_when_the_noise_is_given_as_an_error():
+    y, D = 50.0 * (np.arange(9) == 4), np.diff(np.eye(9), axis=0)
+    walk = jf.DiscreteModel.from_covariances(1.0, 0.1, 1.0, 0.0, prior="diffuse")
+    found = jf.smooth_noises(walk, jf.Record(y, error=1.0)).output_noise[:, 0]
+    np.testing.assert_allclose(found, y - np.linalg.solve(np.eye(9) + D.T @ D / 0.1, y), atol=1e-10)
 
 
 def test_a_model_in_innovations_form():
