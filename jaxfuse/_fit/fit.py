@@ -20,7 +20,8 @@ from jaxfuse._fit import progress as terminal
 from jaxfuse._fit.eager import solve_eagerly
 from jaxfuse._fit.objective import Build, Loss, Objective
 from jaxfuse._fit.resolution import USE_FLOAT64, rounded_away
-from jaxfuse._fit.result import Fit
+from jaxfuse._fit.result import Fit, context_of
+from jaxfuse._fit.neighbourhood import Neighbourhood
 from jaxfuse._fit.search.follow import Optimiser
 from jaxfuse._fit.search.state import Status
 from jaxfuse._fit.solve import (
@@ -211,27 +212,15 @@ def _as_fit(objective: Objective, solved: Solved) -> Fit:
     fields = (_fields if in_numpy else _compiled_fields)(objective.space, solved)
     # The model is built outside compiled code, since it may hold functions.
     if objective.per_path:
-        model_of = partial(_with_open_closures, objective)
-        for _ in solved.began.shape:
-            model_of = eqx.filter_vmap(model_of)
-        model = as_fitted_per_path(model_of(jnp.asarray(solved.values)))
+        model = objective.model_of_each(solved.values)
     else:
         model = objective.model_of(fields["params"])
     names, by_likelihood = objective.space.names, objective.loss is None
-    return Fit(model=model, names=names, by_likelihood=by_likelihood, **fields)
-
-
-def _with_open_closures(objective: Objective, values: Array) -> Model:
-    """The model, with what its functions close over as leaves, so that `vmap` can return it."""
-
-    def is_function(part: object) -> bool:
-        return isinstance(part, jax.tree_util.Partial)
-
-    def opened(part: jax.tree_util.Partial) -> object:
-        time = jnp.zeros((), values.dtype)
-        return eqx.filter_closure_convert(lambda t: part(t), time) if is_function(part) else part
-
-    return jax.tree.map(opened, objective.model(values), is_leaf=is_function)
+    result = Fit(model=model, names=names, by_likelihood=by_likelihood, **fields)
+    if solved.uncertainty is not None:
+        near = Neighbourhood(objective, solved.end.point.free, solved.uncertainty.root)
+        context_of(result).neighbourhood = near
+    return result
 
 
 def _fields(space: Space, solved: Solved) -> dict[str, PyTree]:

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxfuse._base.types import HostOrDevice
@@ -13,7 +14,7 @@ from jaxfuse._estimate.smooth import log_likelihood
 from jaxfuse._fit.search.follow import Follower, Optimiser
 from jaxfuse._fit.search.state import Point
 from jaxfuse._fit.space import Space
-from jaxfuse._model.model import Model
+from jaxfuse._model.model import Model, as_fitted_per_path
 from jaxfuse._record.record import Record
 
 Build: TypeAlias = Callable[[PyTree], Model]
@@ -39,6 +40,25 @@ class Objective(eqx.Module):
                 f"{type(model).__name__}."
             )
         return model
+
+    def model_of_each(self, values: Float[HostOrDevice, "*paths size"]) -> Model:
+        """A batch of models, one for each path."""
+        model_of = self._with_open_closures
+        for _ in values.shape[:-1]:
+            model_of = eqx.filter_vmap(model_of)
+        return as_fitted_per_path(model_of(jnp.asarray(values)))
+
+    def _with_open_closures(self, values: Float[Array, " size"]) -> Model:
+        """The model, with what its functions close over as leaves, so that `vmap` can return it."""
+
+        def is_function(part: object) -> bool:
+            return isinstance(part, jax.tree_util.Partial)
+
+        def opened(part: jax.tree_util.Partial) -> object:
+            time = jnp.zeros((), values.dtype)
+            return eqx.filter_closure_convert(lambda t: part(t), time) if is_function(part) else part
+
+        return jax.tree.map(opened, self.model(values), is_leaf=is_function)
 
     def log_likelihood(self, record: Record, values: HostOrDevice) -> Float[Array, ""]:
         return log_likelihood(self.model(values), record).sum().astype(values.dtype)

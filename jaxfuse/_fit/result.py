@@ -1,13 +1,24 @@
 """What a fit returns."""
 
+import copy
+import dataclasses
+import textwrap
+import warnings
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfuse._base.compiling import computed
 from jaxfuse._base.pickles import storable
+from jaxfuse._base.faults import is_traced
+from jaxfuse._base.memo import once_for_each
+from jaxfuse._estimate.fitted import Fitted, Neighbours
+from jaxfuse._fit.neighbourhood import Neighbourhood, from_covariance
+from jaxfuse._fit.objective import Build
 from jaxfuse._fit.search.state import Status
 from jaxfuse._fit.solve import MAX_CURVATURE
 from jaxfuse._model.model import Model
@@ -34,7 +45,25 @@ STATUS_TEXTS = {
 SHOWN_PATHS = 5  # `summary` prints the tables of this many.
 
 
-class Fit(eqx.Module):
+@dataclasses.dataclass
+class Context:
+    """What a fit remembers beside its fields.
+
+    It is no part of the pytree, so that fits of one form stack, and leaf files keep their shape.
+    """
+
+    neighbourhood: Neighbourhood | None = None
+    neighbours: list[Neighbours] | None = None  # In its place, after a pickle.
+    inputs: dict[str, str] = dataclasses.field(default_factory=dict)  # Their names, by parameter.
+    doubt: str = ""  # Why the fit may be wrong though it converged.
+
+
+@once_for_each
+def context_of(_: "Fit") -> Context:
+    return Context()
+
+
+class Fit(Fitted):
     """A fitted model. With `per_path=True`, every array has the axes of paths in front.
 
     Attributes:
@@ -72,6 +101,61 @@ class Fit(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     by_likelihood: bool = eqx.field(static=True)
 
+    def __getstate__(self) -> dict[str, object]:
+        """`build` may be a lambda, or unknown to the reader, so its models are stored instead."""
+        context = context_of(self)
+        near = context.neighbourhood
+        neighbours = context.neighbours if near is None else near.stored(self.model)
+        return vars(self) | {"_context": (neighbours, context.inputs, context.doubt)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if (stored := vars(self).pop("_context", None)) is not None:
+            vars(context_of(self)).update(vars(Context(None, *stored)))
+
+    def with_build(self, build: Build) -> "Fit":
+        """The same fit, able again to carry the uncertainty of its parameters into a forecast.
+
+        A fit forgets its `build` when it passes through `jit`, `jax.tree.map` or a leaf file. One
+        that an earlier release pickled never knew it.
+
+        Args:
+            build: the function or the ready-made model that was fitted.
+
+        Returns:
+            A copy, for `forecast`, `impute` and `smooth`.
+        """
+        if self.cov is None:
+            raise ValueError("This fit has no standard errors. Fit again, with stderr=True.")
+        near = from_covariance(build, self.params, self.stored_columns[0], self.cov)
+        if not near.gives(self.model):
+            raise ValueError("build does not give this fit's model. Pass the one that was fitted.")
+        again = jax.tree.map(lambda leaf: leaf, self)
+        vars(context_of(again)).update(vars(context_of(self)), neighbourhood=near)
+        return again
+
+    def _neighbours(self) -> Iterable[Neighbours]:
+        context, status = context_of(self), self.stored_status
+        near, failed = context.neighbourhood, False
+        if not is_traced(status):
+            failed = not np.isin(status, (Status.CONVERGED, Status.EMPTY)).all()
+        if failed:
+            warnings.warn("This fit has not converged: see its message.", stacklevel=5)
+        if self.cov is None:
+            why = "has no standard errors. Fit again with stderr=True"
+        elif near is not None and near.gives(self.model):
+            return near.neighbours()
+        elif context.neighbours is not None:
+            return context.neighbours
+        else:
+            why = "no longer has the build that gave its model. Pass fit.with_build(build)"
+        warnings.warn(
+            f"The parameters are taken as known, so the bands are too narrow: this fit {why}, or "
+            "pass fit.model to say that you mean that.",
+            stacklevel=5,
+        )
+        return ()
+
     @property
     def aic(self) -> Float[Array, "..."]:
         """2 k - 2 `log_likelihood`, for k fitted numbers. Diffuse states are not counted."""
@@ -80,9 +164,9 @@ class Fit(eqx.Module):
     @property
     def message(self) -> str | list:
         """Why the fit stopped. A nested list for many fits."""
-        return np.array([STATUS_TEXTS[s] for s in Status], object)[
-            np.asarray(self.stored_status), ...
-        ].tolist()
+        texts = np.array([STATUS_TEXTS[s] for s in Status], object)
+        found, doubt = texts[np.asarray(self.stored_status), ...].tolist(), context_of(self).doubt
+        return f"{found}. {doubt}" if doubt and isinstance(found, str) else found
 
     @property
     def unidentified(self) -> tuple[str, ...]:
@@ -104,7 +188,8 @@ class Fit(eqx.Module):
         Returns:
             A row for each of `names`, with the columns `estimate`, `stderr`, `unidentified`,
             `on_bound` and `converged`. With `per_path=True`, the index has a level for each axis of
-            paths before that of the names.
+            paths before that of the names. The coefficients of a `Regression` on named columns have
+            those names in a further column, `input`.
         """
         import pandas as pd
 
@@ -120,7 +205,10 @@ class Fit(eqx.Module):
             k: np.asarray(x).ravel() for k, x in zip(titles, self.stored_columns, strict=True)
         }
         converged = np.repeat(np.asarray(self.converged).ravel(), len(self.names))
-        return pd.DataFrame(columns | {"converged": converged}, index)
+        table = pd.DataFrame(columns | {"converged": converged}, index)
+        if inputs := context_of(self).inputs:
+            table["input"] = [inputs.get(name, "") for name in index.get_level_values(-1)]
+        return table
 
     def summary(self) -> str:
         """The estimates, for reading.
@@ -128,23 +216,26 @@ class Fit(eqx.Module):
         Returns:
             A table with a line for each parameter, and why the fit stopped.
         """
-        shape = self.converged.shape
+        shape, doubt = self.converged.shape, context_of(self).doubt
+        doubt = doubt and "\n" + textwrap.fill(doubt, 80)
         if not shape:
-            return Table(self._table(()))
+            return Table(self._table(()) + doubt)
         places = list(np.ndindex(shape))
         parts = [f"path {list(at)}\n{self._table(at)}" for at in places[:SHOWN_PATHS]]
         count = f"{np.asarray(self.converged).sum()} of {len(places)} fits converged"
         more = f"; the first {SHOWN_PATHS} are shown" if len(places) > SHOWN_PATHS else ""
-        return Table("\n\n".join([*parts, count + more]))
+        return Table("\n\n".join([*parts, count + more + doubt]))
 
     def _table(self, at: tuple[int, ...]) -> str:
         def read(array: Array) -> np.ndarray:
             return np.asarray(array)[at]
 
-        width = max(map(len, (*self.names, "parameter")))
+        inputs = context_of(self).inputs
+        names = [f"{name} {inputs[name]}" if name in inputs else name for name in self.names]
+        width = max(map(len, (*names, "parameter")))
         lines = [f"{'parameter':{width}}  {'estimate':>13}  {'std. error':>11}"]
         for name, value, error, lost, bound in zip(
-            self.names, *map(read, self.stored_columns), strict=True
+            names, *map(read, self.stored_columns), strict=True
         ):
             note = "  not identified" if lost else "  on a bound" if bound else ""
             error = "-" if np.isnan(error) else f"{error:.4g}"

@@ -1,6 +1,7 @@
 """What every ready-made model can do: add, build its model, start a fit and read its parts back."""
 
 import copy
+import itertools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias, TypedDict, Unpack
@@ -19,7 +20,7 @@ from jaxfuse._estimate.result import Estimate
 from jaxfuse._fit.fit import fit
 from jaxfuse._fit.objective import Loss
 from jaxfuse._fit.parameters import is_constrained
-from jaxfuse._fit.result import Fit
+from jaxfuse._fit.result import Fit, context_of
 from jaxfuse._fit.search.backend import stacked
 from jaxfuse._fit.search.follow import Optimiser
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
@@ -201,7 +202,12 @@ class Structure(eqx.Module):
             ]
         elif isinstance(starts := options.get("starts"), list | tuple):
             options["starts"] = [noted_step(self.parts, record) | dict(own) for own in starts]
-        return fit(self, init, record, **options)
+        result = fit(self, init, record, **options)
+        if columns := record.labels and record.labels.inputs:
+            for part in filter(lambda part: part.takes_inputs, self.parts):
+                own = [name for name in result.names if name.startswith(f"{part.name}.")]
+                context_of(result).inputs |= dict(zip(own, itertools.cycle(map(str, columns))))
+        return result
 
     def components(
         self, params: Params, estimate: Estimate, *, record: Record | None = None

@@ -1,0 +1,253 @@
+"""What will be read after the record ends."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Real
+from statistics import NormalDist
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxfuse._base import checks
+from jaxfuse._base.arrays import to_device
+from jaxfuse._base.compiling import suits_numpy
+from jaxfuse._base.linalg import over_paths, safe_sqrt
+from jaxfuse._base.types import HostOrDevice, Numbers, PathIndex
+from jaxfuse._estimate.arguments import At, options_of, times_of
+from jaxfuse._estimate.fitted import Fitted, slopes_of
+from jaxfuse._estimate.future import Future, future_of
+from jaxfuse._estimate.future_inputs import InputsLike
+from jaxfuse._estimate.impute import impute
+from jaxfuse._estimate.result import Names, column_names
+from jaxfuse._model.coefficients import AXES, Coefficient, value_at, widest_float
+from jaxfuse._model.model import Model, dimensions_of
+from jaxfuse._record.entries import fits
+from jaxfuse._record.record import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+LEAST_FREEDOM = 3  # A variance that is less sure than this is beyond what its slope can tell.
+
+
+class Forecast(eqx.Module):
+    """What would be read at each time ahead, with the reading's noise.
+
+    Attributes:
+        times: `(..., steps)`, in the record's time, or row numbers.
+        mean: `(..., steps, m)`. A total gives the meter's reading, and an increment the amount
+            since the time before.
+        std: likewise, the standard deviation of the forecast's error.
+        low: likewise, the lower edge of the band.
+        high: likewise, its upper edge.
+        level: the probability that a reading falls inside the band.
+        ok: `(...)`, as in `Estimate`.
+        record: the readings so far.
+
+    >>> import jaxfuse as jf
+    >>> walk = jf.DiscreteModel.from_covariances(1.0, 1.0, 1.0, 0.0, prior="diffuse")
+    >>> jf.forecast(walk, jf.Record([3.0, 5.0]), steps=1).to_pandas("x").round(2)
+            x  x_std  x_low  x_high
+    time...
+    2     5.0    1.0   3.04    6.96
+    """
+
+    times: HostOrDevice
+    mean: Float[HostOrDevice, "..."]
+    std: Float[Array, "..."]
+    low: Float[HostOrDevice, "..."]
+    high: Float[HostOrDevice, "..."]
+    ok: Bool[Array, "..."]
+    record: Record = eqx.field(repr=False)
+    level: float = eqx.field(static=True)
+
+    def to_pandas(self, names: Names | None = None) -> "pd.DataFrame":
+        """A DataFrame with `NAME`, `NAME_std`, `NAME_low` and `NAME_high` for each channel.
+
+        Args:
+            names: one for each channel. The default is the record's columns, or else y0, y1, ...
+
+        Returns:
+            A table whose index continues that of `Record.from_pandas`, or else holds `times`. Each
+            axis of paths adds a level in front.
+        """
+        from jaxfuse._record.tables import make_table
+
+        labels = self.record.labels
+        names = labels.columns if names is None and labels is not None else names
+        parts = {"": self.mean, "_std": self.std, "_low": self.low, "_high": self.high}
+        names = column_names(names, "y", self.mean.shape[-1])
+        return make_table([(name, parts) for name in names], self.times, labels)
+
+    def plot(
+        self,
+        *,
+        ax: "Axes | Sequence[Axes] | np.ndarray | None" = None,
+        path: PathIndex | None = None,
+        columns: Hashable | Sequence[Hashable] | None = None,
+        history: int | None = None,
+    ) -> "Axes | np.ndarray":
+        """Draw the last readings, and the forecast with its band: a panel for each channel.
+
+        Args:
+            ax: one Axes for each panel. None makes a pyplot figure.
+            path: which path to draw, where there are several: a number, or a tuple of them.
+            columns: which channels to draw, by number or by name. None draws all.
+            history: how many of the record's rows to show. The default is five times as many as
+                the forecast has, and at least 60.
+
+        Returns:
+            The Axes, or an array of them if there are several panels.
+        """
+        from jaxfuse.plot.forecast import draw
+
+        band = (self.mean, self.low, self.high)
+        return draw(self.record, self.times, band, self.level, ax, path, columns, history)
+
+
+def forecast(
+    fit: Fitted | Model,
+    record: Record,
+    steps: int | None = None,
+    *,
+    at: At | None = None,
+    inputs: InputsLike | None = None,
+    error: Numbers | None = None,
+    level: float = 0.95,
+) -> Forecast:
+    """Predict the readings that follow a record, with a band that they should fall in.
+
+    Args:
+        fit: a `Fit`, or a model. The band of a fit includes the uncertainty of its parameters,
+            and a model's parameters are taken as known.
+        record: a `Record`, of one path or many. It need not be the one that was fitted.
+        steps: how many rows to forecast after the last, on the record's own calendar or step.
+        at: in place of `steps`, rising times or dates after the last reading. They may be those of
+            blank rows at the record's end, which is how to give a model with stacks its future.
+        inputs: their future values, which a model with inputs needs: `(..., steps, k)`. With a
+            record from a table, a table is matched by its dates and the names of its columns.
+            Without `steps` or `at`, each of its rows after the record gets a forecast.
+        error: the standard deviation of each future reading's own error. The default is the
+            median of the record's `error`, for each channel.
+        level: the probability inside the band.
+
+    Returns:
+        A `Forecast`, with `mean`, `std`, `low` and `high`, each `(..., steps, m)`.
+
+    >>> import jaxfuse as jf
+    >>> heated = jf.DiscreteModel.from_covariances(0.5, 1.0, 1.0, 0.0, Bu=1.0, prior="diffuse")
+    >>> record = jf.Record([4.0, 2.0], inputs=[0.0, 0.0])
+    >>> jf.forecast(heated, record, inputs=[8.0, 8.0]).mean[:, 0].round(3).tolist()
+    [1.0, 8.5]
+    """
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level must be a probability such as 0.95, but is {level!r}.")
+    model = fit.model if isinstance(fit, Fitted) else fit
+    batch = options_of(model, record).batch
+    future = future_of(record, model.continuous, steps, at, inputs)
+    _refuse_short_stacks(model, batch, record, future)
+    mean, variance, ok = _moments(model, future, batch)
+    xp = np if suits_numpy(mean, variance) else jnp
+    own = _error_variance(xp, error, record, variance.shape).astype(variance.dtype)
+    of_mean = of_variance = xp.zeros_like(variance)
+    if isinstance(fit, Fitted):
+        noise = xp.where(variance + own > 0, variance + own, 1)
+        slopes = slopes_of(fit, lambda near: _moments(near, future, batch)[:2], (mean, variance))
+        for in_mean, in_variance in slopes:
+            of_mean = of_mean + in_mean.astype(variance.dtype) ** 2
+            of_variance = of_variance + (in_variance / noise) ** 2
+    std = safe_sqrt(variance + own + of_mean)
+    half = std * _student_quantile(xp, (1 + float(level)) / 2, of_variance / 2)
+    band = (mean, mean - half, mean + half)
+    mean, low, high = band if mean.dtype != std.dtype else to_device(band)
+    return Forecast(future.times, mean, to_device(std), low, high, ok, record, float(level))
+
+
+def _refuse_short_stacks(model: Model, batch: int, record: Record, future: Future) -> None:
+    if future.record.values.shape != record.values.shape:
+        for name, shape in dimensions_of(model).stacks.items():
+            if len(shape) - batch > len(AXES[name]):
+                raise ValueError(
+                    f"{name} has one entry a row, and none for the future. Give the record blank "
+                    "rows at its end and the stack their entries, and name those rows with at=."
+                )
+
+
+def _moments(model: Model, future: Future, batch: int) -> tuple[HostOrDevice, HostOrDevice, Array]:
+    """The mean and variance of the readings but for their own errors, and `ok`."""
+    record, rows, at = future.record, future.rows, None
+    kinds = np.array(record.kind or ["sample"] * record.values.shape[-1])
+    if not future.on_rows or ("increment" in kinds and (np.diff(rows) > 1).any()):
+        # The first increment runs from the row before it.
+        every = np.asarray(times_of(record))
+        every = every.reshape(-1, every.shape[-1])[0]
+        at = np.append(every[every < future.times[0]][-1], future.times)
+    imputed = impute(model, record, at=at)
+    xp = np if suits_numpy(imputed.mean) else jnp
+    wanted = rows if at is None else np.arange(1, len(at))
+    mean, std = (xp.asarray(x)[..., wanted, :] for x in (imputed.mean, imputed.std))
+    # The noise of a total or an increment has been gathered in it already.
+    noise = _noise_variances(xp, model, future, batch).astype(std.dtype)
+    noise = xp.where(over_paths(kinds == "sample", noise.ndim - 1, 1), noise, 0)
+    return mean, std**2 + over_paths(noise, std.ndim - 2, 2), imputed.ok
+
+
+def _noise_variances(
+    xp: ModuleType, model: Model, future: Future, batch: int
+) -> Float[HostOrDevice, "*_paths _steps m"]:
+    """The diagonal of R at each time ahead."""
+    if not callable(R := model.R):
+        variances = xp.diagonal(xp.asarray(R), 0, -2, -1)
+        stacked = variances.ndim > batch + 1
+        return variances[..., future.rows, :] if stacked else variances[..., None, :]
+
+    def along(R: Coefficient, times: Array) -> Array:
+        values = jax.vmap(lambda t: jnp.diagonal(value_at("R", R, t, None)))(times.ravel())
+        return values.reshape(*times.shape, -1)
+
+    times = jnp.asarray(future.times, widest_float(model))
+    if batch:
+        times = jnp.broadcast_to(times, future.record.values.shape[:-2] + times.shape[-1:])
+    for _ in range(batch):
+        along = eqx.filter_vmap(along)
+    return xp.asarray(along(R, times))
+
+
+def _error_variance(
+    xp: ModuleType, error: Numbers | None, record: Record, shape: tuple[int, ...]
+) -> HostOrDevice:
+    if error is not None:
+        error = checks.numbers("error", error)
+        error = error[:, None] if error.ndim == shape[-1] == 1 else error
+        if not fits(error.shape, shape):
+            raise ValueError(f"error has shape {error.shape}, which does not broadcast to {shape}.")
+        checks.require_finite("error", error)
+        checks.refuse("error", error < 0, "must be a standard deviation, zero or more.")
+        return xp.broadcast_to(xp.asarray(error) ** 2, shape)
+    if record.error is None:
+        return xp.zeros(shape)
+    errors, read = over_paths(xp.asarray(record.error), len(shape) - 2, 2), record.observed
+    unread = ~xp.asarray(read).any(-2, keepdims=True)
+    errors = xp.where(unread, 0, xp.where(xp.asarray(read), errors, xp.nan))
+    return xp.broadcast_to(xp.nanmedian(errors, -2, keepdims=True) ** 2, shape)
+
+
+def _student_quantile(xp: ModuleType, probability: float, inverse: HostOrDevice) -> HostOrDevice:
+    """Of Student's t with 1 / `inverse` degrees of freedom, by Fisher's expansion.
+
+    A variance whose estimate has the relative error e is worth 2 / e² degrees of freedom
+    (Satterthwaite). With known parameters, this is the normal quantile.
+    """
+    z, h = NormalDist().inv_cdf(probability), xp.minimum(inverse, 1 / LEAST_FREEDOM)
+    terms = (
+        (z**3 + z) / 4,
+        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
+        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
+        (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
+    )
+    return z + sum(term * h ** (power + 1) for power, term in enumerate(terms))
