@@ -1,6 +1,7 @@
 """Fit the parameters of a model to a record."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from functools import partial
 
@@ -21,6 +22,7 @@ from jaxfuse._fit.eager import solve_eagerly
 from jaxfuse._fit.objective import Build, Loss, Objective
 from jaxfuse._fit.resolution import USE_FLOAT64, rounded_away
 from jaxfuse._fit.result import Fit, context_of
+from jaxfuse._fit.first_readings import DiffuseStart, doubt_about_prior
 from jaxfuse._fit.neighbourhood import Neighbourhood
 from jaxfuse._fit.search.follow import Optimiser
 from jaxfuse._fit.search.state import Status
@@ -96,7 +98,8 @@ def fit(
     request, record = Request(vectors, limit, optimiser, stderr), record.labelled(None)
 
     eager = is_eager(objective, vectors, record)
-    if eager and record.sharding is None and checks.on_host(*jax.tree.leaves((record, vectors))):
+    at_hand = record.sharding is None and checks.on_host(*jax.tree.leaves((record, vectors)))
+    if eager and at_hand:
         if not per_path:
             rounded_away(record, vectors.dtype)
         shown = sys.stderr is not None and sys.stderr.isatty() if progress is None else progress
@@ -112,7 +115,25 @@ def fit(
     if is_traced(solved) and not large:
         solved = with_derivatives(objective, record, solved)
     solved = solved if stderr else solved._replace(uncertainty=None)
-    return _as_fit(objective, jax.tree.map(_off_mesh, solved))
+    result = _as_fit(objective, jax.tree.map(_off_mesh, solved))
+    if eager and at_hand:
+        _check_prior(result, objective, record, request)
+    return result
+
+
+def _check_prior(result: Fit, objective: Objective, record: Record, request: Request) -> None:
+    """Warn, and note it in the result, if the first readings contradict the prior."""
+
+    def refit() -> Model:
+        freed = Objective(DiffuseStart(objective.build), None, objective.space, objective.per_path)
+        again = Request(request.starts[:1], request.max_steps, None, False)
+        if len(result.names) > MAX_CURVATURE:
+            return result.model
+        return objective.model_of_each(solve_eagerly(freed, record, again).values)
+
+    if doubt := doubt_about_prior(result.model, record, refit):
+        context_of(result).doubt = doubt
+        warnings.warn(doubt, stacklevel=3)
 
 
 def _check_fit_options(
@@ -211,10 +232,7 @@ def _as_fit(objective: Objective, solved: Solved) -> Fit:
     in_numpy = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solved))
     fields = (_fields if in_numpy else _compiled_fields)(objective.space, solved)
     # The model is built outside compiled code, since it may hold functions.
-    if objective.per_path:
-        model = objective.model_of_each(solved.values)
-    else:
-        model = objective.model_of(fields["params"])
+    model = objective.model_of_each(solved.values)
     names, by_likelihood = objective.space.names, objective.loss is None
     result = Fit(model=model, names=names, by_likelihood=by_likelihood, **fields)
     if solved.uncertainty is not None:

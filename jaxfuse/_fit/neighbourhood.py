@@ -67,11 +67,8 @@ class Neighbourhood(NamedTuple):
         return compiled(_values_of_each)(self.objective.space, free)
 
     def _model(self, values: HostOrDevice) -> Model | None:
-        objective = self.objective
         try:
-            if objective.per_path:
-                return objective.model_of_each(values)
-            return objective.model_of(jax.tree.map(checks.to_jax, objective.space.tree(values)))
+            return self.objective.model_of_each(values)
         except ValueError:
             return None
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from jaxfuse._base import checks
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.smooth import log_likelihood
 from jaxfuse._fit.search.follow import Follower, Optimiser
@@ -42,7 +43,9 @@ class Objective(eqx.Module):
         return model
 
     def model_of_each(self, values: Float[HostOrDevice, "*paths size"]) -> Model:
-        """A batch of models, one for each path."""
+        """The model of a search's end: with `per_path`, a batch with one for each path."""
+        if not self.per_path:
+            return self.model_of(jax.tree.map(checks.to_jax, self.space.tree(values)))
         model_of = self._with_open_closures
         for _ in values.shape[:-1]:
             model_of = eqx.filter_vmap(model_of)
