@@ -2,18 +2,16 @@
 
 import contextlib
 import copy
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxfuse._base import checks
-from jaxfuse._base.arrays import namespace
 from jaxfuse._base.faults import MAX_ROWS, is_traced
 from jaxfuse._base.linalg import over_paths
-from jaxfuse._base.types import ForeignTable, HostOrDevice, Numbers
+from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.arguments import At, times_of
 from jaxfuse._estimate.future_inputs import FutureInputs, InputsLike, places_of
 from jaxfuse._record.clock import Clock, make_clock

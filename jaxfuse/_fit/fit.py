@@ -3,14 +3,13 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxfuse._base import checks
 from jaxfuse._base.compiling import compiled, is_eager
@@ -19,11 +18,11 @@ from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.per_path import record_of_path
 from jaxfuse._fit import progress as terminal
 from jaxfuse._fit.eager import solve_eagerly
+from jaxfuse._fit.first_readings import DiffuseStart, doubt_about_prior
+from jaxfuse._fit.neighbourhood import Neighbourhood
 from jaxfuse._fit.objective import Build, Loss, Objective
 from jaxfuse._fit.resolution import USE_FLOAT64, rounded_away
 from jaxfuse._fit.result import Fit, context_of
-from jaxfuse._fit.first_readings import DiffuseStart, doubt_about_prior
-from jaxfuse._fit.neighbourhood import Neighbourhood
 from jaxfuse._fit.search.follow import Optimiser
 from jaxfuse._fit.search.state import Status
 from jaxfuse._fit.solve import (
@@ -34,7 +33,7 @@ from jaxfuse._fit.solve import (
     with_derivatives,
 )
 from jaxfuse._fit.space import Space
-from jaxfuse._model.model import Model, as_fitted_per_path
+from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record, require_record
 
 _PLAIN_LBFGS = optax.lbfgs()  # One instance, since each new one would compile again.

@@ -59,7 +59,9 @@ class Objective(eqx.Module):
 
         def opened(part: jax.tree_util.Partial) -> object:
             time = jnp.zeros((), values.dtype)
-            return eqx.filter_closure_convert(lambda t: part(t), time) if is_function(part) else part
+            return (
+                eqx.filter_closure_convert(lambda t: part(t), time) if is_function(part) else part
+            )
 
         return jax.tree.map(opened, self.model(values), is_leaf=is_function)
 

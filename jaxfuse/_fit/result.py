@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-import copy
 import dataclasses
 import textwrap
 import warnings
@@ -13,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxfuse._base.compiling import computed
-from jaxfuse._base.pickles import storable
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.memo import once_for_each
+from jaxfuse._base.pickles import storable
 from jaxfuse._estimate.fitted import Fitted, Neighbours
 from jaxfuse._fit.neighbourhood import Neighbourhood, from_covariance
 from jaxfuse._fit.objective import Build

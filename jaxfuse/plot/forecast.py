@@ -30,7 +30,9 @@ def draw(
     (*paths, _, channels), labels = record.values.shape, record.labels
     path = checks.one_path(path, tuple(paths))
     mean, low, high = (np.asarray(curve)[path] for curve in curves)
-    history = max(5 * len(mean), 60) if history is None else checks.require_count("history", history)
+    history = (
+        max(5 * len(mean), 60) if history is None else checks.require_count("history", history)
+    )
 
     def positions(times: HostOrDevice, count: int) -> np.ndarray:
         own = np.broadcast_to(np.asarray(times), (*paths, times.shape[-1]))[path][-count:]

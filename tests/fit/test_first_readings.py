@@ -22,7 +22,9 @@ def house(rows, start):
 def build(p, prior="stationary"):
     rate = 1 / (p["R"] * p["C"])
     Bu = jnp.array([[rate, 1 / p["C"]]])
-    return jf.ContinuousModel.from_covariances(-rate, p["q"] ** 2, 1, p["r"] ** 2, Bu=Bu, prior=prior)
+    return jf.ContinuousModel.from_covariances(
+        -rate, p["q"] ** 2, 1, p["r"] ** 2, Bu=Bu, prior=prior
+    )
 
 
 @pytest.mark.parametrize("rows", [672, 96])  # The short one stretches its prior to fit the start.
