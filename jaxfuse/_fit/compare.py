@@ -145,7 +145,7 @@ def _origins(scored: Marks, steps: int, most: int) -> list[int]:
 def _rolling_errors(
     model: Model, record: Record, scored: Marks, spent: Marks, starts: list[int], steps: int
 ) -> Float[np.ndarray, " m"]:
-    """For each channel, the root mean square error of forecasts from the readings before a start."""
+    """For each channel, the root mean square error of the forecasts from each start."""
     values, rows = exact_values(record), np.arange(scored.shape[-2])[:, None]
     squares, counts = np.zeros((2, values.shape[-1]))
     for start in starts:

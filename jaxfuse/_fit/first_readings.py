@@ -63,13 +63,14 @@ def doubt_about_prior(model: Model, record: Record, refit: Callable[[], Model]) 
         return ""
     where = f" of path {np.argwhere(rejected)[0].tolist()}" if rejected.ndim else ""
     where += f" and {rejected.sum() - 1} more" if rejected.sum() > 1 else ""
+    size = np.sqrt(statistic[rejected].max())
     driven = model.start.mean is None and model.start.cov is None and model.Bu is not None
     why = " The stationary prior takes the inputs before the record as zero." if driven else ""
     return (
-        f"The first readings{where} contradict the prior, by "
-        f"{np.sqrt(statistic[rejected].max()):.0f} standard deviations, so the estimates may be far "
-        f"off.{why} Give the model prior='diffuse', or a Prior(mean, cov) that suits the start. To "
-        "a ready-made model add Level() or Constant(), or drop the rows before it settles."
+        f"The first readings{where} contradict the prior, by {size:.0f} standard deviations, so "
+        f"the estimates may be far off.{why} Give the model prior='diffuse', or a Prior(mean, cov) "
+        "that suits the start. A ready-made model may lack a Constant() or a Level(), or the rows "
+        "before the signal settles may have to go."
     )
 
 
