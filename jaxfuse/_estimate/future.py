@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jaxfuse._base import checks
 from jaxfuse._base.faults import MAX_ROWS, is_traced
@@ -98,7 +98,7 @@ def _checked_times(at: At, record: Record) -> Float[np.ndarray, " steps"]:
     return times
 
 
-def _usual_step(times: Float[np.ndarray, "*paths rows"]) -> float:
+def _usual_step(times: Real[np.ndarray, "*paths rows"]) -> float:
     steps = np.diff(times)
     return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if steps.any() else 1.0
 

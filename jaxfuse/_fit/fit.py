@@ -235,8 +235,9 @@ def _as_fit(objective: Objective, solved: Solved) -> Fit:
     names, by_likelihood = objective.space.names, objective.loss is None
     result = Fit(model=model, names=names, by_likelihood=by_likelihood, **fields)
     if solved.uncertainty is not None:
-        near = Neighbourhood(objective, solved.end.point.free, solved.uncertainty.root)
-        context_of(result).neighbourhood = near
+        xp = np if in_numpy else jnp
+        free = xp.where(xp.isnan(solved.values), xp.nan, solved.end.point.free)
+        context_of(result).neighbourhood = Neighbourhood(objective, free, solved.uncertainty.root)
     return result
 
 

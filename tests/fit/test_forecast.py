@@ -124,8 +124,8 @@ def test_a_panel_takes_each_paths_inputs():
     index = pd.MultiIndex.from_product([["a", "b"], pd.date_range("2024-01-01", periods=5)])
     table = pd.DataFrame({"y": 0.0, "u": np.arange(10.0)}, index)
     late = index.get_level_values(1) > "2024-01-03"
-    model = (models.Regression(coefficients=[2.0]) + models.Noise(sigma=1.0))()
     record = jf.Record.from_pandas(table[~late], inputs="u")
+    model = (models.Regression(coefficients=[2.0]) + models.Noise(sigma=1.0))(record=record)
     found = jf.forecast(model, record, inputs=table[late][::-1]).to_pandas()
     pd.testing.assert_series_equal(found["y"], 2 * table["u"][late], check_names=False)
 
