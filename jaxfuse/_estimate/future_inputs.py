@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Real
 
 from jaxfuse._base import checks, containers
 from jaxfuse._base.types import ForeignTable, HostOrDevice, Numbers
@@ -69,7 +69,7 @@ class FutureInputs:
 
 
 def places_of(
-    wanted: Float[np.ndarray, " wanted"], among: Float[np.ndarray, " others"], slack: float
+    wanted: Real[np.ndarray, " wanted"], among: Float[np.ndarray, " others"], slack: float
 ) -> Int[np.ndarray, " wanted"]:
     """Where each wanted time stands among the others, or -1."""
     order = np.argsort(among, kind="stable")
