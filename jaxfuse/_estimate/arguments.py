@@ -16,7 +16,9 @@ from jaxfuse._base.memo import once_for_each
 from jaxfuse._base.types import HostOrDevice, Method, Numbers
 from jaxfuse._engine.problem import Layout
 from jaxfuse._engine.rows.ode import Solver, check_solver
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.coefficients import AXES
+from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._model.model import (
     Model,
     dimensions_of,
@@ -50,6 +52,7 @@ class Options(NamedTuple):
     solver: Solver = Solver()
     balanced: bool = False
     past_end: bool = False  # Whether `at` may ask for a discrete row beyond the next.
+    beyond: int | None = None  # How many rows `at` adds past the end, if each takes its own step.
 
 
 class Times(NamedTuple):
@@ -88,7 +91,8 @@ def _check_time(model: Model, record: Record) -> None:
         if record.clock is None:
             raise ValueError(
                 "times is needed for a ContinuousModel: Record(values, times, kind=). "
-                "With from_pandas, give kind."
+                "With from_pandas, give kind. For a ready-made model and a record without times, "
+                "build it with structure(params, record)."
             )
         if record.kind is None:
             raise ValueError(
@@ -162,7 +166,7 @@ def _is_per_path(model: Model, record: Record) -> bool:
 
 def with_method(
     options: Options,
-    model: Model,
+    model: AnyModel,
     method: Method,
     solver: "AbstractAdaptiveSolver | None",
     controller: "AbstractAdaptiveStepSizeController | None",
@@ -171,11 +175,14 @@ def with_method(
     """Check `method`, and the choices for diffrax that go with it."""
     checks.require_word("method", method, _METHODS)
     if method == "balanced":
+        require_model(model)
         options = options._replace(balanced=True)
     if solver is None and controller is None and max_steps is None:
         return options
     chosen = check_solver(solver, controller, max_steps)
-    if not (has_functions(model) or (model.continuous and options.balanced)):
+    model = model.linear if isinstance(model, GeneralisedModel) else model
+    solves = has_functions(model) if isinstance(model, Model) else model.continuous
+    if not (solves or (model.continuous and options.balanced)):
         raise ValueError(
             "solver, stepsize_controller and max_steps would be ignored: only coefficients that "
             "are functions of t, and method='balanced' in continuous time, need a solver."
@@ -186,11 +193,13 @@ def with_method(
 def with_at(options: Options, record: Record, at: Times | None) -> Options:
     if at is None or options.layout.continuous:
         return options
+    if options.beyond is not None and isinstance(at.given, np.ndarray):
+        return options._replace(beyond=max(int(at.given.max()) + 1 - record.values.shape[-2], 0))
     inside = isinstance(at.given, np.ndarray) and at.given.max() <= record.values.shape[-2]
     return options._replace(past_end=not inside)
 
 
-def check_at(at: At | None, model: Model, record: Record) -> Times | None:
+def check_at(at: At | None, model: AnyModel, record: Record) -> Times | None:
     if at is None:
         return None
     if not model.continuous and record.clock is not None:
@@ -221,14 +230,14 @@ def times_of(record: Record, at: Times | None = None) -> HostOrDevice:
     return np.arange(record.values.shape[-2]) if record.clock is None else record.clock.times
 
 
-def working_dtype(model: Model, *arrays: HostOrDevice) -> np.dtype:
+def working_dtype(model: AnyModel, *arrays: HostOrDevice) -> np.dtype:
     """The widest float in the model and the arrays, as far as JAX allows."""
     widest = _widest(*_floats_in(model), *(array.dtype for array in arrays))
     return jax.dtypes.canonicalize_dtype(widest)
 
 
 @once_for_each
-def _floats_in(model: Model) -> frozenset[np.dtype]:
+def _floats_in(model: AnyModel) -> frozenset[np.dtype]:
     return frozenset(leaf.dtype for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf))
 
 

@@ -1,6 +1,7 @@
-"""The standard normal draws behind `sample` and `simulate`."""
+"""The standard normal draws behind `sample` and `simulate`, and a linear model's simulation."""
 
 import math
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfuse._base import threefry
-from jaxfuse._estimate.query import Query
+from jaxfuse._estimate.arguments import Options
+from jaxfuse._estimate.parts import by_path, vectors
+from jaxfuse._estimate.query import Query, query_of
+from jaxfuse._model.model import Model
+from jaxfuse._record.record import Record
 
 
 def noise_for(query: Query, key: Array, paths: tuple[int, ...], models: int = 0) -> Array:
@@ -30,6 +35,19 @@ def noise_for(query: Query, key: Array, paths: tuple[int, ...], models: int = 0)
         keys = jax.vmap(lambda key: jax.random.split(key, parts))(keys).ravel()
         draws = jax.vmap(lambda key: jax.random.normal(key, own, query.dtype))(keys)
     return query.xp.asarray(draws).reshape(*paths, *own, 1)
+
+
+def simulate_linear(
+    xp: ModuleType,
+    options: Options,
+    model: Model,
+    record: Record,
+    key: Array,
+    paths: tuple[int, ...],
+) -> tuple[tuple[Array, Array], Array]:
+    query = query_of(xp, options, model, record, axes=len(paths))
+    found = query.solve("simulate", noise=noise_for(query, key, paths))
+    return (vectors(found["mean"]), vectors(found["readings"])), by_path(found["fault"])
 
 
 def _is_default(key: Array) -> bool:

@@ -6,23 +6,26 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Method
 from jaxfuse._engine.scan.filters import Side
 from jaxfuse._engine.scan.kalman.backward import Information
 from jaxfuse._estimate import arguments, balanced, stream
+from jaxfuse._estimate.approximate.kinds import kind_of, options_of
+from jaxfuse._estimate.approximate.predictive import Signal, on_readings_scale
 from jaxfuse._estimate.arguments import Options
-from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.call import run_checked, run_compiled
 from jaxfuse._estimate.filter_state import FilterState
+from jaxfuse._estimate.forward import filtered_parts
 from jaxfuse._estimate.parts import (
     BackwardParts,
     ForwardParts,
     backward_parts,
     by_path,
-    forward_parts,
-    stored,
 )
 from jaxfuse._estimate.query import query_of
 from jaxfuse._estimate.result import Estimate, for_each_path
+from jaxfuse._model.approximate import AnyModel, ApproximateModel
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -64,6 +67,13 @@ class ForwardEstimate(Estimate):
         return for_each_path(self.stored_innovation_cov, self.ok, 3)
 
 
+@storable
+class FamilyForwardEstimate(ForwardEstimate):
+    """The same with the mean and the variance of each signal, given the rows before."""
+
+    signal: Signal
+
+
 class BackwardEstimate(Estimate):
     """The state at each row, given the prior and the later readings.
 
@@ -84,7 +94,7 @@ class BackwardEstimate(Estimate):
 
 
 def forward_filter(
-    model: Model,
+    model: AnyModel,
     record: Record,
     *,
     method: Method = "exact",
@@ -97,7 +107,8 @@ def forward_filter(
     """The state at each row, given the readings up to it.
 
     While a diffuse state is not yet pinned down its `std` is infinite, and so is the
-    log-likelihood of a record that never pins it down.
+    log-likelihood of a record that never pins it down. On a channel with a family, an innovation is
+    standardised by its own variance alone, and is not normal.
 
     Args:
         model: as for `smooth`.
@@ -118,20 +129,25 @@ def forward_filter(
     >>> jf.forward_filter(level, jf.Record([1.0, 3.0])).mean[:, 0].round(4).tolist()
     [1.0, 2.0]
     """
-    options = arguments.options_of(model, record, parallel)
+    options = options_of(model, record, parallel)
     options = arguments.with_method(options, model, method, solver, stepsize_controller, max_steps)
     if start is not None and options.batch:
         raise ValueError("start cannot go with one model for each path. Use jax.vmap over both.")
     stream.check_start(start, model, record, options.layout)
+    more = {}
     if method == "exact":
         bare = start and stream.state_of(start.arrays, start.layout, None)
-        parts = run_checked(_filter_forward, options, model, record, bare)
+        if isinstance(model, ApproximateModel):
+            parts, signal = run_compiled(_filter_approximately, options, model, record, bare)
+            more = {} if signal is None else {"signal": signal}
+        else:
+            parts = run_checked(_filter_forward, options, model, record, bare)
     elif start is None:
         parts = balanced.run_balanced(balanced.forward_job, options, model, record)
     else:
         raise ValueError("start cannot be continued by method='balanced'. Use method='exact'.")
     times, (_, _, likelihood, ok) = arguments.times_of(record), parts.filtered
-    return ForwardEstimate(
+    return (FamilyForwardEstimate if more else ForwardEstimate)(
         times,
         *parts.filtered,
         predicted=Estimate(times, *parts.predicted, likelihood, ok, labels=record.labels),
@@ -143,6 +159,7 @@ def forward_filter(
         continuous=model.continuous,
         method=method if start is None else None,
         labels=record.labels,
+        **more,
     )
 
 
@@ -199,16 +216,20 @@ def _filter_forward(
     xp: ModuleType, options: Options, model: Model, record: Record, start: FilterState | None
 ) -> tuple[ForwardParts, Array]:
     query = query_of(xp, options, model, record, start=start)
-    found = query.solve("filter")
-    if start is not None:
-        found = stream.without_overlap(xp, start, found)
-    own, common = stream.ending(xp, options.layout, query.arrays, found)
-    state = own | {name: stored(query, x) for name, x in common.items()}
-    state = {name: x.squeeze(-3) for name, x in state.items()}
-    state |= stream.last_stacks(xp, model, options.batch, None if start is None else query.dtype)
-    if model.continuous:
-        state["times"] = stream.last_time(xp, record, start, query.dtype, options.batch)
-    return forward_parts(query, found, state), by_path(found["fault"])
+    return filtered_parts(query, query.solve("filter"), model, record, start)
+
+
+def _filter_approximately(
+    xp: ModuleType,
+    options: Options,
+    model: ApproximateModel,
+    record: Record,
+    start: FilterState | None,
+) -> tuple[tuple[ForwardParts, Signal | None], Array]:
+    parts, code = kind_of(model).forward(xp, options, model, record, start)
+    if model.family is None:
+        return (parts, None), code
+    return on_readings_scale(parts, model.family, record, options.batch), code
 
 
 def _filter_backward(

@@ -2,115 +2,34 @@
 
 import dataclasses
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
-from jaxfuse._base import linalg as la
 from jaxfuse._base.arrays import constant, running_max
-from jaxfuse._base.compiling import computed
-from jaxfuse._base.faults import NONE, messages_in, nan_where_failed
+from jaxfuse._base.faults import NONE, nan_where_failed
 from jaxfuse._base.linalg import TOLERABLE
-from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate import arguments
+from jaxfuse._estimate.approximate.kinds import kind_of, options_of
+from jaxfuse._estimate.approximate.readings import Group, by_group, groups_of
+from jaxfuse._estimate.approximate.stand_in import Outcome
 from jaxfuse._estimate.arguments import At, Options, Times
-from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.call import run_checked, run_compiled
+from jaxfuse._estimate.imputed import ApproximateImputed, Imputed
 from jaxfuse._estimate.parts import by_path, stored, vectors
 from jaxfuse._estimate.query import Query, query_of
-from jaxfuse._estimate.result import Names, column_names, for_each_path
-from jaxfuse._estimate.rows import by_channel, finite_part, marked_rows, take_rows
+from jaxfuse._estimate.rows import Arrays, by_channel, finite_part, marked_rows, take_rows
+from jaxfuse._model.approximate import AnyModel, ApproximateModel
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxfuse._record.labels import Labels
-
-
-class Imputed(eqx.Module):
-    """The channels at each row, in their own kind and without reading error.
-
-    Attributes:
-        times: the record's times, or those of `at`.
-        mean: `(..., N, m)`. Where float32 is too coarse for a large total, this is in NumPy's
-            float64. Under `jit` it cannot be, and `std` then covers the rounding.
-        std: `(..., N, m)`, the standard deviation of `mean`.
-        rate: `(..., N, m)`: C x + Du u + output_offset. For a total or an increment that is its
-            rate at that instant, and for a sample it equals `mean`.
-        rate_std: `(..., N, m)`, the standard deviation of `rate`.
-        ok: as in `Estimate`.
-        message: as in `Estimate`.
-
-    >>> import jaxfuse as jf
-    >>> flow = jf.ContinuousModel.from_covariances(0.0, 0.0, 1.0, 1.0, prior="diffuse")
-    >>> meter = jf.Record([float("nan"), 10.0, float("nan"), 14.0], [0, 1, 2, 3], kind="total")
-    >>> jf.impute(flow, meter).rate[:, 0].round(3).tolist()
-    [2.0, 2.0, 2.0, 2.0]
-    """
-
-    times: HostOrDevice
-    mean: Float[Array | np.ndarray, "..."]
-    rate: Float[Array, "..."]
-    stored_variances: tuple[Float[Array, "..."], Float[Array, "..."]]
-    ok: Bool[Array, "..."]
-    remainder: Float[Array, "..."] | None = None  # What float32 drops from `mean`.
-    labels: "Labels | None" = eqx.field(static=True, default=None, kw_only=True)
-    kind: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
-
-    @property
-    def std(self) -> Float[Array, "... rows m"]:
-        """`(..., N, m)`."""
-        variance = for_each_path(self.stored_variances[0], self.ok, 2)
-        if self.remainder is None:
-            return computed(_root, variance)
-        return computed(_root_with_rounding, variance, self.remainder)
-
-    @property
-    def rate_std(self) -> Float[Array, "... rows m"]:
-        """`(..., N, m)`."""
-        return for_each_path(computed(_root, self.stored_variances[1]), self.ok, 2)
-
-    @property
-    def message(self) -> str | list[str]:
-        """As in `Estimate`."""
-        return messages_in(self.rate, self.ok)
-
-    def to_pandas(self, names: Names | None = None) -> "pd.DataFrame":
-        """A DataFrame with the columns `NAME` and `NAME_std` for each channel.
-
-        Totals and increments also get `NAME_rate` and `NAME_rate_std`.
-
-        Args:
-            names: one for each channel. The default is the record's columns, or else y0, y1, ...
-
-        Returns:
-            A table with the index of `Record.from_pandas`, or else `times`. Each axis of paths adds
-            a level in front.
-        """
-        from jaxfuse._record.tables import make_table
-
-        names = self.labels.columns if names is None and self.labels is not None else names
-        names = column_names(names, "y", self.mean.shape[-1])
-        own = {"": self.mean, "_std": self.std}
-        both = own | {"_rate": self.rate, "_rate_std": self.rate_std}
-        parts = [own if kind == "sample" else both for kind in self.kind or ["sample"] * len(names)]
-        return make_table(list(zip(names, parts, strict=True)), self.times, self.labels)
-
-
-def _root(_xp: ModuleType, variance: Array) -> Array:
-    return la.safe_sqrt(variance)
-
-
-def _root_with_rounding(xp: ModuleType, variance: Array, remainder: Array) -> Array:
-    return la.safe_sqrt(variance + xp.where(variance > 0, remainder**2, 0))
-
 
 def impute(
-    model: Model, record: Record, *, at: At | None = None, parallel: bool | None = None
+    model: AnyModel, record: Record, *, at: At | None = None, parallel: bool | None = None
 ) -> Imputed:
     """Fill the gaps: estimate each channel, given all the readings.
 
@@ -120,7 +39,7 @@ def impute(
     If you have no model, use `fill`, which learns one.
 
     Args:
-        model: a `ContinuousModel` or a `DiscreteModel`, with one row of C for each channel.
+        model: as for `smooth`.
         record: a `Record`, of one path or many, with NaN in its gaps.
         at: times to estimate at instead of the rows: in a gap, between rows or past the end. Whole
             row numbers for a discrete model, and dates for a record that has them. With increments
@@ -131,6 +50,7 @@ def impute(
     Returns:
         An `Imputed`. Its `mean` and `std` are `(..., N, m)`, for N rows or times and m channels.
         `rate` and `rate_std` give the rate of each total or increment, and `to_pandas()` a table.
+        For a model that is not linear and Gaussian it is an `ApproximateImputed`.
 
     >>> import jaxfuse as jf
     >>> flow = jf.ContinuousModel.from_covariances(0.0, 0.0, 1.0, 1.0, prior="diffuse")
@@ -139,6 +59,8 @@ def impute(
     [8.0, 10.0, 12.0, 14.0]
     """
     imputed = estimate_channels(model, record, at, parallel)
+    if isinstance(imputed, ApproximateImputed):
+        Outcome(imputed.converged, imputed.rounds, None).warn(imputed.rate.dtype)
     if imputed.remainder is None or not checks.on_host(imputed.remainder):
         return imputed
     remainder, std = np.asarray(imputed.remainder, float), np.asarray(imputed.std)
@@ -148,10 +70,10 @@ def impute(
 
 
 def estimate_channels(
-    model: Model, record: Record, at: At | None = None, parallel: bool | None = None
+    model: AnyModel, record: Record, at: At | None = None, parallel: bool | None = None
 ) -> Imputed:
     """`impute`, always in the working dtype."""
-    options = arguments.options_of(model, record, parallel)
+    options = options_of(model, record, parallel)
     times, layout = arguments.check_at(at, model, record), options.layout
     if times is not None and "increment" in layout.kinds:
         if isinstance(times.given, np.ndarray):
@@ -164,10 +86,12 @@ def estimate_channels(
     if checks.on_host(record.mask):
         unread = ~np.asarray(record.mask).any(-2) & layout.is_kind("total")
         checks.refuse("channel", unread, "is a total with no reading, so its level is unknown.")
-    parts = run_checked(_impute, arguments.with_at(options, record, times), model, record, times)
-    return Imputed(
-        arguments.times_of(record, times), *parts, labels=record.labels, kind=record.kind
-    )
+    given = (arguments.with_at(options, record, times), model, record, times)
+    times, named = arguments.times_of(record, times), {"labels": record.labels, "kind": record.kind}
+    if not isinstance(model, ApproximateModel):
+        return Imputed(times, *run_checked(_impute, *given), **named)
+    parts, outcome, groups = run_compiled(_impute_stand_in, *given)
+    return ApproximateImputed(times, *parts, groups=groups, **outcome._asdict(), **named)
 
 
 class _Channels(NamedTuple):
@@ -183,8 +107,40 @@ class _Channels(NamedTuple):
 def _impute(
     xp: ModuleType, options: Options, model: Model, record: Record, at: Times | None
 ) -> tuple[_Channels, Array]:
-    query, layout = query_of(xp, options, model, record, at), options.layout
-    found, m = query.solve("impute"), len(layout.kinds)
+    query = query_of(xp, options, model, record, at)
+    found = query.solve("impute")
+    return _channels(query, found), by_path(found["fault"])
+
+
+def _impute_stand_in(
+    xp: ModuleType, options: Options, model: ApproximateModel, record: Record, at: Times | None
+) -> tuple[tuple[_Channels, Outcome, tuple[Group, ...]], Array]:
+    stand_in, shape = kind_of(model).settle(options, model, record, at), record.values.shape
+    query, found = stand_in.query, stand_in.query.solve("impute")
+    parts, outcome = _channels(query, found), stand_in.outcome(found)
+    groups = groups_of(xp, model.family, shape, query.dtype, options.batch)
+    if query.entry is not None:  # An argument holds from its row to the next, as a stack does.
+        rows = query.pick(query.entry)
+        arrays, rest = eqx.partition(groups, eqx.is_array)
+        groups = eqx.combine(
+            jax.tree.map(lambda x: vectors(take_rows(x[..., None], rows)), arrays), rest
+        )
+    variance, signal = (xp.broadcast_to(x, parts.mean.shape) for x in parts.variances)
+    mean, variance = by_group(
+        lambda family, *moments: family._moments(*moments),
+        groups,
+        (parts.mean, variance),
+        parts.rate,
+        signal,
+    )
+    rate = nan_where_failed(parts.rate, stand_in.fault(found)[..., None, None])
+    parts = _Channels(mean, rate, (variance, signal), outcome.converged, parts.remainder)
+    return (parts, outcome, groups), by_path(found["fault"])
+
+
+def _channels(query: Query, found: Arrays) -> _Channels:
+    layout = query.options.layout
+    m = len(layout.kinds)
     code, mean, variances = found["fault"], query.pick(found["mean"]), query.pick(found["cov"])
     rate, rate_variance = mean[..., :m, :], variances[..., :m, :]
     value, variance, remainder = rate, rate_variance, None
@@ -196,11 +152,11 @@ def _impute(
         level, low = _baselines(query)
         rise = value + low
         value = nan_where_failed(rise + level, code)
-        if record.low is not None:
+        if "low" in query.arrays:
             remainder = vectors(nan_where_failed(constant(rise - (value - level)), code))
     both = vectors(stored(query, variance)), vectors(stored(query, rate_variance))
     ok = by_path(code == NONE)
-    return _Channels(vectors(value), vectors(rate), both, ok, remainder), by_path(code)
+    return _Channels(vectors(value), vectors(rate), both, ok, remainder)
 
 
 def _baselines(query: Query) -> tuple[Array, Array | float]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import equinox as eqx
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base.checks import on_host
 from jaxfuse._base.compiling import computed
@@ -84,6 +84,27 @@ class Estimate(eqx.Module):
         parts = {"": self.mean} | ({} if self.stored_cov is None else {"_std": self.std})
         names = column_names(names, "x", self.mean.shape[-1])
         return make_table([(name, parts) for name in names], self.times, self.labels)
+
+
+class ApproximateEstimate(Estimate):
+    """What `smooth` gives for a `GeneralisedModel` or a `NonlinearModel`.
+
+    Attributes:
+        converged: `(...)`. Where it is False so is `ok`, and `mean` is that of the last round.
+        rounds: `(...)`, how many passes of the smoother that took.
+        weights: `(..., N, m)`, for the record's rows: 1 for a reading that counts in full, near 0
+            for one that was discounted as an outlier, and NaN at a gap. None without a family.
+
+    >>> import jaxfuse as jf
+    >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 0.0, prior="diffuse")
+    >>> robust = jf.GeneralisedModel(level, jf.families.StudentT(df=4.0, scale=1.0))
+    >>> jf.smooth(robust, jf.Record([5.0, 5.0, 90.0, 5.0])).weights[:, 0].round(1).tolist()
+    [1.0, 1.0, 0.0, 1.0]
+    """
+
+    converged: Bool[Array, "..."]
+    rounds: Int[Array, "..."]
+    weights: Float[Array, "..."] | None
 
 
 def estimate_of(times: HostOrDevice, parts: EstimateParts, labels: "Labels | None") -> Estimate:

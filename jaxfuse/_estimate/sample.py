@@ -6,24 +6,28 @@ from types import ModuleType
 from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
+from jaxfuse._base.faults import nan_where_failed
 from jaxfuse._estimate import arguments
+from jaxfuse._estimate.approximate.kinds import kind_of, options_of
 from jaxfuse._estimate.arguments import Options
-from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.call import run_checked, run_compiled
 from jaxfuse._estimate.draws import noise_for
 from jaxfuse._estimate.parts import by_path, vectors
 from jaxfuse._estimate.query import query_of
+from jaxfuse._model.approximate import AnyModel, ApproximateModel
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
 
 def sample(
-    model: Model, record: Record, key: Array, *, paths: int
+    model: AnyModel, record: Record, key: Array, *, paths: int
 ) -> Float[Array, "paths ... rows n"]:
     """Draw whole paths of the state, given all the readings.
 
     Each draw is the smoothed mean of the problem with every noise drawn anew, which has the right
     joint distribution and never forms a trajectory that could grow. For draws between rows, add
-    empty rows to the record.
+    empty rows to the record. For a model that is not linear and Gaussian, the draws come from the
+    normal approximation that `smooth` gives.
 
     Args:
         model: as for `smooth`.
@@ -40,8 +44,10 @@ def sample(
     >>> bridges[:, -1, 0].round(4).tolist()
     [4.0, 4.0, 4.0]
     """
-    options, key = arguments.options_of(model, record), arguments.check_key(key)
+    options, key = options_of(model, record), arguments.check_key(key)
     draws = checks.require_count("paths", paths)
+    if isinstance(model, ApproximateModel):
+        return run_compiled(_sample_stand_in, options, model, record, key, draws)
     return run_checked(_sample, options, model, record, key, draws)
 
 
@@ -54,3 +60,20 @@ def _sample(
     noise = noise_for(query, key, (*paths, draws), math.prod(paths) if options.batch else 0)
     found = query.solve("means", noise=noise)
     return xp.moveaxis(vectors(found["mean"]), -3, 0), xp.asarray(by_path(found["fault"]).min(-1))
+
+
+def _sample_stand_in(
+    xp: ModuleType,
+    options: Options,
+    model: ApproximateModel,
+    record: Record,
+    key: Array,
+    draws: int,
+) -> tuple[Array, Array]:
+    stand_in, paths = kind_of(model).settle(options, model, record, None), record.values.shape[:-2]
+    arrays = {name: x[..., None, :, :, :] for name, x in stand_in.query.arrays.items()}
+    query = stand_in.query._replace(arrays=arrays)
+    found = query.solve("means", noise=noise_for(query, key, (*paths, draws)))
+    code = stand_in.fault({"fault": found["fault"].min(-4)})
+    states = xp.moveaxis(vectors(stand_in.query.pick(found["mean"])), -3, 0)
+    return nan_where_failed(states, code[..., None, None]), code

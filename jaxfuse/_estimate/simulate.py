@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from types import ModuleType
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,11 +12,13 @@ from jaxtyping import Array, Float
 from jaxfuse._base import checks
 from jaxfuse._base.types import Hold, Kind, Numbers
 from jaxfuse._estimate import arguments
+from jaxfuse._estimate.approximate.kinds import kind_of, options_of
+from jaxfuse._estimate.approximate.predictive import draw_readings
+from jaxfuse._estimate.approximate.readings import groups_of
 from jaxfuse._estimate.arguments import Options
-from jaxfuse._estimate.call import run_checked
-from jaxfuse._estimate.draws import noise_for
-from jaxfuse._estimate.parts import by_path, vectors
-from jaxfuse._estimate.query import query_of
+from jaxfuse._estimate.call import run_checked, run_compiled
+from jaxfuse._estimate.draws import simulate_linear
+from jaxfuse._model.approximate import AnyModel, ApproximateModel
 from jaxfuse._model.model import Model, require_model
 from jaxfuse._paper.reverse import BackwardModel
 from jaxfuse._record.entries import check_kinds, fits
@@ -22,7 +26,7 @@ from jaxfuse._record.record import Record
 
 
 def simulate(
-    model: Model | BackwardModel,
+    model: AnyModel | BackwardModel,
     times: Numbers,
     key: Array,
     *,
@@ -55,22 +59,31 @@ def simulate(
     ((4, 3, 1), (4, 3, 1))
     """
     forward = model.moments.model if isinstance(model, BackwardModel) else model
-    require_model(forward)
+    if not isinstance(forward, ApproximateModel):
+        require_model(forward)
     key = arguments.check_key(key)
     if any(forward.start.diffuse or ()):
         raise ValueError("prior is diffuse, so no first state can be drawn. Give Prior(mean, cov).")
     shape = () if paths is None else (checks.require_count("paths", paths),)
     record = _blank_record(forward, times, shape, kind, error, inputs, hold)
-    options = arguments.options_of(forward, record, parallel=False)
+    # A family would refuse the blank readings, so they are checked as gaps.
+    unread = record if isinstance(forward, Model) else _unread(record)
+    options = options_of(forward, unread, parallel=False)
     if isinstance(model, BackwardModel):
         states, values = _against_time(model, record, key, paths)
+    elif isinstance(model, ApproximateModel):
+        states, values = run_compiled(_simulate_families, options, model, record, key, shape)
     else:
-        states, values = run_checked(_simulate, options, model, record, key, shape)
+        states, values = run_checked(simulate_linear, options, model, record, key, shape)
     return states, record.with_values(values)
 
 
+def _unread(record: Record) -> Record:
+    return eqx.tree_at(lambda r: r.mask, record, np.zeros(record.mask.shape, bool))
+
+
 def _blank_record(
-    model: Model,
+    model: AnyModel,
     times: Numbers,
     paths: tuple[int, ...],
     kind: Kind | Sequence[Kind] | None,
@@ -87,9 +100,11 @@ def _blank_record(
         raise ValueError("times must be an array for a ContinuousModel, with one time a row.")
     else:
         rows = arrays["times"].shape[-1]
+    width = np.shape(arrays["inputs"])[1:][-1:] or (1,) if "inputs" in arrays else (0,)
+    channels = model.channels or model.channels_with(*width)  # pyright: ignore[reportAttributeAccessIssue]
     if "error" in arrays:
         checks.require_finite("error", arrays["error"])
-        if arrays["error"].ndim == 1 and model.channels == 1:
+        if arrays["error"].ndim == 1 and channels == 1:
             arrays["error"] = arrays["error"][:, None]
     own = ()
     for name, array in arrays.items():
@@ -100,8 +115,8 @@ def _blank_record(
                     f"{name} has shape {array.shape}, with a leading axis of paths, but paths is "
                     f"{paths[0] if paths else None}. Make them agree."
                 )
-    blank = np.zeros((*own, rows, model.channels), arguments.working_dtype(model))
-    increments = [word == "increment" for word in check_kinds(kind, model.channels) or ()]
+    blank = np.zeros((*own, rows, channels), arguments.working_dtype(model))
+    increments = [word == "increment" for word in check_kinds(kind, channels) or ()]
     blank[..., 0, increments] = np.nan
     return Record(
         blank,
@@ -143,14 +158,15 @@ def _against_time(
     return jnp.flip(states, -2), jnp.where(is_total, values[..., :1, :] - values, values)
 
 
-def _simulate(
+def _simulate_families(
     xp: ModuleType,
     options: Options,
-    model: Model,
+    model: ApproximateModel,
     record: Record,
     key: Array,
     paths: tuple[int, ...],
 ) -> tuple[tuple[Array, Array], Array]:
-    query = query_of(xp, options, model, record, axes=len(paths))
-    found = query.solve("simulate", noise=noise_for(query, key, paths))
-    return (vectors(found["mean"]), vectors(found["readings"])), by_path(found["fault"])
+    key, other = jax.random.split(key)
+    (states, signal), code = kind_of(model).simulate(xp, options, model, record, key, paths)
+    groups = groups_of(xp, model.family, signal.shape, signal.dtype, options.batch)
+    return (states, draw_readings(groups, other, signal)), code

@@ -8,11 +8,14 @@ from jaxtyping import Array, Float
 from jaxfuse._base import checks
 from jaxfuse._base.types import Method
 from jaxfuse._estimate import arguments, balanced
+from jaxfuse._estimate.approximate.kinds import kind_of, options_of
+from jaxfuse._estimate.approximate.stand_in import Outcome
 from jaxfuse._estimate.arguments import At, Options, Times
-from jaxfuse._estimate.call import run_checked
+from jaxfuse._estimate.call import run_checked, run_compiled
 from jaxfuse._estimate.parts import EstimateParts, by_path, estimate_parts
 from jaxfuse._estimate.query import query_of
-from jaxfuse._estimate.result import Estimate, estimate_of
+from jaxfuse._estimate.result import ApproximateEstimate, Estimate, estimate_of
+from jaxfuse._model.approximate import AnyModel, ApproximateModel
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -21,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def smooth(
-    model: Model,
+    model: AnyModel,
     record: Record,
     *,
     at: At | None = None,
@@ -35,8 +38,8 @@ def smooth(
     """The distribution of the state at each row, given all the readings.
 
     Args:
-        model: a `ContinuousModel` or a `DiscreteModel`. The model of a fit with `per_path=True`
-            gives each path its own.
+        model: a `ContinuousModel`, `DiscreteModel`, `GeneralisedModel` or `NonlinearModel`. The
+            model of a fit with `per_path=True` gives each path its own.
         record: a `Record`, of one path or many.
         at: times to estimate at instead of the rows, in any order: in a gap, between rows or past
             the end. Whole row numbers for a discrete model, and dates for a record that has them.
@@ -52,7 +55,8 @@ def smooth(
         max_steps: the most steps that the solver may take between two rows.
 
     Returns:
-        An `Estimate`, with `mean` `(..., N, n)`, `cov`, `std` and the `log_likelihood`.
+        An `Estimate`, with `mean` `(..., N, n)`, `cov`, `std` and the `log_likelihood`. For the
+        last two kinds of model it is an `ApproximateEstimate`, which says whether it `converged`.
 
     Examples:
         >>> import jaxfuse as jf
@@ -61,11 +65,16 @@ def smooth(
         >>> round(float(estimate.mean[0, 0]), 4), round(float(estimate.std[0, 0]), 4)
         (4.0, 1.0)
     """
-    options = arguments.options_of(model, record, parallel)
+    options = options_of(model, record, parallel)
     options = arguments.with_method(options, model, method, solver, stepsize_controller, max_steps)
     checks.require_flag("covariance", covariance)
     times = arguments.check_at(at, model, record)
     given = (arguments.with_at(options, record, times), model, record, times, bool(covariance))
+    if isinstance(model, ApproximateModel):
+        parts, outcome = run_compiled(_smooth_stand_in, *given)
+        outcome.warn(parts.mean.dtype)
+        times = arguments.times_of(record, times)
+        return ApproximateEstimate(times, *parts, *outcome, labels=record.labels)
     if method == "balanced":
         parts = balanced.run_balanced(balanced.smooth_job, *given)
     else:
@@ -74,7 +83,7 @@ def smooth(
 
 
 def log_likelihood(
-    model: Model, record: Record, *, parallel: bool | None = None
+    model: AnyModel, record: Record, *, parallel: bool | None = None
 ) -> Float[Array, "..."]:
     """The log-density of each path's readings, from one forward pass.
 
@@ -87,7 +96,8 @@ def log_likelihood(
         parallel: as for `smooth`.
 
     Returns:
-        One number for each path. Under `jit` it is NaN for a path whose input is bad.
+        One number for each path. Under `jit` it is NaN for a path whose input is bad, or whose
+        approximation did not converge.
 
     Examples:
         >>> import jaxfuse as jf
@@ -95,7 +105,9 @@ def log_likelihood(
         >>> round(float(jf.log_likelihood(noise, jf.Record([0.0]))), 4)
         -0.9189
     """
-    options = arguments.options_of(model, record, parallel)
+    options = options_of(model, record, parallel)
+    if isinstance(model, ApproximateModel):
+        return run_compiled(_likelihood_of_stand_in, options, model, record)
     return run_checked(_log_likelihood, options, model, record)
 
 
@@ -117,3 +129,26 @@ def _log_likelihood(
 ) -> tuple[Array, Array]:
     found = query_of(xp, options, model, record).solve("likelihood")
     return by_path(found["log_likelihood"]), by_path(found["fault"])
+
+
+def _smooth_stand_in(
+    _xp: ModuleType,
+    options: Options,
+    model: ApproximateModel,
+    record: Record,
+    at: Times | None,
+    covariance: bool,
+) -> tuple[tuple[EstimateParts, Outcome], Array]:
+    stand_in = kind_of(model).settle(options, model, record, at)
+    found = stand_in.query.solve("smooth" if covariance else "means")
+    parts, outcome = estimate_parts(stand_in.query, found), stand_in.outcome(found)
+    parts = parts._replace(log_likelihood=stand_in.log_likelihood(found), ok=outcome.converged)
+    return (parts, outcome), by_path(found["fault"])
+
+
+def _likelihood_of_stand_in(
+    _xp: ModuleType, options: Options, model: ApproximateModel, record: Record
+) -> tuple[Array, Array]:
+    stand_in = kind_of(model).settle(options, model, record, None)
+    found = stand_in.query.solve("likelihood")
+    return stand_in.log_likelihood(found), stand_in.fault(found)

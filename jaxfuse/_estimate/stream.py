@@ -25,7 +25,9 @@ from jaxfuse._estimate.rows import (
     steps_between,
     take_rows,
 )
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.coefficients import AXES
+from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._model.model import Model, stacks_of, with_coefficients
 from jaxfuse._record.record import Record
 
@@ -40,7 +42,7 @@ def state_of(arrays: Arrays | None, layout: Layout, labels: "Labels | None") -> 
     return FilterState(arrays, layout, None if labels is None else labels.outline())
 
 
-def check_start(start: FilterState | None, model: Model, record: Record, layout: Layout) -> None:
+def check_start(start: FilterState | None, model: AnyModel, record: Record, layout: Layout) -> None:
     if start is None:
         return
     if not isinstance(start, FilterState):
@@ -60,11 +62,12 @@ def check_start(start: FilterState | None, model: Model, record: Record, layout:
         )
     stacks = {name.removeprefix("stack_") for name in start.arrays if name.startswith("stack_")}
     inputs = start.arrays["inputs"].shape[-1] if "inputs" in start.arrays else None
+    model = model.linear if isinstance(model, GeneralisedModel) else model
     for what, before, now in (
         ("kinds, states or hold", start.layout, layout),
         ("paths", start.arrays["mean"].shape[:-2], record.values.shape[:-2]),
         ("inputs", inputs, None if record.inputs is None else record.inputs.shape[-1]),
-        ("stacked coefficients", stacks, set(stacks_of(model))),
+        ("stacked coefficients", stacks, set(stacks_of(model) if isinstance(model, Model) else ())),
     ):
         if before != now:
             raise ValueError(

@@ -9,7 +9,7 @@ from matplotlib.typing import ColorType
 
 from jaxfuse._base import checks
 from jaxfuse._base.types import HostOrDevice, PathIndex
-from jaxfuse._estimate.impute import Imputed
+from jaxfuse._estimate.imputed import Imputed
 from jaxfuse._estimate.result import Estimate, column_names
 from jaxfuse._record.gaps import find_gaps
 from jaxfuse._record.record import Record, require_record
@@ -78,11 +78,11 @@ def estimate(
     checks.require_flag("readings", readings)
     path, mean, std = _curves(result, path, rate)
     imputed, names = isinstance(result, Imputed), _panel_names(result)
-    chosen = _choose_panels(columns, names)
+    chosen = choose_panels(columns, names)
     data = None if record is None else _readings_of(record, result, path)
     place = (lambda times: times) if result.labels is None else result.labels.positions
     x = place(_of_path(result.times, result.mean.shape[:-1], path))
-    axes = _axes_for(ax, len(chosen))
+    axes = axes_for(ax, len(chosen))
     for panel, j in zip(axes, chosen, strict=True):
         dots = gaps = None
         if data is not None:
@@ -124,7 +124,7 @@ def _panel_names(result: Estimate | Imputed) -> list[Hashable]:
     return list(column_names(None, letter, result.mean.shape[-1]))
 
 
-def _choose_panels(columns: object, names: list[Hashable]) -> list[int]:
+def choose_panels(columns: object, names: list[Hashable]) -> list[int]:
     if columns is None:
         return list(range(len(names)))
     chosen = []
@@ -140,7 +140,7 @@ def _choose_panels(columns: object, names: list[Hashable]) -> list[int]:
     return chosen
 
 
-def _axes_for(ax: Axes | Sequence[Axes] | np.ndarray | None, panels: int) -> list[Axes]:
+def axes_for(ax: Axes | Sequence[Axes] | np.ndarray | None, panels: int) -> list[Axes]:
     if ax is None:
         return new_axes(panels)
     axes = list(np.array(ax, object).ravel())

@@ -1,0 +1,1 @@
+"""Estimates for models that are not linear and Gaussian, by the linear smoother in a loop."""

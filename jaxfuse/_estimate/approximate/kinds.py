@@ -1,0 +1,24 @@
+"""Each kind of model's way to check its arguments, settle on a stand-in, filter and simulate."""
+
+import importlib
+from types import ModuleType
+
+from jaxfuse._estimate import arguments
+from jaxfuse._estimate.approximate import generalised
+from jaxfuse._estimate.arguments import Options
+from jaxfuse._model.approximate import AnyModel, ApproximateModel
+from jaxfuse._model.generalised import GeneralisedModel
+from jaxfuse._record.record import Record
+
+
+def kind_of(model: ApproximateModel) -> ModuleType:
+    """The module with this model's `options_of`, `settle`, `forward` and `simulate`."""
+    if isinstance(model, GeneralisedModel):
+        return generalised
+    return importlib.import_module("jaxfuse._estimate.approximate.nonlinear")
+
+
+def options_of(model: AnyModel, record: Record, parallel: bool | None = None) -> Options:
+    """Check that a model of any kind and a record belong together."""
+    kind = kind_of(model) if isinstance(model, ApproximateModel) else arguments
+    return kind.options_of(model, record, parallel)
