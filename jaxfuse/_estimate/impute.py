@@ -19,6 +19,7 @@ from jaxfuse._estimate.approximate.readings import Group, by_group, groups_of
 from jaxfuse._estimate.approximate.stand_in import Outcome
 from jaxfuse._estimate.arguments import At, Options, Times
 from jaxfuse._estimate.call import run_checked, run_compiled
+from jaxfuse._estimate.fitted import Fitted, with_parameters
 from jaxfuse._estimate.imputed import ApproximateImputed, Imputed
 from jaxfuse._estimate.parts import by_path, stored, vectors
 from jaxfuse._estimate.query import Query, query_of
@@ -29,7 +30,7 @@ from jaxfuse._record.record import Record
 
 
 def impute(
-    model: AnyModel, record: Record, *, at: At | None = None, parallel: bool | None = None
+    model: AnyModel | Fitted, record: Record, *, at: At | None = None, parallel: bool | None = None
 ) -> Imputed:
     """Fill the gaps: estimate each channel, given all the readings.
 
@@ -39,7 +40,7 @@ def impute(
     If you have no model, use `fill`, which learns one.
 
     Args:
-        model: as for `smooth`.
+        model: a model or a `Fit`, as for `smooth`.
         record: a `Record`, of one path or many, with NaN in its gaps.
         at: times to estimate at instead of the rows: in a gap, between rows or past the end. Whole
             row numbers for a discrete model, and dates for a record that has them. With increments
@@ -58,6 +59,8 @@ def impute(
     >>> jf.impute(flow, meter).mean[:, 0].round(3).tolist()
     [8.0, 10.0, 12.0, 14.0]
     """
+    if isinstance(model, Fitted):
+        return with_parameters(model, lambda near: impute(near, record, at=at, parallel=parallel))
     imputed = estimate_channels(model, record, at, parallel)
     if isinstance(imputed, ApproximateImputed):
         Outcome(imputed.converged, imputed.rounds, None).warn(imputed.rate.dtype)

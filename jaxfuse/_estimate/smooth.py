@@ -1,5 +1,6 @@
 """The smoother and the likelihood."""
 
+from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ from jaxfuse._estimate.approximate.kinds import kind_of, options_of
 from jaxfuse._estimate.approximate.stand_in import Outcome
 from jaxfuse._estimate.arguments import At, Options, Times
 from jaxfuse._estimate.call import run_checked, run_compiled
+from jaxfuse._estimate.fitted import Fitted, with_parameters
 from jaxfuse._estimate.parts import EstimateParts, by_path, estimate_parts
 from jaxfuse._estimate.query import query_of
 from jaxfuse._estimate.result import ApproximateEstimate, Estimate, estimate_of
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def smooth(
-    model: AnyModel,
+    model: AnyModel | Fitted,
     record: Record,
     *,
     at: At | None = None,
@@ -39,7 +41,8 @@ def smooth(
 
     Args:
         model: a `ContinuousModel`, `DiscreteModel`, `GeneralisedModel` or `NonlinearModel`. The
-            model of a fit with `per_path=True` gives each path its own.
+            model of a fit with `per_path=True` gives each path its own. With the `Fit` itself, the
+            uncertainty of its parameters widens the variances.
         record: a `Record`, of one path or many.
         at: times to estimate at instead of the rows, in any order: in a gap, between rows or past
             the end. Whole row numbers for a discrete model, and dates for a record that has them.
@@ -65,6 +68,12 @@ def smooth(
         >>> round(float(estimate.mean[0, 0]), 4), round(float(estimate.std[0, 0]), 4)
         (4.0, 1.0)
     """
+    if isinstance(model, Fitted):
+        choices = {"at": at, "method": method, "parallel": parallel, "covariance": covariance}
+        choices |= {"solver": solver, "stepsize_controller": stepsize_controller}
+        return with_parameters(
+            model, partial(smooth, record=record, max_steps=max_steps, **choices)
+        )
     options = options_of(model, record, parallel)
     options = arguments.with_method(options, model, method, solver, stepsize_controller, max_steps)
     checks.require_flag("covariance", covariance)
@@ -91,7 +100,7 @@ def log_likelihood(
     baseline, and an exact reading that was already known adds nothing.
 
     Args:
-        model: as for `smooth`.
+        model: a model of any kind that `smooth` takes.
         record: a `Record`, of one path or many.
         parallel: as for `smooth`.
 

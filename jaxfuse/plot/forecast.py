@@ -13,7 +13,7 @@ from jaxfuse._record.gaps import as_positions
 from jaxfuse._record.record import Record
 from jaxfuse._record.rises import exact_values
 from jaxfuse.plot.draw import band, draw_legend
-from jaxfuse.plot.estimates import _axes_for, _choose_panels
+from jaxfuse.plot.estimates import axes_for, choose_panels
 
 
 def draw(
@@ -41,8 +41,8 @@ def draw(
     past, ahead = positions(times_of(record), history), positions(times, len(mean))
     values = exact_values(record)[path][-history:]
     names = column_names(labels and labels.columns, "y", channels)
-    chosen = _choose_panels(columns, names)
-    axes, x = _axes_for(ax, len(chosen)), as_positions("x", ahead).values
+    chosen = choose_panels(columns, names)
+    axes, x = axes_for(ax, len(chosen)), as_positions("x", ahead).values
     for panel, j in zip(axes, chosen, strict=True):
         style = {"name": names[j], "label": "forecast", "legend": False}
         band(ahead, mean[:, j], readings=(past, values[:, j]), ax=panel, **style)
