@@ -13,6 +13,7 @@ from jaxfuse._estimate.filters import (
     backward_filter,
     forward_filter,
 )
+from jaxfuse._estimate.forecast import Forecast, forecast
 from jaxfuse._estimate.fuse import FusedEstimate, fuse
 from jaxfuse._estimate.impute import Imputed, impute
 from jaxfuse._estimate.noises import SmoothedNoises, smooth_noises
@@ -20,6 +21,7 @@ from jaxfuse._estimate.result import Estimate
 from jaxfuse._estimate.sample import sample
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._estimate.smooth import log_likelihood, smooth
+from jaxfuse._fit.compare import compare
 from jaxfuse._fit.diagnostics import Diagnostics, diagnose
 from jaxfuse._fit.fit import fit
 from jaxfuse._fit.held_out import HeldOut
@@ -39,6 +41,7 @@ from jaxfuse._model.prior import Prior
 from jaxfuse._paper.allpass import AllPass, allpass
 from jaxfuse._paper.balance import balance
 from jaxfuse._paper.reverse import BackwardModel, reverse
+from jaxfuse._read.read import read
 from jaxfuse._record.ragged import stack_records
 from jaxfuse._record.record import Record
 
@@ -66,6 +69,7 @@ __all__ = [
     "Filler",
     "FilterState",
     "Fit",
+    "Forecast",
     "ForwardEstimate",
     "FrequencyResponse",
     "FusedEstimate",
@@ -82,11 +86,13 @@ __all__ = [
     "allpass",
     "backward_filter",
     "balance",
+    "compare",
     "diagnose",
     "em",
     "engine",
     "fill",
     "fit",
+    "forecast",
     "forward_filter",
     "fuse",
     "identify",
@@ -94,6 +100,7 @@ __all__ = [
     "learn",
     "log_likelihood",
     "models",
+    "read",
     "reverse",
     "sample",
     "simulate",

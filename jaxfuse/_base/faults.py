@@ -71,7 +71,8 @@ _MESSAGES = {
     Cause.VALUES: "values has a reading that is not finite, or too large to square in {dtype}, at "
     "row {row}. {remedy}Mark a missing reading with NaN when you build the Record.",
     Cause.ERROR: "error must be finite and not negative, but fails at row {row}.",
-    Cause.INPUTS: "inputs is not finite at row {row}. Inputs cannot have gaps: fill them first.",
+    Cause.INPUTS: "inputs is not finite at row {row}. Close its gaps with the Record's "
+    "bridge='linear', bridge='previous' or a number.",
     Cause.FIRST_INCREMENT: "values has an increment in row 0, which has no interval before it. "
     "Put a row of NaN first, at the time when the first interval starts.",
     Cause.SOLVER: "the differential equation solver gave up after row {row}. Check that the "
