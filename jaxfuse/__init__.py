@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxfuse import models
+from jaxfuse import families, models
 from jaxfuse._base import pickles as _pickles
 from jaxfuse._engine.choice import engine
 from jaxfuse._estimate.filter_state import FilterState
@@ -15,9 +15,10 @@ from jaxfuse._estimate.filters import (
 )
 from jaxfuse._estimate.forecast import Forecast, forecast
 from jaxfuse._estimate.fuse import FusedEstimate, fuse
-from jaxfuse._estimate.impute import Imputed, impute
+from jaxfuse._estimate.impute import impute
+from jaxfuse._estimate.imputed import ApproximateImputed, Imputed
 from jaxfuse._estimate.noises import SmoothedNoises, smooth_noises
-from jaxfuse._estimate.result import Estimate
+from jaxfuse._estimate.result import ApproximateEstimate, Estimate
 from jaxfuse._estimate.sample import sample
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._estimate.smooth import log_likelihood, smooth
@@ -36,6 +37,7 @@ from jaxfuse._identify import (
     identify,
 )
 from jaxfuse._learn import Filled, Filler, Standardised, fill, learn
+from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._paper.allpass import AllPass, allpass
@@ -57,6 +59,8 @@ else:
 
 __all__ = [
     "AllPass",
+    "ApproximateEstimate",
+    "ApproximateImputed",
     "BackwardEstimate",
     "BackwardModel",
     "Between",
@@ -73,6 +77,7 @@ __all__ = [
     "ForwardEstimate",
     "FrequencyResponse",
     "FusedEstimate",
+    "GeneralisedModel",
     "HeldOut",
     "Identified",
     "Imputed",
@@ -90,6 +95,7 @@ __all__ = [
     "diagnose",
     "em",
     "engine",
+    "families",
     "fill",
     "fit",
     "forecast",

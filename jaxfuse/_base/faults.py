@@ -93,8 +93,8 @@ _MESSAGES = {
     "{remedy}Count time from the first row.",
     Cause.READING: "values has a reading at row {row} that its family cannot give, such as a "
     "negative count or more successes than trials. Mark a missing reading with NaN.",
-    Cause.FAMILY: "family has an argument out of its range at row {row}, or its channel also has "
-    "noise in R or an error. Run it outside jit to see which.",
+    Cause.FAMILY: "family gives the reading at row {row} no density, or its channel also has noise "
+    "in R or an error. Check the family's arguments, and set that noise to zero.",
     Cause.UNSETTLED: "the approximation did not converge. {remedy}Raise the model's max_rounds, "
     "give a diffuse state that the readings leave unbounded a Prior with a cov, or check the model "
     "against the readings.",
