@@ -15,7 +15,7 @@ from jaxfuse._cli.series import Logged, learn_logged, read_logged
 from jaxfuse._fit.progress import showing
 from jaxfuse._learn.model.lesson import Lesson
 from jaxfuse._learn.model.residuals import make_mesh
-from jaxfuse._learn.output.infer import Answer, answers
+from jaxfuse._learn.output.infer import Answer
 from jaxfuse._learn.study import work
 from jaxfuse._learn.table.arguments import shows_progress
 from jaxfuse._learn.table.intake import output_times, step_of
@@ -91,7 +91,7 @@ def _by_lesson(
         worked = work(
             lesson, sheet._replace(names=tuple(renamed.values())), edges, limits, arguments.outliers
         )
-        columns = answers(worked.lesson, worked.columns, edges, arguments.level)
+        columns = worked.answers(edges, arguments.level)
         at, drawn = worked.everywhere(arguments.level) if arguments.plot else (edges[1:], columns)
     suspect = worked.suspect[:, places]
     report.on_suspects(sheet, suspect, arguments.outliers == "drop")

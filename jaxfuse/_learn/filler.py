@@ -1,10 +1,11 @@
-"""The public face of the filler: `learn`, `Filler` and `fill`."""
+"""A learned `Filler`, and the `Filled` table that it gives."""
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import jax
 import numpy as np
@@ -18,24 +19,27 @@ from jaxfuse._learn.model import store
 from jaxfuse._learn.model.blocks import model_of
 from jaxfuse._learn.model.describe import lesson_lines
 from jaxfuse._learn.model.lesson import Lesson, Scorecard
-from jaxfuse._learn.output.filled import Filled, Tabular
 from jaxfuse._learn.output.parts import Standardised, standardise
-from jaxfuse._learn.study import study, work
+from jaxfuse._learn.output.worked import Worked
+from jaxfuse._learn.study import in_order_of, screened_for, work
 from jaxfuse._learn.table.arguments import (
     Bounds,
-    ColumnKinds,
-    Names,
     Outliers,
     TimeLength,
-    check_level,
+    check_choices,
     limits_of,
     shows_progress,
 )
+from jaxfuse._learn.table.defaults import Description
+from jaxfuse._learn.table.screening import WORDS
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._model.model import ContinuousModel
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+Tabular = TypeVar("Tabular", "pd.Series", "pd.DataFrame")
 
 
 class Filler:
@@ -105,31 +109,38 @@ class Filler:
         outliers: Outliers = "flag",
         interval: TimeLength | None = None,
         resets: bool = False,
+        longest: TimeLength | None = None,
         progress: bool | None = None,
     ) -> Filled[Tabular]:
         """Fill the gaps in a table, however short.
 
         Args:
-            table: a Series or a DataFrame with some or all of the columns that were learned.
+            table: a Series or a DataFrame with some or all of the columns that were learned, and
+                the inputs that they use.
             every: give the result at round times this far apart, such as `"1h"`, and not at the
-                table's rows. An increment is then the amount in the step that ends at its time.
+                table's rows. `"MS"` gives the starts of months. An increment is then the amount in
+                the step that ends at its time.
             level: the probability inside the band.
             bounds: as for `learn`. `"auto"` keeps the filler's.
-            outliers: `"drop"` treats suspect readings as gaps. `"flag"` only marks them.
+            outliers: what the result has at a suspect reading: the reading with `"flag"`, and an
+                estimate with `"drop"`. Neither lets it into the fill elsewhere. `"keep"` trusts
+                every reading.
             interval: as for `learn`.
             resets: as for `learn`.
+            longest: leave a gap empty if more than this is missing, such as `"6h"`.
             progress: as for `learn`.
 
         Returns:
             A `Filled`, with the tables `filled`, `low` and `high`.
         """
-        from jaxfuse._learn.table.intake import output_times
+        from jaxfuse._learn.table.intake import longest_gap, output_times
 
-        check_level(level)
-        checks.require_word("outliers", outliers, ("flag", "drop"))
-        sheet, times, edges = output_times(self._sheet(table, interval, resets), "every", every)
+        check_choices(outliers, level)
+        sheet, told = self._sheet(table, Description((), (), bounds, interval, resets))
+        sheet, times, edges = output_times(sheet, "every", every)
+        limits, most = limits_of(told.bounds, sheet.names), longest_gap(sheet, longest)
         with showing(shows_progress(progress)):
-            worked = work(self._lesson, sheet, edges, limits_of(bounds, sheet.names), outliers)
+            worked = work(self._lesson, sheet, edges, limits, outliers, most)
             return Filled(self, table, worked, times, edges, level)
 
     def standardise(
@@ -149,17 +160,20 @@ class Filler:
         Returns:
             A `Standardised`: the `record` of residuals, with the `offset` and `scale` at its rows.
         """
-        return standardise(self._lesson, self._sheet(table, interval, resets))
+        sheet = in_order_of(
+            self._lesson, self._sheet(table, Description((), (), "auto", interval, resets))[0]
+        )
+        return standardise(self._lesson, screened_for(self._lesson, sheet, {}, "flag")[0])
 
     def _sheet(
-        self, table: pd.Series | pd.DataFrame, interval: TimeLength | None, resets: bool
-    ) -> Sheet:
+        self, table: pd.Series | pd.DataFrame, told: Description
+    ) -> tuple[Sheet, Description]:
         from jaxfuse._learn.table.intake import frame_of, read_table
 
         frame, habits = frame_of(table), {habit.name: habit for habit in self._lesson.habits}
         if table.ndim == 1 and table.name is None and len(habits) == 1:
             frame = frame.set_axis(list(habits), axis=1)
-        inputs = [name for name in getattr(self._lesson, "inputs", ()) if name in frame.columns]
+        inputs = [name for name in self._lesson.inputs if name in frame.columns]
         for name in (names := [name for name in frame.columns if name not in inputs]):
             if name not in habits:
                 raise ValueError(
@@ -167,7 +181,9 @@ class Filler:
                     "Drop or rename the column, or learn again."
                 )
         kinds: list[Kind] = [habits[name].kind for name in names]
-        return read_table(frame, kinds, self._lesson.time_unit, interval, resets, self.step, inputs)
+        told, unit = told.for_table(table, names), self._lesson.time_unit
+        sheet = read_table(frame, kinds, unit, told.interval, told.resets, self.step, inputs)
+        return sheet, told
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the filler as a model file, which `jaxfuse smooth --model` also reads.
@@ -205,129 +221,143 @@ class Filler:
             raise ValueError(f"{os.fspath(path)}: {error}") from None
 
 
-def learn(
-    table: pd.Series | pd.DataFrame,
-    *,
-    kind: ColumnKinds = "sample",
-    inputs: Names = None,
-    periods: TimeLength | Sequence[TimeLength] | None = None,
-    bounds: Bounds = "auto",
-    outliers: Outliers = "flag",
-    interval: TimeLength | None = None,
-    resets: bool = False,
-    time_unit: str | None = None,
-    progress: bool | None = None,
-) -> Filler:
-    """Learn a model of a table's columns, and test it on stretches hidden from the table.
+class Filled(Generic[Tabular]):
+    """A table with its gaps filled. Each table here is a Series or a DataFrame, like the one given.
 
-    It learns the daily, weekly and yearly shapes that the record supports, and how the columns move
-    together. It computes in float64 whatever JAX's setting.
-
-    Args:
-        table: a Series or a DataFrame of numbers, with NaN or absent rows for the gaps. Its index
-            holds rising dates, periods, durations or numbers, evenly spaced or not.
-        kind: `"sample"` for a value at an instant, `"increment"` for the amount since the row
-            before, or `"total"` for a running total. Give one word, or a dict by column.
-        inputs: the names of known columns that drive the others, such as rain or temperature. They
-            may have gaps, and come back as they were given.
-        periods: further periods to learn, such as `["12.42h"]`, or numbers for a numeric index.
-        bounds: with `"auto"`, a column that is never negative is not filled below zero, and a total
-            that never falls does not fall. None lifts that, and `(low, high)` sets the bounds, with
-            None for an open end. A dict gives these by column. The bounds of an increment or a
-            total are for its amount in one usual step.
-        outliers: `"drop"` learns without the readings that the rest of the record contradicts.
-        interval: the most that one increment covers. Without it, an increment after absent rows is
-            taken to cover all the time since the row before.
-        resets: whether a total that falls has started a new baseline. Otherwise it ran backwards.
-        time_unit: what a numeric index counts, such as `"h"`. That allows daily and weekly shapes.
-        progress: whether to show a line of progress once the work takes two seconds. The default
-            is to show it on a terminal.
-
-    Returns:
-        A `Filler`.
-
-    Examples:
-        >>> import jaxfuse as jf, pandas as pd
-        >>> filler = jf.learn(pd.Series([1.0, 2.0, None, 4.0, 5.0]))
-        >>> filler.fill(pd.Series([3.0, None, 3.0])).filled.round().tolist()
-        [3.0, 3.0, 3.0]
-    """
-    from jaxfuse._learn.table.intake import read_table, step_of
-
-    checks.require_word("outliers", outliers, ("flag", "drop"))
-    sheet = read_table(table, kind, time_unit, interval, resets, inputs=inputs)
-    given = [] if periods is None else np.ravel(np.array(periods, object)).tolist()
-    lengths = [step_of(sheet, "periods", period) for period in given]
-    with showing(shows_progress(progress)):
-        return Filler(study(sheet, lengths, limits_of(bounds, sheet.names), outliers))
-
-
-def fill(
-    table: Tabular,
-    *,
-    kind: ColumnKinds = "sample",
-    inputs: Names = None,
-    every: TimeLength | None = None,
-    level: float = 0.95,
-    periods: TimeLength | Sequence[TimeLength] | None = None,
-    bounds: Bounds = "auto",
-    outliers: Outliers = "flag",
-    interval: TimeLength | None = None,
-    resets: bool = False,
-    time_unit: str | None = None,
-    progress: bool | None = None,
-) -> Filled[Tabular]:
-    """Fill the gaps in a table with a model learned from it. This is `learn(table).fill(table)`.
-
-    Args:
-        table: a Series or a DataFrame of numbers, by time, with NaN or absent rows for gaps.
-        kind: `"sample"` for a value at an instant, `"increment"` for the amount since the row
-            before, or `"total"` for a running total. Give one word, or a dict by column.
-        inputs: the names of known columns that drive the others, such as rain or temperature. They
-            may have gaps, and come back as they were given.
-        every: give the result at round times this far apart, such as `"1h"`. It fills absent rows.
+    Attributes:
+        filled: the reading wherever there is one, and the estimate elsewhere.
+        low: the lower edge of the band for what the instrument would have read, noise included.
+            At a reading it is the reading.
+        high: the upper edge.
+        observed: True where `filled` is a reading, or a sum of readings.
+        suspect: True for each reading that the rest of the record contradicts. It has the rows of
+            the table that was given, also with `every`.
+        flags: the reason for each of those, and elsewhere `""`. It is `"code"`, `"spike"`,
+            `"zeros"`, `"stuck"`, `"catch-up"`, `"blip"`, `"tick back"`, `"jump"`, `"reset"` or
+            `"far stamp"`.
         level: the probability inside the band.
-        periods: periods to learn besides the day, the week and the year.
-        bounds: `"auto"` allows no negative fill in a column that is never negative, and no fall in
-            a total that never falls. None lifts that; `(low, high)` or a dict sets bounds.
-        outliers: `"drop"` treats suspect readings as gaps. `"flag"` only marks them.
-        interval: the most that one increment covers, where rows are absent.
-        resets: whether a total that falls has started a new baseline.
-        time_unit: what a numeric index counts, such as `"h"`.
-        progress: whether to show progress when the work is long. The default is on a terminal.
-
-    Returns:
-        A `Filled`, with the tables `filled`, `low` and `high`, and the `filler`.
+        filler: the `Filler` that did the work.
 
     Examples:
         >>> import jaxfuse as jf, pandas as pd
-        >>> jf.fill(pd.Series([1.0, 2.0, None, 4.0, 5.0])).filled.round().tolist()
-        [1.0, 2.0, 3.0, 4.0, 5.0]
+        >>> result = jf.fill(pd.Series([1.0, 2.0, None, 4.0, 5.0]))
+        >>> result.observed.tolist()
+        [True, True, False, True, True]
+        >>> bool(result.low[2] < 3 < result.high[2])
+        True
     """
-    from jaxfuse._learn.table.intake import output_times, read_table
 
-    check_level(level)
-    output_times(
-        read_table(table, kind, time_unit, interval, resets, inputs=inputs), "every", every
-    )  # Fail early.
-    filler = learn(
-        table,
-        kind=kind,
-        inputs=inputs,
-        periods=periods,
-        bounds=bounds,
-        outliers=outliers,
-        interval=interval,
-        resets=resets,
-        time_unit=time_unit,
-        progress=progress,
-    )
-    return filler.fill(
-        table,
-        every=every,
-        level=level,
-        outliers=outliers,
-        interval=interval,
-        resets=resets,
-        progress=progress,
-    )
+    filled: Tabular
+    low: Tabular
+    high: Tabular
+    observed: Tabular
+    suspect: Tabular
+    level: float
+    filler: Filler
+
+    def __init__(
+        self,
+        filler: Filler,
+        table: Tabular,
+        worked: Worked,
+        grid: pd.Index | None,
+        edges: np.ndarray,
+        level: float,
+    ) -> None:
+        from jaxfuse._learn.table.intake import frame_of
+
+        self.filler, self.level, self._worked, self._edges = filler, level, worked, edges
+        frame, names = frame_of(table), worked.sheet.names
+        driven = [name for name in worked.sheet.inputs.names if name in frame]
+        self._like = table.iloc[:0].drop(columns=driven) if driven else table.iloc[:0]
+        own = [name for name in frame.columns if name not in driven]
+        self._places = [0] if len(names) == 1 else [names.index(name) for name in own]
+        index = table.index if grid is None else grid.rename(table.index.name)
+        self._rows = worked.sheet.rows if grid is None else slice(None)
+        found = worked.answers(edges, level)
+        self._answers = [found[place] for place in self._places]
+        for name in ("filled", "low", "high", "observed"):
+            part = self._table(np.stack([getattr(x, name) for x in found], 1)[self._rows], index)
+            if driven and grid is None:
+                given = frame[driven].notna() if name == "observed" else frame[driven]
+                part = part.join(given)[frame.columns]
+            setattr(self, name, part)
+        self.suspect = self._table(worked.suspect[worked.sheet.rows], table.index)
+        if driven:
+            self.suspect = self.suspect.reindex(columns=frame.columns, fill_value=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: part for name, part in vars(self).items() if name != "_answers"}
+
+    @functools.cached_property
+    def flags(self) -> Tabular:
+        words = np.array(WORDS, object)[self._worked.reasons[self._worked.sheet.rows]]
+        flags = self._table(words, self.suspect.index)
+        return (
+            flags.reindex(columns=self.suspect.columns, fill_value="") if flags.ndim > 1 else flags
+        )
+
+    def _table(self, values: np.ndarray, index: pd.Index) -> Tabular:
+        import pandas as pd
+
+        if isinstance(self._like, pd.Series):
+            return cast(Tabular, pd.Series(values[:, self._places[0]], index, name=self._like.name))
+        return cast(Tabular, pd.DataFrame(values[:, self._places], index, self._like.columns))
+
+    def __repr__(self) -> str:
+        return (
+            f"Filled({len(self.filled):,} rows, {tally(self.filled, self.observed, self.suspect)})"
+        )
+
+    def summary(self) -> str:
+        """Say what was filled or suspected, and how the filler did on hidden stretches.
+
+        Returns:
+            A few lines of text.
+        """
+        return Table("\n".join([repr(self), *self._worked.notes(), self.filler.summary()]))
+
+    def draw(self, paths: int = 100, *, seed: int = 0) -> Tabular:
+        """Draw whole paths through the gaps, so that a sum or a peak can have a band.
+
+        Each path meets the readings and keeps within the bounds.
+
+        Args:
+            paths: how many to draw.
+            seed: the same seed gives the same paths.
+
+        Returns:
+            The paths one below the other, with the index level `path` in front of the table's.
+        """
+        import pandas as pd
+
+        paths, seed = checks.require_count("paths", paths), checks.require_count("seed", seed, 0)
+        drawn = self._worked.paths(self._edges, paths, seed)[:, self._rows]
+        index = pd.MultiIndex.from_product([pd.RangeIndex(paths, name="path"), self.filled.index])
+        return self._table(np.concatenate(drawn), index)
+
+    def plot(self, columns: Sequence[Hashable] | None = None, *, close_ups: bool = True) -> Figure:
+        """Draw each column across the record, with its band, its gaps and its suspect readings.
+
+        Args:
+            columns: the names of those to draw. The default is all.
+            close_ups: whether to show the three longest gaps enlarged.
+
+        Returns:
+            A pyplot figure.
+        """
+        from jaxfuse.plot.filled import draw_worked
+
+        names = [self._worked.sheet.names[place] for place in self._places]
+        chosen = names if columns is None else [columns] if columns in names else list(columns)
+        if not chosen or any(name not in names for name in chosen):
+            raise ValueError(f"columns must be some of {names}, but is {columns!r}.")
+        places = [self._worked.sheet.names.index(name) for name in chosen]
+        return draw_worked(self._worked, places, self.level, close_ups)
+
+
+def tally(filled: Tabular, observed: Tabular, suspect: Tabular) -> str:
+    """How many values were filled, left empty and suspected."""
+    empty, gaps = np.sum(filled.isna().to_numpy()), np.sum(~observed.to_numpy())
+    left = f", {empty:,} left empty" if empty else ""
+    return f"{gaps - empty:,} values filled{left}, {np.sum(suspect.to_numpy()):,} suspect"

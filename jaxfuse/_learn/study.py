@@ -1,20 +1,23 @@
 """The steps of learning from a sheet, and of filling one, in order."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from jaxfuse._base.pickles import storable
 from jaxfuse._fit.progress import report_stage
 from jaxfuse._learn.model.blocks import Cluster, Factor, Process
 from jaxfuse._learn.model.lesson import Habit, Lesson
 from jaxfuse._learn.model.train import lattice_step, train
-from jaxfuse._learn.output.infer import Answer, Inferred, answers, infer
+from jaxfuse._learn.output.infer import infer
+from jaxfuse._learn.output.suspects import find_suspects
+from jaxfuse._learn.output.worked import Worked
+from jaxfuse._learn.screen.columns import Known, screen
 from jaxfuse._learn.table.arguments import Limits, Outliers
 from jaxfuse._learn.table.rounding import resolution
+from jaxfuse._learn.table.screening import Reason
 from jaxfuse._learn.table.sheet import Inputs, Sheet
-from jaxfuse._learn.table.suspects import find_suspects
+from jaxfuse._learn.table.stamps import busiest_stretch, far_stamps, without_far
 from jaxfuse._learn.trials.bands import Calibration
 from jaxfuse._learn.trials.validate import validate
 
@@ -25,28 +28,23 @@ _ANY_MOTION = tuple(
 )
 
 
-@storable
-class Worked(NamedTuple):
-    """A sheet that has been smoothed, with its columns in the lesson's order."""
-
-    lesson: Lesson
-    sheet: Sheet  # Without the suspects, if they were dropped.
-    columns: list[Inferred]
-    suspect: np.ndarray
-
-    def everywhere(self, level: float) -> tuple[np.ndarray, list[Answer]]:
-        """All the offsets of the mesh, and each column there."""
-        at = self.columns[0].mesh.offsets
-        return at, answers(self.lesson, self.columns, np.append(at[0], at), level)
-
-
-def study(sheet: Sheet, periods: Sequence[float], limits: Limits, outliers: Outliers) -> Lesson:
-    """Learn from a sheet. `periods` are offsets."""
+def study(
+    sheet: Sheet,
+    periods: Sequence[float],
+    limits: Limits,
+    outliers: Outliers,
+    angles: Mapping[Hashable, float] | None = None,
+    longest: float = math.inf,
+) -> Lesson:
+    """Learn from the readings of a sheet that pass screening. `periods` are offsets."""
     from jaxfuse._learn.table.intake import zone_of
 
     for name, column in zip(sheet.names, sheet.values.T, strict=True):
         if np.isnan(column).all():
             raise ValueError(f"column {name!r} has no readings. Drop it.")
+    known = Known(outliers == "keep", limits, angles or {}, {})
+    whole, _, memories = screen(sheet if known.trusting else without_far(sheet), known)
+    sheet = busiest_stretch(whole)
     step, tick = lattice_step(sheet), sheet.tick or 1.0
     for period in periods:
         if not 1.99 * step <= period <= (np.ptp(sheet.offsets) + step) / 1.9:
@@ -55,25 +53,21 @@ def study(sheet: Sheet, periods: Sequence[float], limits: Limits, outliers: Outl
                 f"{sheet.say(step)} over {sheet.say(np.ptp(sheet.offsets))}. It must last two "
                 "steps and come twice."
             )
-    second, sweeps = sheet.length("s"), _SWEEPS if outliers == "drop" else 0
-    while True:
-        trained = train(sheet, step, [float(f"{period * tick:.15g}") for period in periods])
-        habits = tuple(
-            Habit(name, kind, profile, *_range_of(sheet, place, step, limits))
-            for place, (name, kind, profile) in enumerate(
-                zip(sheet.names, sheet.kinds, trained.profiles, strict=True)
-            )
-        )
-        timed, clusters = sheet.tick is not None, tuple(trained.clusters)
-        lesson = Lesson(step / second, timed, sheet.time_unit, zone_of(sheet), habits, clusters)
-        if "inputs" in Lesson._fields:
-            lesson = lesson._replace(inputs=sheet.inputs.names)
-        if (
-            not sweeps
-            or not (worked := work(lesson, sheet, sheet.offsets, {}, "drop")).suspect.any()
-        ):
-            return validate(lesson, sheet, trained)
-        sheet, sweeps = worked.sheet, sweeps - 1
+    trained = train(sheet, step, [float(f"{period * tick:.15g}") for period in periods])
+    habits = []
+    for place, (name, kind) in enumerate(zip(sheet.names, sheet.kinds, strict=True)):
+        own = _range_of(whole, place, step, {} if memories[place].turn else limits)
+        habits.append(Habit(name, kind, trained.profiles[place], *own, screening=memories[place]))
+    lesson = Lesson(
+        step / sheet.length("s"),
+        sheet.tick is not None,
+        sheet.time_unit,
+        zone_of(sheet),
+        tuple(habits),
+        tuple(trained.clusters),
+        sheet.inputs.names,
+    )
+    return validate(lesson, sheet, trained, longest)
 
 
 def amounts_of(sheet: Sheet, place: int, step: float) -> np.ndarray:
@@ -100,10 +94,57 @@ def _range_of(
 
 
 def work(
-    lesson: Lesson, sheet: Sheet, at: np.ndarray, limits: Limits, outliers: Outliers
+    lesson: Lesson,
+    sheet: Sheet,
+    at: np.ndarray,
+    limits: Limits,
+    outliers: Outliers,
+    longest: float = math.inf,
 ) -> Worked:
-    """Smooth a sheet that has some or all of the lesson's columns, and find its suspects."""
-    sheet = in_order_of(lesson, sheet)
+    """Screen and smooth a sheet that has some or all of the lesson's columns."""
+    given = in_order_of(lesson, sheet)
+    sheet, reasons = screened_for(lesson, given, limits, outliers)
+    if len(far := given.offsets[(reasons == Reason.FAR_STAMP).any(1)]):
+        at = at[
+            (far[far < sheet.offsets[-1]].max(initial=-np.inf) < at) & (at <= sheet.offsets[-1])
+        ]
+        sheet = sheet.reaching(at.min())
+    lesson = _suited_to(lesson, sheet, limits)
+    report_stage("filling the gaps")
+    columns, rows = infer(lesson, sheet, at), np.isin(given.offsets, sheet.offsets)
+    # The model then finds what medians cannot, such as a reading that another column contradicts.
+    screens = all(habit.screening for habit in lesson.habits)
+    judged = np.array([not (screens and column.rising) for column in columns])
+    for _ in range(0 if outliers == "keep" or not judged.any() else _SWEEPS):
+        found = find_suspects(columns, sheet) & judged
+        reasons[rows] = np.where(
+            found[np.isin(sheet.offsets, given.offsets)], Reason.SPIKE, reasons[rows]
+        )
+        if not found.any() or not (screens or outliers == "drop"):
+            break
+        sheet = sheet.without(found)
+        columns = infer(lesson, sheet, at)
+    return Worked(lesson, given, columns, reasons > 0, reasons, outliers == "drop", longest)
+
+
+def screened_for(
+    lesson: Lesson, sheet: Sheet, limits: Limits, outliers: Outliers
+) -> tuple[Sheet, np.ndarray]:
+    """What a lesson may use of a sheet in its order, and the reasons for leaving out the rest."""
+    reasons = np.zeros(sheet.values.shape, np.int8)
+    if not all(habit.screening for habit in lesson.habits):  # It was learned without screening.
+        return sheet, reasons
+    habits = {habit.name: habit for habit in lesson.habits}
+    known = Known(outliers == "keep", limits, {}, habits, lesson.zone)
+    near = sheet if known.trusting else without_far(sheet)
+    clean, found, _ = screen(near, known)
+    if near is not sheet:
+        reasons[far_stamps(sheet)[:, None] & ~np.isnan(sheet.values)] = Reason.FAR_STAMP
+    reasons[np.isin(sheet.offsets, near.offsets)] = found[np.isin(near.offsets, sheet.offsets)]
+    return clean, reasons
+
+
+def _suited_to(lesson: Lesson, sheet: Sheet, limits: Limits) -> Lesson:
     step = lesson.step * sheet.length("s")
     habits = [_suited(h, amounts_of(sheet, p, step), limits) for p, h in enumerate(lesson.habits)]
     woken = [
@@ -111,18 +152,7 @@ def work(
         for place, (now, then) in enumerate(zip(habits, lesson.habits, strict=True))
         if now.profile.size != then.profile.size
     ]
-    lesson = lesson._replace(habits=tuple(habits), clusters=(*lesson.clusters, *woken))
-    report_stage("filling the gaps")
-    columns = infer(lesson, sheet, at)
-    suspect = found = find_suspects(columns, sheet)
-    for sweep in range(_SWEEPS if outliers == "drop" else 0):
-        if not found.any():
-            break
-        sheet = sheet.without(found)
-        columns = infer(lesson, sheet, at)
-        found = find_suspects(columns, sheet) & (sweep < _SWEEPS - 1)
-        suspect = suspect | found
-    return Worked(lesson, sheet, columns, suspect)
+    return lesson._replace(habits=tuple(habits), clusters=(*lesson.clusters, *woken))
 
 
 def in_order_of(lesson: Lesson, sheet: Sheet) -> Sheet:
@@ -140,24 +170,25 @@ def in_order_of(lesson: Lesson, sheet: Sheet) -> Sheet:
                 f"column {name!r} is a total with no readings, so its level is unknown."
             )
     kinds = tuple(habit.kind for habit in lesson.habits)
-    inputs = _inputs_for(lesson, sheet.inputs) if "inputs" in Lesson._fields else sheet.inputs
+    inputs = _inputs_for(lesson, sheet.inputs)
     return sheet._replace(names=names, kinds=kinds, values=values, resets=resets, inputs=inputs)
 
 
 def _inputs_for(lesson: Lesson, given: Inputs) -> Inputs:
-    for name in lesson.inputs:
+    for name in lesson.used_inputs:
         if name not in given.names:
             raise ValueError(
                 f"the filler learned with the input {name!r}, which this table lacks. Add that "
                 "column, with NaN where it is unknown."
             )
-    places = [given.names.index(name) for name in lesson.inputs]
-    return Inputs(lesson.inputs, given.offsets, given.values[:, places])
+    values = np.full((len(given.offsets), len(lesson.inputs)), np.nan)
+    values[:, [lesson.inputs.index(name) for name in given.names]] = given.values
+    return Inputs(lesson.inputs, given.offsets, values)
 
 
 def _suited(habit: Habit, amounts: np.ndarray, limits: Limits) -> Habit:
     """The habit for a table with these readings, which may break what was learned."""
-    if habit.name in limits:
+    if habit.name in limits and not (habit.screening and habit.screening.turn):
         habit = habit._replace(low=limits[habit.name][0], high=limits[habit.name][1])
     elif habit.low == 0 and not habit.bounded and (amounts < 0).any():
         habit = habit._replace(low=-np.inf)

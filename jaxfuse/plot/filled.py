@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from jaxfuse._learn.output.infer import Answer
-from jaxfuse._learn.study import Worked
+from jaxfuse._learn.output.worked import Worked
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._learn.trials.bands import normal_quantile
 from jaxfuse._record.units import UNIT_NAMES

@@ -10,7 +10,6 @@ import numpy as np
 from jaxfuse._learn.model.lesson import Lesson
 from jaxfuse._learn.model.residuals import make_mesh, make_track, record_rows
 from jaxfuse._learn.output.infer import step_in
-from jaxfuse._learn.study import in_order_of
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._record.record import Record
 
@@ -46,9 +45,10 @@ class Standardised(NamedTuple):
 
 
 def standardise(lesson: Lesson, sheet: Sheet) -> Standardised:
+    """`sheet` has the lesson's columns, in its order."""
     import pandas as pd
 
-    sheet, habits = in_order_of(lesson, sheet), lesson.habits
+    habits = lesson.habits
     mesh = make_mesh(sheet, step_in(lesson, sheet), lesson.zone, sheet.offsets)
     tracks = [make_track(sheet, place, mesh, habit.profile) for place, habit in enumerate(habits)]
     rows = record_rows(mesh, tracks)

@@ -9,14 +9,16 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from jaxfuse._base import checks
 from jaxfuse._base.types import Kind
 
-Outliers: TypeAlias = Literal["flag", "drop"]
+Outliers: TypeAlias = Literal["flag", "drop", "keep"]
 ColumnKinds: TypeAlias = Kind | Sequence[Kind] | Mapping[Hashable, Kind] | Mapping[str, Kind]
 TimeLength: TypeAlias = str | float | datetime.timedelta | np.timedelta64
 BoundPair: TypeAlias = tuple[float | None, float | None] | Literal["auto", False] | None
 Bounds: TypeAlias = BoundPair | Mapping[Hashable, BoundPair] | Mapping[str, BoundPair]
 Names: TypeAlias = Hashable | Sequence[Hashable]
+Angles: TypeAlias = Mapping[Hashable, float | None] | Mapping[str, float | None]
 Limits: TypeAlias = Mapping[Hashable, tuple[float, float]]  # Those that are set or lifted.
 
 
@@ -60,7 +62,24 @@ def names_in(argument: str, given: object, columns: Sequence[Hashable]) -> tuple
     return tuple(dict.fromkeys(names))
 
 
-def check_level(level: object) -> None:
+def turns_of(
+    angles: object, names: Sequence[Hashable], kinds: Sequence[Kind]
+) -> dict[Hashable, float]:
+    """The full turn of each column that `angles` names, or zero if it is said to be no angle."""
+    if not isinstance(angles, Mapping | None):
+        raise ValueError(f"angles must be a dict such as {{'wind': 360}}, but is {angles!r}.")
+    for name, turn in (angles or {}).items():
+        if name not in names:
+            raise ValueError(f"angles: there is no column {name!r}. Choose from {list(names)}.")
+        if turn is not None and not (isinstance(turn, Real) and 0 < float(turn) < math.inf):
+            raise ValueError(f"angles: {name!r} needs its full turn, such as 360, not {turn!r}.")
+        if turn is not None and kinds[names.index(name)] != "sample":
+            raise ValueError(f"angles: {name!r} is summed, and only a sample can be an angle.")
+    return {name: float(turn or 0) for name, turn in (angles or {}).items()}
+
+
+def check_choices(outliers: object, level: object = 0.95) -> None:
+    checks.require_word("outliers", outliers, ("flag", "drop", "keep"))
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be a probability such as 0.95, but is {level!r}.")
 

@@ -1,22 +1,29 @@
 """From a pandas table and a user's arguments to a sheet and its grid. This module loads pandas."""
 
 import math
+import re
 from collections.abc import Hashable, Mapping
 from numbers import Real
 from typing import cast
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
 
 from jaxfuse._base.types import Kind
 from jaxfuse._learn.table.arguments import ColumnKinds, Names, names_in
 from jaxfuse._learn.table.sheet import LONG_STEP, MICROSECOND, Inputs, Sheet
+from jaxfuse._learn.table.stamps import far_stamps
 from jaxfuse._record import axes, units
 from jaxfuse._record.columns import split_table
 from jaxfuse._record.index import DatedIndex, readings_of
 from jaxfuse._record.labels import make_labels
 
 GRID_ROWS = 2_000_000  # The most that `every` may make.
+_MONTHS = re.compile(
+    r"(?P<count>[1-9]\d*)? *(?:(?P<code>[MQY])(?P<edge>[SE])?(?P<anchor>-[A-Z]{3})?"
+    r"|(?P<word>(?i:month|quarter|year))(?i:s|ly)?)"
+)
 _TICK = np.timedelta64(1, "us")
 
 
@@ -50,7 +57,7 @@ def read_table(
     if kind is None:
         raise ValueError("kind must be 'sample', 'increment' or 'total', or a dict of these.")
     if isinstance(frame.index, pd.MultiIndex):
-        raise ValueError("table must be indexed by time alone. Use unstack() to make columns.")
+        raise ValueError("table must be indexed by time alone. Name its other level with by=.")
     drivers, frame = frame[list(inputs)], frame.drop(columns=list(inputs)) if inputs else frame
     if inputs and not len(frame.columns):
         raise ValueError("every column is an input, so there is nothing to fill.")
@@ -65,7 +72,8 @@ def read_table(
     if index.has_duplicates:
         raise ValueError(
             f"the index has {index[index.duplicated()][0]} twice. If the clocks went back, give it "
-            "its time zone. Otherwise keep one row, as with table.groupby(level=0).mean()."
+            "its time zone. Otherwise keep one row, as with table.groupby(level=0).mean(), or "
+            "name the column of a fleet's meters with by=."
         )
     falls = (pd.DataFrame(values).ffill().diff() < 0).to_numpy() & (np.array(kinds) == "total")
     kinds = cast(tuple[Kind, ...], kinds)
@@ -154,6 +162,10 @@ def step_of(sheet: Sheet, name: str, given: object) -> float:
     return float(np.round(nanoseconds / 1000)) if elapsed else nanoseconds / 1e9 / sheet.tick
 
 
+def longest_gap(sheet: Sheet, longest: object) -> float:
+    return math.inf if longest is None else step_of(sheet, "longest", longest)
+
+
 def output_times(
     sheet: Sheet, name: str, every: object
 ) -> tuple[Sheet, pd.Index | None, np.ndarray]:
@@ -163,18 +175,22 @@ def output_times(
     """
     if every is None:  # The sheet's rows include those at which increments start.
         return sheet, None, np.append(sheet.offsets[0], sheet.offsets)
-    times, edges = _round_times(sheet, name, step_of(sheet, name, every))
+    start, end = sheet.offsets[~far_stamps(sheet)][[0, -1]]
+    times, edges = _round_times(sheet, name, every, max(start, 0), end)
     if "increment" not in sheet.kinds:
         edges[0] = edges[1]
     return sheet.reaching(edges[0]), times, edges
 
 
-def _round_times(sheet: Sheet, name: str, step: float) -> tuple[pd.Index, np.ndarray]:
+def _round_times(
+    sheet: Sheet, name: str, every: object, start: float, end: float
+) -> tuple[pd.Index, np.ndarray]:
     """The round times within the record, and their offsets after that of the one before them.
 
-    They are whole steps from midnight, or from zero. Whole days follow the local clock.
+    They are whole steps from midnight, or from zero. Days and months follow the local clock.
     """
-    span = float(sheet.offsets[-1])
+    months, span = _calendar_step(sheet, name, every), end - start
+    step = sheet.length("d") if months else step_of(sheet, name, every)
     if span / step >= GRID_ROWS:
         raise ValueError(
             f"{name} would make {span / step + 1:,.0f} rows, and the limit is {GRID_ROWS:,}. Give "
@@ -183,34 +199,52 @@ def _round_times(sheet: Sheet, name: str, step: float) -> tuple[pd.Index, np.nda
     daily = getattr(sheet.axis.origin, "tz", None) is not None and step % sheet.length("d") == 0
     times = pd.Index([])
     if step <= span:
-        times = _local_days(sheet, step) if daily else _whole_steps(sheet, step, span)
+        stride = months or (pd.Timedelta(step, "us") if daily else None)
+        times = (
+            _local_days(sheet, stride, start, end)
+            if stride
+            else _whole_steps(sheet, step, start, end)
+        )
     if len(times) < 2:
         raise ValueError(f"{name} is longer than the record, which lasts {sheet.say(span)}.")
     offsets = np.array(sheet.axis.to_times(name, times), float)
-    offsets[1:] = np.clip(offsets[1:], 0, span)
+    offsets[1:] = np.clip(offsets[1:], start, end)
     # With numeric times, rounding must not put a round time just beside a row.
     near = np.searchsorted(sheet.offsets, offsets - 1e-9 * step).clip(max=len(sheet.offsets) - 1)
     close = np.abs(sheet.offsets[near] - offsets) <= 1e-9 * step
     return times[1:], np.where(close, sheet.offsets[near], offsets)
 
 
-def _whole_steps(sheet: Sheet, step: float, span: float) -> pd.Index:
+def _whole_steps(sheet: Sheet, step: float, start: float, end: float) -> pd.Index:
     origin = sheet.axis.origin
     if isinstance(origin, pd.Timestamp):
         wall = origin.tz_localize(None)
         zero = float((wall.ceil("D").to_numpy() - wall.to_numpy()) / _TICK)
     else:
         zero = -float(origin.to_numpy() / _TICK if isinstance(origin, pd.Timedelta) else origin)
-    first, last = math.ceil(-zero / step - 1e-9), math.floor((span - zero) / step + 1e-9)
+    first, last = math.ceil((start - zero) / step - 1e-9), math.floor((end - zero) / step + 1e-9)
     steps = step * np.arange(first - 1, last + 1, dtype=float)
     if isinstance(sheet.axis, axes.Elapsed):
         return sheet.index_of(zero + steps)
     return pd.Index([float(f"{time:.15g}") for time in steps])  # 0.3 for 3 × 0.1.
 
 
-def _local_days(sheet: Sheet, step: float) -> pd.Index:
-    ends = pd.DatetimeIndex(sheet.index_of(np.array([0, sheet.offsets[-1]])))
-    (first, last), stride = ends.tz_localize(None), pd.Timedelta(step, "us")
+def _calendar_step(sheet: Sheet, name: str, every: object) -> pd.offsets.BaseOffset | None:
+    """A step of months, quarters or years. Unless it says "ME" or the like, to their starts."""
+    match = _MONTHS.fullmatch(str(getattr(every, "freqstr", every)).strip())
+    if not match:
+        return None
+    if not sheet.dated:
+        raise ValueError(f"{name} is a step of the calendar, but the times are not dates.")
+    unit = match["code"] or match["word"][0].upper()
+    return to_offset(f"{match['count'] or 1}{unit}{match['edge'] or 'S'}{match['anchor'] or ''}")
+
+
+def _local_days(
+    sheet: Sheet, stride: pd.Timedelta | pd.offsets.BaseOffset, start: float, end: float
+) -> pd.Index:
+    ends = pd.DatetimeIndex(sheet.index_of(np.array([start, end])))
+    first, last = ends.tz_localize(None)
     days = pd.date_range(first.ceil("D") - stride, last, freq=stride, unit="us")
     return days.tz_localize(
         ends.tz, ambiguous=np.ones(len(days), bool), nonexistent="shift_forward"

@@ -24,7 +24,8 @@ class Reason(enum.IntEnum):
     FAR_STAMP = enum.auto()
 
 
-WORDS = ("", *"code,spike,zeros,stuck,catch-up,blip,tick back,jump,reset,far stamp".split(","))
+WORDS = ("", "code", "spike", "zeros", "stuck", "catch-up", "blip", "tick back")
+WORDS += ("jump", "reset", "far stamp")
 
 
 @storable

@@ -1,0 +1,1 @@
+"""Many meters in one long table, each filled by itself."""

@@ -1,0 +1,193 @@
+"""A sheet that has been smoothed, and its answers with the table's own readings put back."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxfuse._base.pickles import storable
+from jaxfuse._learn.model.lesson import Lesson
+from jaxfuse._learn.output.draws import drawn_paths
+from jaxfuse._learn.output.infer import Answer, Inferred, answers, sums_between
+from jaxfuse._learn.output.restarts import Restarts, restarts_in
+from jaxfuse._learn.table.screening import WORDS, Reason, Screening
+from jaxfuse._learn.table.sheet import Sheet
+
+Edges = Float[np.ndarray, " edges"]  # The offsets of the output, after one more in front.
+
+
+@storable
+class Worked(NamedTuple):
+    """A sheet as it was read, in the lesson's order, and its columns as screened and smoothed."""
+
+    lesson: Lesson
+    sheet: Sheet
+    columns: list[Inferred]
+    suspect: Bool[np.ndarray, "rows columns"]
+    found: Int[np.ndarray, "rows columns"] | None = None  # An old pickle has none.
+    drops: bool = False
+    longest: float = math.inf  # The offset beyond which a gap is left empty.
+
+    @property
+    def reasons(self) -> Int[np.ndarray, "rows columns"]:
+        return self.suspect * Reason.SPIKE if self.found is None else self.found
+
+    @property
+    def shown(self) -> Sheet:
+        """The sheet with the readings that the output has."""
+        return self.sheet.without(self.suspect & (self.reasons < Reason.JUMP) & self.drops)
+
+    def answers(self, edges: Edges, level: float) -> list[Answer]:
+        """Each column at the offsets `edges[1:]`. An increment runs from the edge before."""
+        shown, final = self.shown, []
+        found = answers(self.lesson, self.columns, self._within(edges), level)
+        mesh = self.columns[0].mesh.offsets
+        finest, rows = None, np.searchsorted(mesh, self._within(edges)[1:])
+        for place, answer in enumerate(found):
+            restarts, amounts = self._restarts(place), None
+            if restarts.gaps or self._amends_amounts(place):
+                finest = finest or answers(self.lesson, self.columns, np.r_[mesh[0], mesh], level)
+                amounts = finest[place].filled
+                if restarts.gaps:
+                    answer = Answer(*(x[rows] for x in restarts.answer(finest[place], level)))
+            parts, read = self._amended(place, shown, edges, np.array(answer[:3]), amounts)
+            dropped = np.isin(edges[1:], shown.offsets[self.suspect[:, place]]) & self.drops
+            own = self._wrapped(place, answer.mean) if shown.kinds[place] == "sample" else parts[0]
+            rest = np.where(np.isnan(parts[0]), np.nan, [own, *answer[5:]])
+            observed = (answer.observed & ~dropped | read) & ~np.isnan(parts[0])
+            final.append(Answer(*parts, observed, *rest))
+        return final
+
+    def everywhere(self, level: float) -> tuple[Float[np.ndarray, " rows"], list[Answer]]:
+        """All the offsets of the mesh, and each column there."""
+        at = self.columns[0].mesh.offsets
+        return at, self.answers(np.append(at[0], at), level)
+
+    def paths(self, edges: Edges, count: int, seed: int) -> Float[np.ndarray, "paths rows columns"]:
+        """Whole paths at the offsets `edges[1:]`."""
+        mesh, shown = self.columns[0].mesh.offsets, self.shown
+        rows, generator = np.searchsorted(mesh, self._within(edges)), np.random.default_rng(seed)
+        restarts = [self._restarts(place) for place in range(len(self.columns))]
+        drawn = drawn_paths(self.lesson, self.columns, np.append(mesh[0], mesh), seed)
+        paths = np.empty((count, len(edges) - 1, len(self.columns)))
+        for path, finest in zip(paths, itertools.islice(drawn, count), strict=True):
+            for place, own in enumerate(finest.T):
+                summed = shown.kinds[place] == "increment"
+                at = (
+                    sums_between(own, rows)
+                    if summed
+                    else restarts[place].path(own, generator)[rows[1:]]
+                )
+                amounts = own if self._amends_amounts(place) else None
+                path[:, place] = self._amended(place, shown, edges, at[None], amounts)[0][0]
+        return paths
+
+    def _within(self, edges: Edges) -> Edges:
+        """The mesh leaves out the rows with far stamps."""
+        return edges.clip(*self.columns[0].mesh.offsets[[0, -1]])
+
+    def _memory(self, place: int) -> Screening:
+        return self.lesson.habits[place].screening or Screening()
+
+    def _restarts(self, place: int) -> Restarts:
+        return restarts_in(self.columns[place], self.sheet, self.lesson.zone)
+
+    def _amends_amounts(self, place: int) -> bool:
+        return self.sheet.kinds[place] == "increment" and bool(self.reasons[:, place].any())
+
+    def _wrapped(self, place: int, x: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        """An angle from zero or, if that is how it was read, from minus half a turn."""
+        if not (turn := self._memory(place).turn):
+            return x
+        start = -turn / 2 * (self.sheet.values[~self.suspect[:, place], place] < 0).any()
+        return start + (x - start) % turn
+
+    def _amended(
+        self,
+        place: int,
+        shown: Sheet,
+        edges: Edges,
+        parts: Float[np.ndarray, "parts rows"],
+        amounts: Float[np.ndarray, " mesh"] | None,
+    ) -> tuple[Float[np.ndarray, "parts rows"], Bool[np.ndarray, " rows"]]:
+        """A fill and any edges of its band as the user gets them, and where a reading stands.
+
+        `amounts` are an increment's in each step of the mesh.
+        """
+        offsets, values, at = shown.offsets, shown.values[:, place], edges[1:]
+        if turn := self._memory(place).turn:
+            parts = self._wrapped(place, parts[0]) + (parts - parts[0]).clip(
+                -0.4999 * turn, 0.4999 * turn
+            )
+        rows = np.searchsorted(offsets, at).clip(max=len(offsets) - 1)
+        read = (offsets[rows] == at) & ~np.isnan(values[rows])
+        summed = shown.kinds[place] == "increment"
+        if summed:
+            read &= (offsets[rows - 1] == edges[:-1]) & (rows > 0)
+        if amounts is not None:
+            cells = np.searchsorted(edges, offsets)
+            shifts = np.bincount(cells, self._shifts(place, values, amounts), len(edges) + 1)[1:-1]
+            parts = np.maximum(parts + shifts, np.minimum(parts.min(0), parts[0] + shifts))
+        starts, ends = shown.gaps(place) if self.longest < math.inf else np.zeros((2, 0))
+        inner = np.isin(starts, offsets[~np.isnan(values)]) & np.isin(
+            ends, offsets[~np.isnan(values)]
+        )
+        long = ends - starts - (inner & (not summed)) * shown.usual_step > self.longest * (1 + 1e-9)
+        since = edges[:-1] if summed else at
+        begun = np.searchsorted(starts[long], at, "left" if summed else "right")
+        empty = begun > np.searchsorted(ends[long], since, "right" if summed else "left")
+        parts = np.where(empty | (self._within(at) != at), np.nan, parts)
+        return np.where(read, values[rows], parts), read
+
+    def _shifts(
+        self, place: int, values: Float[np.ndarray, " rows"], amounts: Float[np.ndarray, " mesh"]
+    ) -> Float[np.ndarray, " rows"]:
+        """What turns an increment's estimates into the suspects that are kept.
+
+        Where a stuck stretch is dropped with its catch-up, the estimates share out their sum.
+        """
+        rows = np.searchsorted(self.columns[place].mesh.offsets, self._within(self.sheet.offsets))
+        estimates, reasons = sums_between(amounts, np.append(rows[0], rows)), self.reasons[:, place]
+        shifts = np.where((reasons > 0) & ~np.isnan(values), values - estimates, 0)
+        for last in np.flatnonzero((reasons == Reason.CATCH_UP) & self.drops):
+            unknown = (reasons[:last] == Reason.STUCK) | np.isnan(self.sheet.values[:last, place])
+            first = last - np.argmin(np.append(unknown[::-1], False))
+            run = np.append(first + np.flatnonzero(reasons[first:last]), last)
+            weights = np.maximum(estimates[run], 1e-300)
+            shifts[run] = self.sheet.values[last, place] * weights / weights.sum() - estimates[run]
+        return shifts
+
+    def notes(self) -> list[str]:
+        """What the user should know of each column: its suspects, its resets, that it wraps."""
+        lines, sheet = [], self.sheet
+        for place, name in enumerate(sheet.names):
+            memory, reasons = self._memory(place), self.reasons[:, place]
+            if memory.turn:
+                lines.append(
+                    f"{name!r} is taken to be an angle that wraps at {memory.turn:g}, and its band "
+                    f"may pass the ends. If it is none, give angles={{{name!r}: None}}"
+                )
+            if gaps := len(self._restarts(place).gaps):
+                when = f"every {memory.cycle}" if memory.cycle else "at times that are not known"
+                lines.append(
+                    f"{name!r} has a reset in {gaps:,} of its gaps; it starts again {when}"
+                )
+            for reason in np.unique(reasons[reasons > 0]):
+                rows = np.flatnonzero(reasons == reason)
+                done = _DONE.get(reason) or ("filled over" if self.drops else "kept as read")
+                if reason < Reason.JUMP and not self.drops and self.lesson.habits[place].screening:
+                    done += ", and not used"
+                lines.append(
+                    f"{name!r} has {len(rows):,} suspect as {WORDS[reason]!r}, the first at "
+                    f"{sheet.index_of(sheet.offsets[rows[:1]])[0]}: {done}"
+                )
+        return lines
+
+
+_DONE: dict[int, str] = {
+    Reason.JUMP: "taken as a new baseline",
+    Reason.RESET: "taken as a new baseline; resets=True expects these",
+    Reason.FAR_STAMP: "kept as read, and not used",
+}

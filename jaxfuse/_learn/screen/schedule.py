@@ -1,0 +1,53 @@
+"""Find the times at which a total starts again, if it does so by the clock."""
+
+import typing
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxfuse._learn.screen.habits import Mask, Values
+from jaxfuse._learn.table.screening import Cycle
+from jaxfuse._learn.table.sheet import Sheet
+from jaxfuse._record.units import SECONDS
+
+_HAIR = 1e-7  # Of a cycle. It puts a reset just before a reading, or just after.
+
+
+def cycles_at(
+    sheet: Sheet, offsets: Float[np.ndarray, " rows"], cycle: Cycle, zone: str | None
+) -> Float[np.ndarray, " rows"]:
+    """A count that rises by one in each cycle. All but "24 hours" follow the local clock."""
+    clock = sheet.clock(offsets, "UTC" if cycle == "24 hours" else zone)
+    if cycle in ("month", "year"):
+        dates = np.datetime64("1970-01-05") + np.round(clock).astype("m8[s]")
+        whole = dates.astype("M8[M]" if cycle == "month" else "M8[Y]")
+        longest = np.timedelta64(31 if cycle == "month" else 366, "D")
+        return np.maximum.accumulate(whole.astype(float) + (dates - whole) / longest)
+    return np.maximum.accumulate(clock / SECONDS[{"hour": "h", "week": "w"}.get(cycle, "d")])
+
+
+def find_schedule(
+    sheet: Sheet, offsets: Values, values: Values, restarts: Mask
+) -> tuple[Cycle, float]:
+    """The shortest cycle, and the phase in it, that explains nearly all the resets and no more."""
+    after = np.flatnonzero(restarts[1:]) + 1
+    if len(after) < 2 or sheet.tick is None:
+        return "", 0.0
+    # The first reading after a reset is either still zero, or has a step's amount.
+    following = values[np.minimum(after + 1, len(values) - 1)] - values[after]
+    counts_on = np.quantile(values[after], 0.3) > np.median(following) / 4
+    for cycle in typing.get_args(Cycle)[1 : None if sheet.dated else -2]:
+        count = cycles_at(sheet, offsets, cycle, None)
+        narrow = np.append(False, np.diff(count) < 0.51)
+        seen = np.flatnonzero(restarts & narrow)
+        if len(seen) < 2:
+            continue
+        phases = (count[seen - 1] + _HAIR if counts_on else count[seen] - _HAIR)[:200] % 1
+        starts, ends = (np.floor(count[seen - k, None] - phases) for k in (1, 0))
+        phase = phases[np.argmax((ends > starts).sum(0))]
+        due = np.append(False, np.diff(np.floor(count - phase)) > 0) & narrow
+        visible = due & (np.append(0, values[:-1]) > 2 * np.median(np.abs(values[after])))
+        missed, stray = np.sum(visible & ~restarts), np.sum(~due[seen])
+        if missed + stray <= 0.2 * len(seen):
+            return cycle, float(phase)
+    return "", 0.0
