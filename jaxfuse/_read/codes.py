@@ -33,7 +33,7 @@ def without_codes(values: pd.Series, cells: pd.Series, kind: str, notes: list[st
     distinct, counts = np.unique(read, return_counts=True)
     count = dict(zip(distinct[:_EXTREMES_TRIED], counts, strict=False))
     count |= dict(zip(distinct[::-1][:_EXTREMES_TRIED], counts[::-1], strict=False))
-    suspects = [value for value in count if _looks_like_code(value)]
+    suspects = [value for value in count if looks_like_code(value)]
     if kind == "total":  # A meter may well stand at 99999 just before it rolls over.
         suspects = [value for value in suspects if value < 0 or value != read[0]]
     others = read[~np.isin(read, suspects)]
@@ -58,7 +58,7 @@ def without_codes(values: pd.Series, cells: pd.Series, kind: str, notes: list[st
     return values
 
 
-def _looks_like_code(value: float) -> bool:
+def looks_like_code(value: float) -> bool:
     digits = f"{abs(value):.12g}".replace(".", "")
     if abs(value) >= _HUGE or value in _SENSOR_FAULTS:
         return True
@@ -93,7 +93,7 @@ def _question_extremes(
         rows = (values == value).to_numpy()
         if value < 0 and value == round(value):  # Such as -200 among readings of 0 to 2000.
             is_far = gap > 2 * spread or (rest[0] >= 0 and gap > 3 * (rest[_VARIED - 1] - rest[0]))
-        elif value >= _PLAIN and _looks_like_code(value) and rows.sum() > 2:
+        elif value >= _PLAIN and looks_like_code(value) and rows.sum() > 2:
             is_far = gap > max(value / 5, 5 * np.ptp(rest[-3:]))  # 7999 among readings up to 6000.
         else:
             is_far = value != 0 and gap > (4 if rows.sum() > 2 else 10) * spread

@@ -3,6 +3,7 @@
 The readings of one line get fractions of its number, so that a fault is still given its place.
 """
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -16,11 +17,12 @@ from jaxfuse._read.limits import check_size
 from jaxfuse._read.names import loose
 from jaxfuse._read.numbers import is_no_reading
 from jaxfuse._read.options import Column, ReadOptions
-from jaxfuse._read.rows import raw_rows, trimmed
+from jaxfuse._read.rows import is_value, raw_rows, trimmed
+from jaxfuse._read.status import status_of
 from jaxfuse._read.table import read_cells
-from jaxfuse._read.times.stamps import is_clock_cell, split_periods, split_stamps
+from jaxfuse._read.times.stamps import is_clock_cell, is_stamp_cell, split_periods, split_stamps
 from jaxfuse._read.times.survey import Survey
-from jaxfuse._read.times.wall_clock import DAY, by_format
+from jaxfuse._read.times.wall_clock import CALENDAR_PARTS, DAY
 from jaxfuse._record.units import Duration
 
 _FRACTION = 2.0**-12  # Of a line. A day has fewer minutes.
@@ -28,23 +30,20 @@ _SLOTS = (24, 48, 96, 144, 288)  # How many numbered columns make a day.
 _QUALITY = {"A": "actual", "E": "substitute", "F": "substitute", "S": "substitute", "N": "missing"}
 
 
-def from_nem12(
-    source: Source, columns: Sequence[Column], options: ReadOptions, notes: list[str]
-) -> tuple[Header, Sequence[Column]] | None:
+def from_nem12(source: Source, columns: Sequence[Column]) -> tuple[Header, Sequence[Column]] | None:
     """If this is Australia's meter data format, a long table whose labels are the suffixes."""
-    start = (
-        source.text
-        if source.grid is None
-        else source.grid.head(3).to_csv(header=False, index=False)
-    )
-    if not (found := re.match(r'\s*(?:"?100"?([,;\t])"?NEM1([23])|200([,;\t]).*\n300\3)', start)):
+    for mark in ",;\t":
+        first = itertools.islice(raw_rows(source._replace(text=source.text[:9999]), mark), 9)
+        start = "\n".join("|".join(cells[:2]) for _, cells in first)
+        if found := re.search(r"(?m)^100\S*\|NEM1([23])|^200\|\w{10}\n300\|\d{8}$", start):
+            break
+    else:
         return None
-    if found[2] == "3":
+    if found[1] == "3":
         raise ValueError("the file is NEM13, which has no intervals. Export it as NEM12 or CSV.")
-    text = source.text or source.grid.to_csv(header=False, index=False)  # pyright: ignore
     lines, rows, units, day, count, channel = [], [], {}, [], 0, []
-    for line, cells in raw_rows(text, found[1] or found[3]):
-        record, *fields = trimmed(cells) or [""]
+    for line, cells in raw_rows(source, mark):
+        record, *fields = [cell.removesuffix(".0") for cell in trimmed(cells)] or [""]
         if record == "200":
             if len(fields) < 8 or not fields[7].isdecimal() or 1440 % (int(fields[7]) or 7):
                 raise ValueError(f"line {line} of this NEM12 file has no length for its intervals.")
@@ -71,20 +70,23 @@ def from_nem12(
             for row in day[int(span[1]) - 1 : int(span[2])]:
                 row[-1] = _QUALITY[span[3]]
     grid = pd.DataFrame(rows, lines, range(7), object)
-    days = by_format(grid.pop(0), "%Y%m%d").dt.tz_localize(None)
+    if grid.empty:
+        raise ValueError("this NEM12 file has no 300 records, which hold the readings.")
+    days = pd.Series(split_stamps(grid.pop(0)).dates["day"].astype("M8[us]"), grid.index)
     for line in grid.index[days.isna() | (grid[6] == "")][:1]:
         raise ValueError(f"line {line:.0f} of this NEM12 file lacks its date, or its 400 records.")
     for k in (1, 2):
         grid[k] = days + pd.to_timedelta((grid[k].astype(float) * DAY).round(), "s")
     grid.loc[grid[6] == "missing", 5] = ""
     names = ["start (UTC+10)", "end (UTC+10)", "channel", "NMI", "value", "quality"]
-    header = find_header(Source(source.origin, "", grid.set_axis(range(6), axis=1), names), [])
+    header = find_header(
+        Source(f"{source.origin}, NEM12", "", grid.set_axis(range(6), axis=1), names), []
+    )
     channels = list(grid[3].unique())
     for name in (
         name for name, _ in columns if loose(name) not in map(loose, [*channels, "value"])
     ):
         raise ValueError(f"the file is NEM12, so name a channel, and not {name!r}: {channels}.")
-    notes[0] += ", NEM12"
     return header._replace(line=0), columns or [Column(name, "increment") for name in channels]
 
 
@@ -92,13 +94,25 @@ def from_day_rows(
     header: Header, columns: Sequence[Column], options: ReadOptions, notes: list[str]
 ) -> tuple[Header, Sequence[Column], ReadOptions]:
     """If there is a column for each time of day, one column of them all, under the user's name."""
+    days = [sum(map(is_stamp_cell, row.cells)) for row in [*header.above[-1:], *header.sample[:3]]]
+    if max(days) > 2 and not days[-1] and header.holds(0, is_clock_cell):
+        raise ValueError("the table has a day in each column. Transpose it, and save it again.")
     places, seconds, is_sure = _slots(header)
-    others = [place for place in range(len(header.names)) if place not in places]
-    dates = Survey(header, others).having("date") if places else []
-    if not dates or options.time_format:
-        return header, columns, options
     names = [name for name, _ in columns]
     named = [place for name in names for place in header.find_whole(name)]
+    others = [place for place in range(len(header.names)) if place not in places]
+    survey = Survey(header, others if places else [])
+    parts = [
+        k for part, k in survey.named_parts().items() if part in (*CALENDAR_PARTS, "day of year")
+    ]
+    dates = survey.having("date")[:1] or parts * (len(parts) > 1)
+    if (
+        not dates
+        or survey.having("clock")
+        or options.time_format
+        or not (names or is_sure or header.names[places[-1]].isdecimal())
+    ):
+        return header, columns, options
     is_one = len(named) == len(names) == 1 and named[0] in places and is_sure
     if named and not (is_one and (columns[0].kind != "sample" or names[0].isdecimal())):
         if set(named) & set(places):
@@ -106,56 +120,69 @@ def from_day_rows(
         return header, columns, options
     if seconds[-1] > DAY:
         raise ValueError("each row is a day, with a 25th hour. Export it with a row for each time.")
+    notes.append(f"each row is a day, with {len(places)} readings")
+    if any(kind == "increment" for _, kind in columns):
+        step, is_period = np.diff(seconds).min(), split_periods([header.names[places[0]]])[1][0]
+        side = options.stamps or ("start" if is_period or seconds[0] == 0 else "end")
+        if side == "end" and seconds[0] >= step:  # A start is clear even where the clocks change.
+            notes.append(
+                "took each column's time as its end (if it starts there, pass --stamps start)"
+            )
+            seconds, side = seconds - step, "start"
+        options = options._replace(
+            stamps=side, interval=options.interval or Duration(float(step), "s")
+        )
+
     cells = read_cells(header, [*others, *places], places, notes)
-    totals = [k for k in others if k != dates[0] and header.holds(k, lambda x: "." in x)]
-    others = [dates[0], *(k for k in others if k not in dates + totals)]
-    labels = {loose(cell) for k in others for cell in cells[k].unique()}
-    name = next((name for name in names if loose(name) not in labels), "value")
-    has_day = split_stamps(cells[dates[0]]).found | cells[dates[0]].str.match(r"\d").to_numpy(bool)
-    cells = cells.loc[has_day & ~cells[places].map(is_no_reading).all(axis=1)]
+    cells = cells.loc[cells[dates[0]].map(is_value) & ~cells[places].map(is_no_reading).all(axis=1)]
     check_size(rows=len(cells) * len(places))
     typed = pd.DataFrame({k: header.typed(k, cells.index).astype(object) for k in places})
-    values = typed.where(typed.notna(), cells[places])
+    flags = [k + 1 for k in places if k + 1 in status_of(header, k)]
+    others = [k for k in others if k not in flags or len(flags) < len(places)]
+    labels = {loose(cell) for k in others for cell in cells[k].unique()}
+    name = next((name for name in names if loose(name) not in labels), "value")
     clocks = [f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:02.0f}" for s in seconds]
-    parts = [cells[k].to_numpy().repeat(len(places)) for k in others]
-    parts += [np.tile(np.array(clocks, object), len(cells)), values.to_numpy().ravel()]
+    long = {header.flag_value(k): cells[k].to_numpy().repeat(len(places)) for k in others}
+    long = {f"column {x}" if x.isdecimal() else x: column for x, column in long.items()}
+    times = (*(list(long)[others.index(k)] for k in dates), "time of day")
+    long[times[-1]] = np.tile(np.array(clocks, object), len(cells))
+    long[name] = typed.where(typed.notna(), cells[places]).to_numpy().ravel()
+    if len(flags) == len(places):
+        long["status"] = cells[flags].to_numpy().ravel()
     lines = np.add.outer(cells.index.to_numpy(), np.arange(len(places)) * _FRACTION).ravel()
-    grid = pd.DataFrame(dict(enumerate(parts)), lines, dtype=object)
-    own = [*(header.names[k] or f"column {k + 1}" for k in others), "time of day", name]
-    unfolded = find_header(header.source._replace(grid=grid, names=own), [])
-    notes.append(f"each row is a day, with {len(places)} readings from {clocks[0]} to {clocks[-1]}")
-    options = options._replace(time=(own[0], own[-2]))
-    if any(kind == "increment" for _, kind in columns):
-        starts = seconds[0] == 0 or any(split_periods([header.names[places[0]]])[1])
-        step = options.interval or Duration(float(np.diff(seconds).min()), "s")
-        options = options._replace(
-            interval=step, stamps=options.stamps or ("start" if starts else None)
-        )
-    return unfolded._replace(line=header.line, separator=header.separator), columns, options
+    grid = pd.DataFrame(dict(enumerate(long.values())), lines, dtype=object)
+    unfolded = find_header(header.source._replace(grid=grid, names=list(long)), [])
+    unfolded = unfolded._replace(line=header.line, separator=header.separator)
+    return unfolded, columns or [Column(name, "sample")], options._replace(time=times)
 
 
 def _slots(header: Header) -> tuple[list[int], np.ndarray, bool]:
-    """The columns that stand for times of day, their seconds, and whether they are clocks."""
+    """The columns that may be times of day, their seconds, and whether they can be nothing else."""
     names = [
         re.sub(r"^\D+(?=\d\d?:\d\d)|(?<=\d) *(\(.*|k?wh)$", "", x.lower()) for x in header.names
     ]
+    if sum(bool(re.fullmatch(r"[01]\d[03]0", name)) for name in names) > 18:
+        names = [re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", name) for name in names]
     starts = split_periods(names)[0]
-    places = [place for place, start in enumerate(starts) if is_clock_cell(start)]
-    if len(places) > 2:
+    if len(places := [place for place, start in enumerate(starts) if is_clock_cell(start)]) > 2:
         seconds = split_stamps(starts[places], clocks=True).seconds
         seconds[-1] = seconds[-1] or DAY
-        if (np.diff(seconds) > 0).all():
+        if len(set(seconds)) > len(seconds) / 2:  # Or else each time has several quantities.
+            seconds[-1] = seconds[-1] if (np.diff(seconds) > 0).all() else np.inf
             return places, seconds, True
-        seconds[-1] = np.inf  # An hour comes twice.
-        return places, seconds, True
-    counted = r"(?:h|hr|he|hour|hora|stunde|period|interval|slot|hh|p|sp)?(?:ending)?(\d+)"
+    stems = [re.sub(r"\d+$", "", name) if name[-1:].isdigit() else None for name in names]
+    stem = max(stems, key=lambda stem: stems.count(stem) * (stem is not None))
     numbers = {
-        k: int(x[1]) for k, name in enumerate(names) if (x := re.fullmatch(counted, loose(name)))
+        k: int(names[k][len(own) :])
+        for k, own in enumerate(stems)
+        if own == stem and own is not None
     }
-    if not header.line:
-        numbers = {place: place for place in range(1, len(names))}
+    numbers = numbers if header.line else {place: place for place in range(1, len(names))}
     counts = np.array(list(numbers.values()))
     for day in (day for day in _SLOTS if len(counts) in (day, day + day // 24)):
         if counts[0] < 2 and (np.diff(counts) == 1).all():
-            return list(numbers), counts * DAY / day, names[min(numbers)].startswith("h")
+            is_named = re.fullmatch(
+                r"h[reh]?|hour.*|hora|stunde|period|interval", loose(stem or "")
+            )
+            return list(numbers), counts * DAY / day, bool(is_named or (day > 24 and not stem))
     return [], np.zeros(0), False

@@ -20,7 +20,6 @@ from jaxfuse._read.rows import (
 )
 from jaxfuse._read.times.stamps import is_clock_cell, is_stamp_cell, is_stamp_or_clock
 from jaxfuse._read.times.zones import is_zone
-from jaxfuse._read.typed import texts_of
 
 _SEARCHED_ROWS = 2000
 _SEARCHED_CHARACTERS = 2**22
@@ -61,12 +60,8 @@ def find_header(source: Source, wanted: Sequence[str]) -> Header:
 
 def _first_rows(source: Source, separator: str) -> list[Row]:
     rows: list[Row] = []
-    raw = raw_rows(source.text[:_SEARCHED_CHARACTERS], separator)
-    if source.grid is not None:
-        start = source.grid.dropna(how="all").iloc[:_SEARCHED_ROWS]
-        columns = (texts_of(column) for _, column in start.items())
-        raw = zip(start.index, zip(*columns, strict=True), strict=True)
-    found = (Row(line, trimmed(cells)) for line, cells in raw)
+    start = source._replace(text=source.text[:_SEARCHED_CHARACTERS])
+    found = (Row(line, trimmed(cells)) for line, cells in raw_rows(start, separator))
     # An error may come of the wrong separator. If not, reading the body meets it again.
     with contextlib.suppress(ValueError):
         rows.extend(itertools.islice((row for row in found if row.cells), _SEARCHED_ROWS))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._read.header import Header
-from jaxfuse._read.names import loose, places_called, words_of
+from jaxfuse._read.names import loose, places_called, says, words_of
 from jaxfuse._read.numbers import is_no_reading, is_number, is_quantity
 from jaxfuse._read.rows import is_value
 
@@ -40,10 +40,6 @@ _MOST_LABELS = 30  # Columns of a table that are searched for labels.
 _LISTED = 8
 
 
-def _says(name: str, word: re.Pattern[str]) -> bool:
-    return any(map(word.fullmatch, words_of(name)))
-
-
 def label_columns(header: Header, taken: Sequence[int]) -> list[int]:
     """The columns that might say which series a row belongs to, with the likeliest first."""
     found = []
@@ -55,8 +51,8 @@ def label_columns(header: Header, taken: Sequence[int]) -> list[int]:
         known = [_SERIES_WORD.fullmatch(w) or _LABEL_WORD.fullmatch(w) for w in words_of(name)]
         is_id = known and all(known) and not re.search(r"\d", name)
         is_id = is_id and not any(re.fullmatch(r"[-+]?\d*[.,]\d+", cell) for cell in cells)
-        if words > len(cells) / 2 or is_id:
-            found.append((not _says(name, _SERIES_WORD), not _says(name, _LABEL_WORD), place))
+        if words >= len(cells) / 2 or is_id:
+            found.append((not says(name, _SERIES_WORD), not says(name, _LABEL_WORD), place))
     return [place for *_, place in sorted(found)[:_MOST_LABELS]]
 
 
@@ -132,14 +128,12 @@ def check_one_series(
     for place, cells in labels.items():
         codes, distinct = pd.factorize(cells.to_numpy()[read])
         name = header.name_of(place)
-        if not 2 <= len(distinct) <= len(codes) / 2 or _says(name, _REMARK_WORD):
+        if not 2 <= len(distinct) <= len(codes) / 2 or says(name, _REMARK_WORD):
             continue
         if all(_REMARK.fullmatch(label.lower()) for label in distinct):
             continue
         # Under a name such as "meter", numbers are more likely readings than labels.
-        is_named = _says(name, _SERIES_WORD) and (
-            _says(name, _ID_WORD) or not is_number(distinct[0])
-        )
+        is_named = says(name, _SERIES_WORD) and (says(name, _ID_WORD) or not is_number(distinct[0]))
         if _are_series(values.to_numpy()[read], instants.astype(float), codes, is_named, kind):
             cells = cells.loc[read]
             by_name = (

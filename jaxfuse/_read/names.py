@@ -40,6 +40,11 @@ def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
+def says(name: str, word: re.Pattern[str]) -> bool:
+    """Whether one of a name's words is this one."""
+    return any(map(word.fullmatch, words_of(name)))
+
+
 def places_called(names: Sequence[str], name: str) -> list[int]:
     """Where `name` stands among `names`: exactly or, failing that, loosely."""
     exact = [place for place, found in enumerate(names) if found == name.strip()]

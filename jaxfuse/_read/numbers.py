@@ -14,9 +14,9 @@ _DECIMAL_MARKS = {"point": ".", "comma": ","}
 _ADVICE = "Correct it, or pass it to --missing if it stands for no reading."
 _LARGEST = 1e100  # The square of a reading must not overflow.
 _NO_READING = re.compile(
-    r"[-–—?.*_/]*|[-+]?[qs]?nan[qs]?(\(\w*\))?|n[./]?[ad]\.?|<na>|nat|\(?null\)?|none|nil|missing"
-    r"|no ?(data|value|reading)|\\n|k\.a\.|mm?|unavailable|unknown|undefined|not available|offline"
-    r"|#(n/?a|n/d|nv|[^\W\d][\w/]*[!?]|¡[\w/]*!)|#{3,}|err:\d+"  # A spreadsheet's errors.
+    r"[-–—?.*_/]*|[-+]?[qs]?nan[qs]?(\(\w*\))?|n[./]?[ad]\.?|n/e|<na>|nat|\(?null\)?|none|nil"
+    r"|missing|no ?(data|value|reading)|\\n|k\.a\.|mm?|unavailable|unknown|undefined|not available"
+    r"|offline|#(na|nv|\w/\w|[^\W\d][\w/]*[!?]|¡[\w/]*!)|#{3,}|err:\d+"
     rf"|[-+]?1[.,]#[a-z]*\d*(e[-+]\d+)?|.*{DAMAGE}.*"  # 1.#QNAN is how Microsoft's C prints NaN.
 )
 _GROUPING = re.compile(r"[ '’](?<=\d.)(?=\d{3}(?!\d))")

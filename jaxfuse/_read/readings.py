@@ -80,15 +80,13 @@ def read_readings(path: str, columns: Sequence[Column], options: ReadOptions) ->
 def _read_source(
     source: Source, wanted: list[str], columns: Sequence[Column], options: ReadOptions
 ) -> Readings:
-    notes = [source.origin]
-    if nem12 := from_nem12(source, columns, options, notes):
-        header, columns = nem12
-    else:
-        header = find_header(source, wanted)
+    header, columns = from_nem12(source, columns) or (find_header(source, wanted), columns)
+    notes = [header.source.origin]
+    if header.source.names is None:
         notes[0] += f", {SEPARATORS[header.separator]}" if source.text else ""
         no_header = f", no header, data from line {header.sample[0].line}"
         notes[0] += f", header in line {header.line}" if header.line else no_header
-        header, columns, options = from_day_rows(header, columns, options, notes)
+    header, columns, options = from_day_rows(header, columns, options, notes)
     plan = _make_plan(header, columns, options, notes)
     cells, empty = _data_rows(plan, notes)
     if options.by is None:
@@ -143,7 +141,7 @@ def _data_rows(plan: _Plan, notes: list[str]) -> tuple[pd.DataFrame, pd.Index]:
     # A column that is given by its number is where the user says, whatever the header's length.
     is_counted = all(name.isdecimal() and name not in header.names for name, _ in plan.columns)
     checked = [] if options.extra_cells or (is_counted and header.line) else plan.used
-    statuses = [k for place in plan.readings for k in status_of(header, place, plan.used)]
+    statuses = [k for place in plan.readings for k in status_of(header, place)]
     places = list(dict.fromkeys([*plan.used, *plan.labels, *plan.filters, *statuses]))
     table = read_cells(header, places, checked, notes)
     table = long_tables.rows_where(table, header, options.where)
@@ -249,9 +247,10 @@ def _numbers(
         raise
     numbers = numbers.rename(column.name)
     _check_labels(cells, plan, column, selection, at, numbers)
-    for k in [] if options.keep_flagged else status_of(header, place, plan.used):
+    judges = [k for k in status_of(header, place) if k not in plan.timing.places()]
+    for k in () if options.keep_flagged else dict.fromkeys([*judges, *plan.labels]):
         flags = header.column(cells, k).loc[at.index]
-        numbers = without_flagged(numbers, flags, options.missing, notes)
+        numbers = without_flagged(numbers, flags, k in judges, options.missing, notes)
     return numbers if options.keep_extremes else without_codes(numbers, own, column.kind, notes)
 
 

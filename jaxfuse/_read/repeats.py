@@ -40,10 +40,12 @@ def one_for_each_time(
             "pass --repeats first, last or mean."
         )
         if len(shared) > max(_COMMON * len(frame), 8) or shared.nunique() == frame["row"].nunique():
+            cause = "the stamps may have lost their clock or their seconds: export them in full"
+            if np.diff(stamps.index).max() > 1 and (np.diff(rows) != 0).mean() > 0.9:
+                cause = "each block may be another table: put it in a file of its own"
             advice = explain(shared) or (
-                "Many rows do, and no other column tells them apart, so the stamps may have lost "
-                "their clock or their seconds: export them in full. Only if these are readings of "
-                "one thing at one time, pass --repeats first or last."
+                f"Many rows do, and no other column tells them apart, so {cause}. Only if these "
+                "are readings of one thing at one time, pass --repeats first or last."
             )
         earlier = groups["line"].transform("first")[clashes.idxmax()]
         problem = (
@@ -63,8 +65,9 @@ def column_that_parts(
         if pd.DataFrame({"time": shared, "cell": cells}).duplicated().mean() > 0.05:
             continue
         is_time = names_time(name) or bool(part_named(name)) or ":" in cells.iloc[0][1:3]
+        rises = pd.to_numeric(cells, errors="coerce").is_monotonic_increasing
         # Another quantity would tell them apart too, but its values would not come round again.
-        if is_time or (cells.nunique() <= 2 * most and shared.nunique() > 1):
+        if is_time or (cells.nunique() <= 2 * most and (shared.nunique() > 1 or rises)):
             found.append((not is_time, cells.nunique(), place))
     if not found:
         return None

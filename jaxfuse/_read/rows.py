@@ -1,10 +1,13 @@
-"""Split text into rows of cells."""
+"""Split a table into rows of cells."""
 
 import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+
+from jaxfuse._read.containers import Source
+from jaxfuse._read.typed import text_of
 
 SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars", " ": "spaces"}
 # Between spaces, a cell is something in quotes, a clock with its AM or PM, or any other word.
@@ -19,8 +22,12 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def raw_rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
+def raw_rows(source: Source, separator: str) -> Iterator[tuple[int, list[str]]]:
     """Each row's first line and its cells, as quickly as they can be had."""
+    _, text, grid, _ = source
+    if grid is not None:
+        yield from ((line, list(map(text_of, cells))) for line, *cells in grid.itertuples())
+        return
     if separator == " ":
         for line, content in enumerate(io.StringIO(text), 1):
             if '"' in content or "M" in content or "m" in content:

@@ -8,14 +8,15 @@ import pandas as pd
 
 from jaxfuse._base.errors import reworded
 from jaxfuse._read import long_tables
+from jaxfuse._read.codes import looks_like_code
 from jaxfuse._read.header import Header
-from jaxfuse._read.names import loose, places_starting
+from jaxfuse._read.names import loose, names_time, places_starting
 from jaxfuse._read.numbers import is_no_reading, is_number, is_quantity
 from jaxfuse._read.options import ReadOptions
 from jaxfuse._read.shapes import shapes_of
 from jaxfuse._read.table import read_cells
 from jaxfuse._read.times.columns import find_time_columns
-from jaxfuse._read.times.stamps import is_stamp_or_clock
+from jaxfuse._read.times.stamps import is_stamp_cell
 
 
 class Selection(NamedTuple):
@@ -54,10 +55,11 @@ def numeric_columns(header: Header, taken: Sequence[int]) -> list[int]:
     found = []
     for place, cells in read_cells(header, free).items():
         shapes = shapes_of(cells)
-        numbers = shapes.where(
-            lambda x: is_number(x) or (is_quantity(x) and not is_stamp_or_clock(x))
-        )
-        if numbers.sum() > np.sum(~shapes.where(is_no_reading)) / 2:
+        numbers = shapes.where(lambda x: is_number(x) or (is_quantity(x) and not is_stamp_cell(x)))
+        distinct = pd.to_numeric(pd.unique(shapes.cells[numbers])[:2], errors="coerce")
+        is_code = len(distinct) == 1 and looks_like_code(distinct[0])
+        is_time = names_time(header.names[place]) and header.holds(place, is_stamp_cell)
+        if numbers.sum() > np.sum(~shapes.where(is_no_reading)) / 2 and not (is_code or is_time):
             found.append(place)
     if not found:
         raise ValueError("no column holds numbers, but for the time. Name one with --sample.")

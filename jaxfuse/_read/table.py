@@ -39,7 +39,7 @@ def read_cells(
     width = max(len(header.names), max(places, default=0) + 1)
     pick, names, first = operator.itemgetter(*places, 0, 0), header.names, header.names[0]
     lines, picked, long_rows, last_line, last_cells = [], [], [], 0, []
-    for line, cells in raw_rows(header.source.text, header.separator):
+    for line, cells in raw_rows(header.source, header.separator):
         if line > last_line + 1:
             _check_quotes(last_line, last_cells, header)
         last_line, last_cells = line, cells

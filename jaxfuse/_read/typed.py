@@ -28,10 +28,12 @@ def texts_of(cells: pd.Series) -> list[str]:
     """Each cell as text. An instant is shown on its own zone's clock."""
     if cells.dtype.kind == "M":
         return cells.dt.tz_localize(None).astype(str).mask(cells.isna(), "").tolist()
-    return list(map(_text_of, cells.astype(object).mask(cells.isna(), "").tolist()))
+    return list(map(text_of, cells.tolist()))
 
 
-def _text_of(cell: object) -> str:
+def text_of(cell: object) -> str:
+    if cell is None or cell is pd.NA or cell != cell:
+        return ""
     if isinstance(cell, datetime.timedelta):
         size = abs(cell)
         clock = (_DAY_ZERO + size % datetime.timedelta(hours=1)).time().isoformat()

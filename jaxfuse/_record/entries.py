@@ -94,7 +94,7 @@ def bridged(inputs: HostOrDevice, times: HostOrDevice | None, bridge: object) ->
         )
         inputs = u0 + (u1 - u0) * ((t - t0) / xp.where(t1 > t0, t1 - t0, xp.inf))
     advice = "Say how to close its gaps: bridge='linear', bridge='previous' or a number."
-    checks.require_finite("inputs", inputs, advice if bridge is None else "Give it some finite values.")
+    checks.require_finite("inputs", inputs, advice if bridge is None else "Give it finite values.")
     return inputs
 
 

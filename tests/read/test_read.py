@@ -312,6 +312,7 @@ DAY_HEADERS = {
     "periods": [f"{k:02}:00-{k + 1:02}:00" for k in range(24)],
     "twelve hours": [f"{dt.time(k):%I:%M %p}" for k in range(24)],
     "numbers": [str(k) for k in range(1, 25)],
+    "packed": [f"{k:02}00" for k in range(24)],
     "hours ending": [f"HE{k:02}" for k in range(1, 25)],
     "hours from zero": [f"Hour {k}" for k in range(24)],
 }
@@ -374,7 +375,7 @@ def test_a_status_column_is_believed(header, good, bad):
 
 def test_a_status_code_that_goes_with_every_zero_is_asked_about():
     rows = [f"{t},{'0,8' if k in (5, 6) else f'{k + 1},1'}" for k, t in enumerate(HOURS)]
-    with pytest.raises(ValueError, match="line 7.*every zero.*missing='flag=8'"):
+    with pytest.raises(ValueError, match="line 7.*only with zeros.*missing='flag=8'"):
         read(file("time,v,flag", *rows), sample="v")
     assert read("t.csv", sample="v", missing="flag=8").v.count() == 58
 
@@ -393,3 +394,50 @@ def test_a_day_of_the_year_is_no_month(row):
     hours = pd.date_range("2024-01-02", periods=60, freq="h")
     path = file(*(row.format(t, k / 2, t.hour + 1) for k, t in enumerate(hours)))
     assert read(path, sample=6).index.tolist() == hours.shift(int("{2}" in row)).tolist()
+
+
+def test_hours_ending_where_the_clocks_go_forward():
+    rows = [
+        f"2024,3,{d},{','.join('' if (d, k) == (31, 3) else '1' for k in range(1, 25))}"
+        for d in (30, 31)
+    ]
+    path = file(f"Year,Month,Day,{','.join(f'kWh_{k}' for k in range(1, 25))}", *rows)
+    table = read(path, increment="kWh", timezone="Europe/Berlin")
+    hours = pd.date_range("2024-03-30 01:00", "2024-04-01", freq="h", tz="Europe/Berlin")
+    assert table.index.tolist() == hours.tolist() and table.kWh.sum() == 47
+
+
+def test_a_flag_after_each_hour_and_a_remark_about_zeros():
+    rows = [
+        f"2024-05-{d},{','.join('0,bad' if k == d else '1,ok' for k in range(24))}"
+        for d in (14, 15)
+    ]
+    path = file(f"Date,{','.join(f'{k}:00,Flag' for k in range(24))}", *rows)
+    assert np.flatnonzero(read(path, sample="T")["T"].isna()).tolist() == [14, 39]
+    path = file("t,v,Read Type", "0,1,Actual", "1,0,Missing", "2,0,Actual", "3,4,Actual")
+    np.testing.assert_array_equal(read(path).v, [1, np.nan, 0, 4])
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (
+            ["Time,2024-05-14,2024-05-15,2024-05-16", *(f"{k}:00,1,2,3" for k in range(24))],
+            "each column",
+        ),
+        (
+            [x for m in "12" for x in (f"Meter {m}", "t,v", *(f"{t},{m}" for t in HOURS))],
+            "another table",
+        ),
+        (["Year,DOY,Lokal,v", *(f"2024,135,8{k}0,{k}" for k in range(6))], "'DOY', 'Lokal'"),
+    ],
+)
+def test_advice_gives_the_true_cause(lines, message):
+    with pytest.raises(ValueError, match=message):
+        read(file(*lines), sample="v")
+
+
+def test_serial_days_under_any_name():
+    serials = (HOURS - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
+    assert read(stamped(serials.round(6))).index.tolist() == HOURS.tolist()
+    assert read(stamped(45000 + np.arange(60) / 8)).index[1] == 45000.125

@@ -57,9 +57,11 @@ def read_numeric_times(
             notes.append(f"times are {UNIT_NAMES[unit]}s since 1970, in UTC")
             micro = (numbers * 1e6 / round(1 / SECONDS[unit])).round().astype("int64")
             return WallTimes(cells, micro.astype("datetime64[us]"), zones + "utc")
-    says_date = re.search("date|datum|stamp", name.lower())
     if numbers.between(*_SERIAL).all():
-        if says_date:
+        # Whole minutes of a day have digits, such as .041667, that no other count would have.
+        minutes, is_short = numbers * 1440, np.allclose(numbers, numbers.round(3), 0, 1e-9)
+        are_minutes = not (is_short or said) and np.allclose(minutes, minutes.round(), 0, 0.02)
+        if are_minutes or re.search("date|datum|stamp", name.lower()):
             notes.append("times are a spreadsheet's serial days, to the nearest second")
             seconds = ((numbers - _SERIAL[0]) * DAY).round().to_numpy()
             return WallTimes(cells, at_seconds(start, seconds, cells), zones)
