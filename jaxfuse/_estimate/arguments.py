@@ -72,7 +72,7 @@ def layout_of(model: Model, record: Record, batch: int = 0) -> Layout:
             f"values has shape {record.values.shape}, read as (..., rows, channels), but C has "
             f"{sizes.channels} channels. For many paths of one channel, pass values[..., None]."
         )
-    _check_time(model, record)
+    check_time(model, record)
     _check_inputs(sizes.inputs, record.inputs)
     for name, whole in sizes.stacks.items():
         shape = whole[batch:]
@@ -86,7 +86,7 @@ def layout_of(model: Model, record: Record, batch: int = 0) -> Layout:
     return Layout(model.continuous, sizes.states, kinds, record.hold == "linear", summed)
 
 
-def _check_time(model: Model, record: Record) -> None:
+def check_time(model: AnyModel, record: Record) -> None:
     if model.continuous:
         if record.clock is None:
             raise ValueError(

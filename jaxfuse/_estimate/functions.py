@@ -1,6 +1,7 @@
 """Turn coefficients that are functions of t into arrays of a problem. This always takes JAX."""
 
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -11,6 +12,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxfuse._base.faults import Cause, fault
 from jaxfuse._base.linalg import over_paths
+from jaxfuse._base.loop import Item
+from jaxfuse._base.types import Tree
 from jaxfuse._engine.devices import over_first_axis
 from jaxfuse._engine.rows.varying import Source, Steps, transitions
 from jaxfuse._estimate.arguments import Options
@@ -47,12 +50,11 @@ def evaluated(
     options: Options, model: Model, times: Array, entry: Array | None, steps: Steps | None
 ) -> Arrays:
     """The coefficients at each row. With `steps`, also F, W, `drive`, `ramp` and a `fault`."""
-    axes, layout = times.ndim - 3, options.layout
-    own, rest = eqx.partition(model, eqx.is_array if options.batch else False)
+    layout = options.layout
 
-    def one_path(given: tuple[Model, tuple[Array, Array], Steps | None]) -> Arrays:
-        source = Source(eqx.combine(given[0], rest), options.solver)
-        rows, steps = jax.tree.map(jnp.ravel, given[1:])
+    def one_path(model: Model, given: tuple[tuple[Array, Array], Steps | None]) -> Arrays:
+        source = Source(model, options.solver)
+        rows, steps = jax.tree.map(jnp.ravel, given)
         arrays = {name: x[:, 0] for name, x in jax.vmap(source.matrices)(*rows).items()}
         if steps is None:
             return arrays
@@ -60,17 +62,36 @@ def evaluated(
         arrays |= {"F": F, "W": W, "drive": drive, "fault": code.reshape(1, 1, 1)}
         return arrays | ({"ramp": ramp} if layout.linear else {})
 
-    def each_path(given: tuple[Model, tuple[Array, Array], Steps | None]) -> Arrays:
-        paths = np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(given)))
+    given = (_times_and_entries(times, entry), steps)
+    return path_by_path(one_path, options, model, given, times.ndim - 3)
+
+
+def path_by_path(
+    function: Callable[[Tree, Item], Arrays], options: Options, model: Tree, given: Item, axes: int
+) -> Arrays:
+    """`function(model, given)` for each path in turn, with its own model if it has one.
+
+    The first `axes` of each array that is `given` are paths, and broadcast.
+    """
+    if not axes:
+        return function(model, given)
+    own, rest = eqx.partition(model, eqx.is_array if options.batch else False)
+    own = jax.tree.map(lambda x: over_paths(x, axes, x.ndim - options.batch), own)
+    arrays, static = eqx.partition((own, given), eqx.is_array)
+
+    def one_path(arrays: tuple[Tree, Item]) -> Arrays:
+        own, given = eqx.combine(arrays, static)
+        return function(eqx.combine(own, rest), given)
+
+    def each_path(arrays: tuple[Tree, Item]) -> Arrays:
+        paths = np.broadcast_shapes(*(x.shape[:axes] for x in jax.tree.leaves(arrays)))
 
         def in_a_line(x: Array) -> Array:
             own = x.shape[axes:]
             return jnp.broadcast_to(x, paths + own).reshape(math.prod(paths), *own)
 
-        found = lax.map(one_path, jax.tree.map(in_a_line, given))
+        found = lax.map(one_path, jax.tree.map(in_a_line, arrays))
         return {name: x.reshape(paths + x.shape[1:]) for name, x in found.items()}
 
-    own = jax.tree.map(lambda x: over_paths(x, axes, x.ndim - options.batch), own)
-    given = (own, _times_and_entries(times, entry), steps)
-    spread = options.sharding is not None and any(len(x) > 1 for x in jax.tree.leaves(given))
-    return over_first_axis(each_path, given, options.sharding if spread else None)
+    spread = options.sharding is not None and any(len(x) > 1 for x in jax.tree.leaves(arrays))
+    return over_first_axis(each_path, arrays, options.sharding if spread else None)

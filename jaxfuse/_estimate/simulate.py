@@ -20,6 +20,7 @@ from jaxfuse._estimate.call import run_checked, run_compiled
 from jaxfuse._estimate.draws import simulate_linear
 from jaxfuse._model.approximate import AnyModel, ApproximateModel
 from jaxfuse._model.model import Model, require_model
+from jaxfuse._model.nonlinear import NonlinearModel, channels_of
 from jaxfuse._paper.reverse import BackwardModel
 from jaxfuse._record.entries import check_kinds, fits
 from jaxfuse._record.record import Record
@@ -101,7 +102,7 @@ def _blank_record(
     else:
         rows = arrays["times"].shape[-1]
     width = np.shape(arrays["inputs"])[1:][-1:] or (1,) if "inputs" in arrays else (0,)
-    channels = model.channels or model.channels_with(*width)  # pyright: ignore[reportAttributeAccessIssue]
+    channels = channels_of(model, *width) if isinstance(model, NonlinearModel) else model.channels
     if "error" in arrays:
         checks.require_finite("error", arrays["error"])
         if arrays["error"].ndim == 1 and channels == 1:

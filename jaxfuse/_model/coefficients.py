@@ -50,6 +50,7 @@ AXES = {
 }
 _MEANINGS = {"n": "states", "m": "channels", "p": "noises", "k": "inputs", "N": "rows"}
 _OPTIONAL = ("S", "Bu", "Du", "state_offset", "output_offset")
+_OF_THE_STATE = "For a function of the state, use NonlinearModel."
 
 
 def check_coefficients(
@@ -77,24 +78,30 @@ def check_coefficients(
 def _function(name: str, function: Callable, continuous: bool) -> tuple[Callable, np.ndarray]:
     """`function` as a pytree, and an array shaped like its values."""
     if not continuous:
-        raise ValueError(f"{name} is a function, but time is discrete. Give one entry a row.")
+        raise ValueError(
+            f"{name} is a function, but time is discrete. Give one entry a row. {_OF_THE_STATE}"
+        )
     try:
         value = jax.eval_shape(
             lambda t: jnp.asarray(function(t)), jnp.zeros((), widest_float(function))
         )
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, IndexError) as error:
         raise ValueError(
             f"{name} must be a function of one time t that JAX can trace: write it with jax.numpy, "
-            f"and with jnp.where in place of `if`. It raised: {error}"
+            f"and with jnp.where in place of `if`. {_OF_THE_STATE} It raised: {error}"
         ) from error
     if value.ndim not in (0, len(AXES[name])) or value.dtype.kind == "c":
         layout = ", ".join(_MEANINGS[axis] for axis in AXES[name])
         raise ValueError(
             f"{name}(t) is {value.dtype} of shape {value.shape}. Return real numbers in the shape "
-            f"({layout})."
+            f"({layout}). {_OF_THE_STATE}"
         )
-    bare = jax.tree_util.all_leaves([function])
-    return jax.tree_util.Partial(function) if bare else function, np.empty(value.shape)
+    return as_pytree(function), np.empty(value.shape)
+
+
+def as_pytree(function: Callable) -> Callable:
+    """An Equinox module as it is, and a plain function as a pytree without leaves."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
 def widest_float(tree: object) -> np.dtype:

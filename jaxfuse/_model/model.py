@@ -375,6 +375,12 @@ class DiscreteModel(Model):
 
 
 def require_model(model: object) -> None:
+    if hasattr(model, "family"):
+        raise ValueError(
+            f"This function takes only linear Gaussian models, but model is a "
+            f"{type(model).__name__}. smooth, impute, log_likelihood, forward_filter, sample, "
+            "simulate, fit, diagnose and forecast take it."
+        )
     if not isinstance(model, ContinuousModel | DiscreteModel):
         advice = " Its .mirrored() is one." if hasattr(model, "mirrored") else ""
         raise ValueError(

@@ -62,8 +62,8 @@ class Prior(eqx.Module):
 PriorLike: TypeAlias = Prior | Literal["stationary", "diffuse"]
 
 
-def resolve_prior(prior: PriorLike, n: int) -> Prior:
-    """Check a model's `prior` argument against its number of states."""
+def resolve_prior(prior: PriorLike, n: int, source: str = "A") -> Prior:
+    """Check a model's `prior` argument against the number of states that `source` has."""
     if not isinstance(prior, Prior):
         if not isinstance(prior, str) or prior not in ("stationary", "diffuse"):
             raise ValueError(
@@ -73,6 +73,7 @@ def resolve_prior(prior: PriorLike, n: int) -> Prior:
     for name, part in (("mean", prior.mean), ("cov", prior.cov), ("diffuse", prior.diffuse)):
         if part is not None and len(part) != n:
             raise ValueError(
-                f"prior {name} is for {len(part)} states, but A has {n}. Give one entry a state."
+                f"prior {name} is for {len(part)} states, but {source} has {n}. Give one entry a "
+                "state."
             )
     return prior

@@ -9,6 +9,7 @@ from typing import (
     NamedTuple,
     TypeAlias,
     cast,
+    get_origin,
 )
 
 import jax
@@ -37,6 +38,7 @@ class Solver(NamedTuple):
     method: "AbstractAdaptiveSolver | None" = None
     controller: "AbstractAdaptiveStepSizeController | None" = None
     max_steps: int | None = None
+    reverse: bool = True  # Without reverse mode, the solver compiles and runs faster.
 
 
 def check_solver(
@@ -55,6 +57,12 @@ def check_solver(
             "solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5(), but "
             f"is {solver!r}."
         )
+    if solver is not None and not _takes_one_ode_term(solver):
+        raise ValueError(
+            f"solver is {type(solver).__name__}, which needs an equation in several terms or with "
+            "noise. Choose one for a plain ODE, such as diffrax.Tsit5(), or diffrax.Kvaerno5() if "
+            "it is stiff."
+        )
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController | None)
     if not adaptive or isinstance(controller, diffrax.ClipStepSizeController):
         raise ValueError(
@@ -62,6 +70,13 @@ def check_solver(
             "diffrax.PIDController(rtol=1e-6, atol=1e-6). Declare jumps on the model, with jumps=."
         )
     return Solver(solver, controller, max_steps)
+
+
+def _takes_one_ode_term(solver: "AbstractAdaptiveSolver") -> bool:
+    import diffrax
+
+    form = get_origin(solver.term_structure) or solver.term_structure
+    return isinstance(form, type) and issubclass(diffrax.ODETerm, form)
 
 
 class Stretch(NamedTuple):
@@ -142,7 +157,8 @@ def integrate(
         first,
         saveat=diffrax.SaveAt(t1=True, dense=dense),
         stepsize_controller=controller,
-        adjoint=diffrax.DirectAdjoint(),  # The only one with both forward and reverse mode.
+        # DirectAdjoint is the only one with both forward and reverse mode.
+        adjoint=diffrax.DirectAdjoint() if solver.reverse else diffrax.ForwardMode(),
         max_steps=solver.max_steps or MAX_STEPS,
         throw=False,
     )

@@ -1,10 +1,9 @@
 """Each kind of model's way to check its arguments, settle on a stand-in, filter and simulate."""
 
-import importlib
 from types import ModuleType
 
 from jaxfuse._estimate import arguments
-from jaxfuse._estimate.approximate import generalised
+from jaxfuse._estimate.approximate import generalised, nonlinear
 from jaxfuse._estimate.arguments import Options
 from jaxfuse._model.approximate import AnyModel, ApproximateModel
 from jaxfuse._model.generalised import GeneralisedModel
@@ -13,9 +12,7 @@ from jaxfuse._record.record import Record
 
 def kind_of(model: ApproximateModel) -> ModuleType:
     """The module with this model's `options_of`, `settle`, `forward` and `simulate`."""
-    if isinstance(model, GeneralisedModel):
-        return generalised
-    return importlib.import_module("jaxfuse._estimate.approximate.nonlinear")
+    return generalised if isinstance(model, GeneralisedModel) else nonlinear
 
 
 def options_of(model: AnyModel, record: Record, parallel: bool | None = None) -> Options:
