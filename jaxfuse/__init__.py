@@ -36,9 +36,10 @@ from jaxfuse._identify import (
     em,
     identify,
 )
-from jaxfuse._learn import Filled, Filler, Standardised, fill, learn
+from jaxfuse._learn import Filled, FilledFleet, Filler, Standardised, fill, learn
 from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
+from jaxfuse._model.nonlinear import NonlinearModel
 from jaxfuse._model.prior import Prior
 from jaxfuse._paper.allpass import AllPass, allpass
 from jaxfuse._paper.balance import balance
@@ -70,6 +71,7 @@ __all__ = [
     "EMFit",
     "Estimate",
     "Filled",
+    "FilledFleet",
     "Filler",
     "FilterState",
     "Fit",
@@ -82,6 +84,7 @@ __all__ = [
     "Identified",
     "Imputed",
     "Model",
+    "NonlinearModel",
     "OrderEvidence",
     "Positive",
     "Prior",

@@ -12,7 +12,7 @@ import jaxfuse as jf
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (jf, jf.models, jf.plot)
+    for module in (jf, jf.families, jf.models, jf.plot)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
