@@ -20,22 +20,22 @@ from jaxfuse._base.linalg import over_paths
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
-from jaxfuse._model.model import Model
+from jaxfuse._model.approximate import AnyModel
 
 
 @storable
 class Neighbours(NamedTuple):
     """The models on either side of a fit, along one independent direction of its uncertainty."""
 
-    ahead: Model | None  # None where the parameters give no valid model.
-    behind: Model | None
+    ahead: AnyModel | None  # None where the parameters give no valid model.
+    behind: AnyModel | None
     step: HostOrDevice  # How far each lies from the fit, in standard errors, for each path.
 
 
 class Fitted(eqx.Module):
     """A model whose parameters were estimated. That is all that the estimators know of a `Fit`."""
 
-    model: eqx.AbstractVar[Model]
+    model: eqx.AbstractVar[AnyModel]
 
     @abstractmethod
     def _neighbours(self) -> Iterable[Neighbours]:
@@ -44,7 +44,7 @@ class Fitted(eqx.Module):
 
 def slopes_of(
     fitted: Fitted,
-    outputs: Callable[[Model], Sequence[HostOrDevice]],
+    outputs: Callable[[AnyModel], Sequence[HostOrDevice]],
     centre: Sequence[HostOrDevice],
 ) -> Iterator[list[HostOrDevice]]:
     """For each direction, how far each output moves in one standard error.
@@ -53,7 +53,7 @@ def slopes_of(
     """
     xp = np if suits_numpy(*centre) else jnp
 
-    def side(model: Model | None) -> Sequence[HostOrDevice]:
+    def side(model: AnyModel | None) -> Sequence[HostOrDevice]:
         try:
             return [xp.nan * x for x in centre] if model is None else outputs(model)
         except ValueError:
@@ -76,7 +76,7 @@ def slopes_of(
         yield [slope(*triple, step) for triple in triples]
 
 
-def with_parameters(fitted: Fitted, estimator: Callable[[Model], eqx.Module]) -> eqx.Module:
+def with_parameters(fitted: Fitted, estimator: Callable[[AnyModel], eqx.Module]) -> eqx.Module:
     """What `smooth` or `impute` gives for the fitted model, with the variances widened."""
     result = estimator(fitted.model)
     of_states = isinstance(result, Estimate)

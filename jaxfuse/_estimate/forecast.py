@@ -14,16 +14,21 @@ from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.arrays import to_device
-from jaxfuse._base.compiling import suits_numpy
+from jaxfuse._base.compiling import compiled, suits_numpy
 from jaxfuse._base.linalg import over_paths, safe_sqrt
 from jaxfuse._base.types import HostOrDevice, Numbers, PathIndex
-from jaxfuse._estimate.arguments import At, options_of, times_of
+from jaxfuse._estimate.approximate.kinds import options_of
+from jaxfuse._estimate.approximate.predictive import with_families
+from jaxfuse._estimate.approximate.readings import at_rows, groups_of, has_family
+from jaxfuse._estimate.arguments import At, times_of
 from jaxfuse._estimate.fitted import Fitted, slopes_of
 from jaxfuse._estimate.future import Future, future_of
 from jaxfuse._estimate.future_inputs import InputsLike
 from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.result import Names, column_names
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.coefficients import AXES, Coefficient, value_at, widest_float
+from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._model.model import Model, dimensions_of
 from jaxfuse._record.entries import fits
 from jaxfuse._record.record import Record
@@ -111,7 +116,7 @@ class Forecast(eqx.Module):
 
 
 def forecast(
-    fit: Fitted | Model,
+    fit: Fitted | AnyModel,
     record: Record,
     steps: int | None = None,
     *,
@@ -164,22 +169,48 @@ def forecast(
     std = safe_sqrt(variance + own + of_mean)
     half = std * _student_quantile(xp, (1 + float(level)) / 2, of_variance / 2)
     band = (mean, mean - half, mean + half)
+    if family := getattr(model, "family", None):  # So far, those channels have their signal.
+        groups = groups_of(xp, family, future.record.values.shape, std.dtype, batch)
+        groups = at_rows(groups, lambda x: x[..., future.rows, :])
+        normal = tuple(x.astype(std.dtype) for x in (mean, std, *band[1:]))
+        signal = normal[0], variance + of_mean
+        mean, std, *edges = compiled(with_families)(groups, signal, float(level), normal)
+        band = (mean, *edges)
     mean, low, high = band if mean.dtype != std.dtype else to_device(band)
     return Forecast(future.times, mean, to_device(std), low, high, ok, record, float(level))
 
 
-def _refuse_short_stacks(model: Model, batch: int, record: Record, future: Future) -> None:
-    if future.record.values.shape != record.values.shape:
+def _refuse_short_stacks(model: AnyModel, batch: int, record: Record, future: Future) -> None:
+    advice = (
+        "has one entry a row, and none for the future. Give the record blank rows at its end and "
+        "the stack their entries, and name those rows with at=."
+    )
+    if future.record.values.shape == record.values.shape:
+        return
+    try:
+        groups_of(
+            jnp,
+            getattr(model, "family", None),
+            future.record.values.shape,
+            record.values.dtype,
+            batch,
+        )
+    except ValueError as error:
+        raise ValueError(f"{str(error).split()[0]} {advice}") from None
+    model = model.linear if isinstance(model, GeneralisedModel) else model
+    if isinstance(model, Model):
         for name, shape in dimensions_of(model).stacks.items():
             if len(shape) - batch > len(AXES[name]):
-                raise ValueError(
-                    f"{name} has one entry a row, and none for the future. Give the record blank "
-                    "rows at its end and the stack their entries, and name those rows with at=."
-                )
+                raise ValueError(f"{name} {advice}")
 
 
-def _moments(model: Model, future: Future, batch: int) -> tuple[HostOrDevice, HostOrDevice, Array]:
-    """The mean and variance of the readings but for their own errors, and `ok`."""
+def _moments(
+    model: AnyModel, future: Future, batch: int
+) -> tuple[HostOrDevice, HostOrDevice, Array]:
+    """The mean and variance of the readings but for their own errors, and `ok`.
+
+    A channel with a family has those of its signal.
+    """
     record, rows, at = future.record, future.rows, None
     kinds = np.array(record.kind or ["sample"] * record.values.shape[-1])
     if not future.on_rows or ("increment" in kinds and (np.diff(rows) > 1).any()):
@@ -191,6 +222,11 @@ def _moments(model: Model, future: Future, batch: int) -> tuple[HostOrDevice, Ho
     xp = np if suits_numpy(imputed.mean) else jnp
     wanted = rows if at is None else np.arange(1, len(at))
     mean, std = (xp.asarray(x)[..., wanted, :] for x in (imputed.mean, imputed.std))
+    if groups := getattr(imputed, "groups", None):
+        chosen = over_paths(has_family(groups, len(kinds)), mean.ndim - 1, 1)
+        mean = xp.where(chosen, xp.asarray(imputed.rate)[..., wanted, :].astype(mean.dtype), mean)
+        std = xp.where(chosen, xp.asarray(imputed.rate_std)[..., wanted, :], std)
+    model = model.linear if isinstance(model, GeneralisedModel) else model
     # The noise of a total or an increment has been gathered in it already.
     noise = _noise_variances(xp, model, future, batch).astype(std.dtype)
     noise = xp.where(over_paths(kinds == "sample", noise.ndim - 1, 1), noise, 0)

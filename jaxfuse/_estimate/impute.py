@@ -4,8 +4,6 @@ import dataclasses
 from types import ModuleType
 from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -15,7 +13,7 @@ from jaxfuse._base.faults import NONE, nan_where_failed
 from jaxfuse._base.linalg import TOLERABLE
 from jaxfuse._estimate import arguments
 from jaxfuse._estimate.approximate.kinds import kind_of, options_of
-from jaxfuse._estimate.approximate.readings import Group, by_group, groups_of
+from jaxfuse._estimate.approximate.readings import Group, at_rows, by_group, groups_of
 from jaxfuse._estimate.approximate.stand_in import Outcome
 from jaxfuse._estimate.arguments import At, Options, Times
 from jaxfuse._estimate.call import run_checked, run_compiled
@@ -124,10 +122,7 @@ def _impute_stand_in(
     groups = groups_of(xp, model.family, shape, query.dtype, options.batch)
     if query.entry is not None:  # An argument holds from its row to the next, as a stack does.
         rows = query.pick(query.entry)
-        arrays, rest = eqx.partition(groups, eqx.is_array)
-        groups = eqx.combine(
-            jax.tree.map(lambda x: vectors(take_rows(x[..., None], rows)), arrays), rest
-        )
+        groups = at_rows(groups, lambda x: vectors(take_rows(x[..., None], rows)))
     variance, signal = (xp.broadcast_to(x, parts.mean.shape) for x in parts.variances)
     mean, variance = by_group(
         lambda family, *moments: family._moments(*moments),

@@ -95,7 +95,7 @@ class Coefficients:
 def coefficients_of(
     objective: Objective, free: Float[np.ndarray, " size"], readings: np.dtype
 ) -> Coefficients | None:
-    """None for a model that holds functions of t, or that `vmap` built."""
+    """None for a model that is not linear and Gaussian, holds functions of t, or `vmap` built."""
     skeleton, arrays = split_arrays(objective)
     programs = _programs_for(skeleton, readings)
     while programs.mode is not None:
@@ -151,7 +151,7 @@ def _packed(
     """The part of the vector that is not held, and then all of it with its packing."""
     values = objective.space.values(free)
     model = objective.model(values)
-    if dimensions_of(model).functions or dimensions_of(model).batch:
+    if not isinstance(model, Model) or dimensions_of(model).functions or dimensions_of(model).batch:
         raise _Unsuited
     dtype = working_dtype(model, np.zeros(0, readings))
     fields = matrices_of(jnp, model, dtype)

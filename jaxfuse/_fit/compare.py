@@ -15,7 +15,7 @@ from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.result import column_names
 from jaxfuse._estimate.smooth import log_likelihood
 from jaxfuse._fit.result import Fit
-from jaxfuse._model.model import Model
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._record.entries import without_equal_paths
 from jaxfuse._record.record import Record, require_record
 from jaxfuse._record.rises import exact_values
@@ -34,7 +34,7 @@ class ReadyMade(Protocol):
 
 
 class _Candidate(NamedTuple):
-    model: Model
+    model: AnyModel
     parameters: int
     converged: bool
     log_likelihood: Float[np.ndarray, "*paths"]
@@ -42,7 +42,7 @@ class _Candidate(NamedTuple):
 
 
 def compare(
-    candidates: Mapping[Hashable, Fit | Model | ReadyMade],
+    candidates: Mapping[Hashable, Fit | AnyModel | ReadyMade],
     record: Record,
     *,
     steps: int = 1,
@@ -114,7 +114,7 @@ def compare(
     return table.sort_values("aic", kind="stable")
 
 
-def _candidate(name: Hashable, given: Fit | Model | ReadyMade, record: Record) -> _Candidate:
+def _candidate(name: Hashable, given: Fit | AnyModel | ReadyMade, record: Record) -> _Candidate:
     try:
         given = given.fit(record) if isinstance(given, ReadyMade) else given
         model, parameters, converged = given, 0, True
@@ -143,7 +143,7 @@ def _origins(scored: Marks, steps: int, most: int) -> list[int]:
 
 
 def _rolling_errors(
-    model: Model, record: Record, scored: Marks, spent: Marks, starts: list[int], steps: int
+    model: AnyModel, record: Record, scored: Marks, spent: Marks, starts: list[int], steps: int
 ) -> Float[np.ndarray, " m"]:
     """For each channel, the root mean square error of the forecasts from each start."""
     values, rows = exact_values(record), np.arange(scored.shape[-2])[:, None]

@@ -10,14 +10,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import checks
 from jaxfuse._base.arrays import to_device
-from jaxfuse._base.compiling import computed, suits_numpy
+from jaxfuse._base.compiling import compiled, computed, suits_numpy
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import HostOrDevice
-from jaxfuse._estimate.filters import forward_filter
+from jaxfuse._estimate.approximate.kinds import options_of
+from jaxfuse._estimate.approximate.predictive import quantile_residuals
+from jaxfuse._estimate.filters import FamilyForwardEstimate, forward_filter
 from jaxfuse._fit.resolution import rounded_away
 from jaxfuse._fit.result import Table
 from jaxfuse._fit.search.backend import HOST, TRACED, Backend
-from jaxfuse._model.model import Model
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._record.record import Record
 
 if TYPE_CHECKING:
@@ -137,11 +139,12 @@ class Diagnostics(eqx.Module):
         return draw(times[at], *(np.asarray(x)[at] for x in (*parts, self.normality.p_value)))
 
 
-def diagnose(model: Model, record: Record, *, lags: int = 10, fitted: int = 0) -> Diagnostics:
+def diagnose(model: AnyModel, record: Record, *, lags: int = 10, fitted: int = 0) -> Diagnostics:
     """Test whether the record's one-step prediction errors are white and normal.
 
     Args:
-        model: a `ContinuousModel` or a `DiscreteModel`.
+        model: as for `smooth`. A reading with a family is judged by its rank among draws from its
+            prediction, as a normal score.
         record: a `Record`, of one path or many.
         lags: how many autocorrelations the Ljung-Box test takes.
         fitted: degrees of freedom to take from that test, such as p + q for a fitted ARMA model.
@@ -162,6 +165,14 @@ def diagnose(model: Model, record: Record, *, lags: int = 10, fitted: int = 0) -
     forward = forward_filter(model, record)
     coarse = rounded_away(record, forward.mean.dtype)
     innovations = forward.standardised_innovations
+    if isinstance(forward, FamilyForwardEstimate):
+        innovations = compiled(quantile_residuals)(
+            model.family,
+            forward.signal,
+            record.values,
+            innovations,
+            options_of(model, record).batch,
+        )
     if suits_numpy(innovations):
         with np.errstate(all="ignore"):
             statistics = _statistics(HOST, np.asarray(innovations), lags, int(fitted))

@@ -33,6 +33,7 @@ from jaxfuse._fit.solve import (
     with_derivatives,
 )
 from jaxfuse._fit.space import Space
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record, require_record
 
@@ -123,13 +124,15 @@ def fit(
 def _check_prior(result: Fit, objective: Objective, record: Record, request: Request) -> None:
     """Warn, and note it in the result, if the first readings contradict the prior."""
 
-    def refit() -> Model:
+    def refit() -> AnyModel:
         freed = Objective(DiffuseStart(objective.build), None, objective.space, objective.per_path)
         again = Request(request.starts[:1], request.max_steps, None, False)
         if len(result.names) > MAX_CURVATURE:
             return result.model
         return objective.model_of_each(solve_eagerly(freed, record, again).values)
 
+    if not isinstance(result.model, Model):  # The test needs innovations linear in the prior.
+        return
     if doubt := doubt_about_prior(result.model, record, refit):
         context_of(result).doubt = doubt
         warnings.warn(doubt, stacklevel=3)

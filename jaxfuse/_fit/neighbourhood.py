@@ -16,7 +16,7 @@ from jaxfuse._estimate.fitted import Neighbours
 from jaxfuse._fit.objective import Build, Objective
 from jaxfuse._fit.search.backend import HOST, TRACED
 from jaxfuse._fit.space import Space
-from jaxfuse._model.model import Model
+from jaxfuse._model.approximate import AnyModel
 
 STEPS = {"float64": 0.01, "float32": 0.1}  # Of the differences, in standard errors.
 LONGEST = 0.1  # The most that the logarithm of a bounded parameter moves in one of them.
@@ -43,7 +43,7 @@ class Neighbourhood(NamedTuple):
             if xp is jnp or move.any():
                 yield Neighbours(self._model(ahead), self._model(behind), step)
 
-    def gives(self, model: Model) -> bool:
+    def gives(self, model: AnyModel) -> bool:
         """Whether `build` still gives this model. A lambda made in a loop often does not."""
         if not checks.on_host(self.free, *jax.tree.leaves(model)):
             return True
@@ -57,7 +57,7 @@ class Neighbourhood(NamedTuple):
             for a, b in zip(ours, theirs, strict=True)
         )
 
-    def stored(self, model: Model) -> list[Neighbours] | None:
+    def stored(self, model: AnyModel) -> list[Neighbours] | None:
         """The neighbours of this model for a pickle, unless they are too large."""
         size = sum(x.nbytes for x in jax.tree.leaves(model) if eqx.is_array(x))
         small = 2 * self.free.shape[-1] * size <= MOST_STORED
@@ -66,7 +66,7 @@ class Neighbourhood(NamedTuple):
     def _values(self, free: HostOrDevice) -> Array:
         return compiled(_values_of_each)(self.objective.space, free)
 
-    def _model(self, values: HostOrDevice) -> Model | None:
+    def _model(self, values: HostOrDevice) -> AnyModel | None:
         try:
             return self.objective.model_of_each(values)
         except ValueError:

@@ -15,11 +15,13 @@ from jaxfuse._estimate.smooth import log_likelihood
 from jaxfuse._fit.search.follow import Follower, Optimiser
 from jaxfuse._fit.search.state import Point
 from jaxfuse._fit.space import Space
-from jaxfuse._model.model import Model, as_fitted_per_path
+from jaxfuse._model.approximate import AnyModel
+from jaxfuse._model.generalised import GeneralisedModel
+from jaxfuse._model.model import as_fitted_per_path
 from jaxfuse._record.record import Record
 
-Build: TypeAlias = Callable[[PyTree], Model]
-Loss: TypeAlias = Callable[[Model, Record], Array]
+Build: TypeAlias = Callable[[PyTree], AnyModel]
+Loss: TypeAlias = Callable[[AnyModel, Record], Array]
 
 
 class Objective(eqx.Module):
@@ -30,28 +32,31 @@ class Objective(eqx.Module):
     space: Space
     per_path: bool = eqx.field(static=True)
 
-    def model(self, values: HostOrDevice) -> Model:
+    def model(self, values: HostOrDevice) -> AnyModel:
         return self.model_of(self.space.tree(values))
 
-    def model_of(self, params: PyTree) -> Model:
+    def model_of(self, params: PyTree) -> AnyModel:
         model = self.build(params)
-        if not isinstance(model, Model):
+        if not isinstance(model, AnyModel):
             raise ValueError(
-                "build must return a ContinuousModel or a DiscreteModel, but returned a "
-                f"{type(model).__name__}."
+                "build must return a ContinuousModel or a DiscreteModel, or else a "
+                f"GeneralisedModel or a NonlinearModel, but returned a {type(model).__name__}."
             )
         return model
 
-    def model_of_each(self, values: Float[HostOrDevice, "*paths size"]) -> Model:
+    def model_of_each(self, values: Float[HostOrDevice, "*paths size"]) -> AnyModel:
         """The model of a search's end: with `per_path`, a batch with one for each path."""
         if not self.per_path:
             return self.model_of(jax.tree.map(checks.to_jax, self.space.tree(values)))
         model_of = self._with_open_closures
         for _ in values.shape[:-1]:
             model_of = eqx.filter_vmap(model_of)
-        return as_fitted_per_path(model_of(jnp.asarray(values)))
+        model = model_of(jnp.asarray(values))
+        if isinstance(model, GeneralisedModel):
+            return eqx.tree_at(lambda whole: whole.linear, model, replace_fn=as_fitted_per_path)
+        return as_fitted_per_path(model)
 
-    def _with_open_closures(self, values: Float[Array, " size"]) -> Model:
+    def _with_open_closures(self, values: Float[Array, " size"]) -> AnyModel:
         """The model, with what its functions close over as leaves, so that `vmap` can return it."""
 
         def is_function(part: object) -> bool:

@@ -11,7 +11,7 @@ from jaxfuse._base import checks
 from jaxfuse._base.linalg import over_paths
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.filters import forward_filter
-from jaxfuse._model.model import Model
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._record.record import Record
 
 COARSEST = 5e-3  # With a larger grain, rounding moves standard errors by about 1%.
@@ -64,7 +64,7 @@ def rounded_away(record: Record, dtype: DTypeLike) -> HostOrDevice:
 
 
 def short_of_exact(
-    model_at: Callable[[np.ndarray], Model],
+    model_at: Callable[[np.ndarray], AnyModel],
     record: Record,
     start: np.ndarray,
     end: np.ndarray,
@@ -77,7 +77,7 @@ def short_of_exact(
     smoother refuses. So the parameters that fell are raised until it is safe.
     """
     fallen, eps = bounded & (end < start - FALL), float(np.finfo(end.dtype).eps)
-    if not fallen.any():
+    if not fallen.any() or getattr(model_at(end), "family", None):
         return None
     level = np.fmax.reduce(np.abs(record.values).reshape(-1, record.values.shape[-1]), initial=0)
     level = np.where(level > 0, level, 1)

@@ -20,7 +20,7 @@ from jaxfuse._fit.neighbourhood import Neighbourhood, from_covariance
 from jaxfuse._fit.objective import Build
 from jaxfuse._fit.search.state import Status
 from jaxfuse._fit.solve import MAX_CURVATURE
-from jaxfuse._model.model import Model
+from jaxfuse._model.approximate import AnyModel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -89,7 +89,7 @@ class Fit(Fitted):
 
     params: PyTree
     stderr: PyTree
-    model: Model
+    model: AnyModel
     log_likelihood: Float[Array, "..."]
     loss: Float[Array, "..."]
     converged: Bool[Array, "..."]

@@ -67,7 +67,10 @@ class GeneralisedModel(ApproximateModel):
         noise = linear.noise.get("R", linear.noise.get("D"))
         if isinstance(noise, jax.Array) and checks.on_host(noise):
             noisy = np.moveaxis(np.asarray(noise) != 0, -2, 0).reshape(self.channels, -1).any(1)
-            problem = "has a family, which is all its noise. Set its row of R, or of D, to zero."
+            problem = (
+                "has a family, which is all its noise. Set its row of R, or of D, to zero, and "
+                "leave Noise() out of a ready-made model."
+            )
             has_family = np.array([not isinstance(one, Gaussian) for one in self.family])
             checks.refuse("channel", noisy & has_family, problem)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -146,6 +146,8 @@ def stirling_rest(x: Entries) -> Entries:
 
 def positive(name: str, value: Numbers, or_zero: bool = False) -> Array:
     """Check a family's argument. NaN may stand where there is no reading."""
+    if isinstance(value, eqx.Module):  # `Positive` or `Between`, for a fit to move.
+        return cast(Array, value)
     array = checks.numbers(name, value)
     if isinstance(array, np.ndarray):
         bad = (array < 0 if or_zero else array <= 0) | np.isinf(array)
@@ -169,7 +171,15 @@ def check_families(family: Family | Sequence[Family], channels: int | None) -> t
         )
 
     def as_array(leaf: object) -> object:
+        if is_open(leaf):
+            raise ValueError(
+                "family has an argument that is still to be fitted. Put it in the init of fit, or "
+                "give the family to a ready-made model's fit."
+            )
         is_number = isinstance(leaf, float | np.ndarray | np.generic)
         return checks.to_jax(np.asarray(leaf)) if is_number else leaf
 
-    return jax.tree.map(as_array, families)
+    def is_open(part: object) -> bool:
+        return hasattr(part, "constrain")
+
+    return jax.tree.map(as_array, families, is_leaf=is_open)

@@ -4,7 +4,7 @@ import copy
 import itertools
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias, TypedDict, Unpack
+from typing import TypeAlias, TypedDict, Unpack, overload
 
 import equinox as eqx
 import jax
@@ -23,10 +23,12 @@ from jaxfuse._fit.parameters import is_constrained
 from jaxfuse._fit.result import Fit, context_of
 from jaxfuse._fit.search.backend import stacked
 from jaxfuse._fit.search.follow import Optimiser
+from jaxfuse._model.generalised import Approximation, GeneralisedModel
 from jaxfuse._model.model import ContinuousModel, DiscreteModel, Model
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.record import Record, require_record
 from jaxfuse.models._blocks import FullSummand, in_full, is_stationary, summed
+from jaxfuse.models._family import FAMILY, Families, WithFamily, as_signal, open_arguments
 from jaxfuse.models._part import Part
 from jaxfuse.models._sampling import STEP, RowStep, noted_step
 from jaxfuse.models._scales import scales_of
@@ -84,19 +86,34 @@ class Structure(eqx.Module):
             )
         return Sum(self.parts + other.parts)
 
-    def __call__(self, params: Params | None = None, record: Record | None = None) -> Model:
+    @overload
+    def __call__(self, params: Params | None = None, record: Record | None = None) -> Model: ...
+    @overload
+    def __call__(
+        self, params: Params | None = None, record: Record | None = None, *, family: Families
+    ) -> GeneralisedModel: ...
+    def __call__(
+        self,
+        params: Params | None = None,
+        record: Record | None = None,
+        *,
+        family: Families | None = None,
+    ) -> Model | GeneralisedModel:
         """Build the model.
 
         Args:
             params: `{part: {parameter: value}}`, for each parameter that was not given a value.
             record: the record that the model is to suit. The `params` of `start` and `fit` do not
                 need it, since they note how far apart its rows are.
+            family: as for `fit`. The result is then a `GeneralisedModel`.
 
         Returns:
             A `ContinuousModel`, or a `DiscreteModel` if a part or the record is in discrete time.
             The other parts are then sampled at its rows, by default one unit of time apart.
         """
         params = {} if params is None else params
+        if family is not None:
+            return WithFamily(lambda own: self(own, record), family, "ep")(params)
         parts = self._matrices(params)
         for part, own in zip(self.parts, parts, strict=True):
             known = not any(own.diffuse) and checks.on_host(own.A) and np.isfinite(own.A).all()
@@ -121,7 +138,8 @@ class Structure(eqx.Module):
     def _matrices(self, params: Params) -> list[FullSummand]:
         names = [part.name for part in self.parts]
         if not isinstance(params, dict) or any(
-            key not in names and not isinstance(own, RowStep) for key, own in params.items()
+            key not in (*names, FAMILY) and not isinstance(own, RowStep)
+            for key, own in params.items()
         ):
             raise ValueError(f"params must be a dict with keys among {names}, but is {params!r}.")
         values = [
@@ -180,11 +198,21 @@ class Structure(eqx.Module):
                 "inputs would be ignored. Add Regression() to the model, or drop them."
             )
 
-    def fit(self, record: Record, **options: Unpack[FitOptions]) -> Fit:
+    def fit(
+        self,
+        record: Record,
+        *,
+        family: Families | None = None,
+        approximation: Approximation = "ep",
+        **options: Unpack[FitOptions],
+    ) -> Fit:
         """Fit the model, from a start that is read from the record.
 
         Args:
             record: a concrete `Record`, of one path or many.
+            family: one of `jaxfuse.families`, or one for each channel, in place of `Noise()`. An
+                argument given as `Positive` or `Between` is fitted, under `params["family"]`.
+            approximation: with a family, as for `GeneralisedModel`.
             **options: the keywords of `jaxfuse.fit`.
 
         Returns:
@@ -192,7 +220,17 @@ class Structure(eqx.Module):
             has one peak for each of its two random walks. So unless `starts` is given, the search
             also starts once with each of them nearly off.
         """
-        init = self.start(record)
+        if family is None:
+            build, init = self, self.start(record)
+        else:
+            require_record(record)
+            build = WithFamily(self, family, approximation)
+            init = self.start(as_signal(record, family)) | open_arguments(family)
+            build(
+                jax.tree.map(
+                    lambda x: x.value if is_constrained(x) else x, init, is_leaf=is_constrained
+                )
+            )
         if options.get("starts") is None:
             options["starts"] = [
                 init | {part.name: init[part.name] | {key: init[part.name][key].value * NEARLY_OFF}}
@@ -202,7 +240,7 @@ class Structure(eqx.Module):
             ]
         elif isinstance(starts := options.get("starts"), list | tuple):
             options["starts"] = [noted_step(self.parts, record) | dict(own) for own in starts]
-        result = fit(self, init, record, **options)
+        result = fit(build, init, record, **options)
         if columns := record.labels and record.labels.inputs:
             for part in filter(lambda part: part.takes_inputs, self.parts):
                 own = [name for name in result.names if name.startswith(f"{part.name}.")]

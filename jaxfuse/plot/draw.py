@@ -2,8 +2,6 @@
 
 import datetime
 from collections.abc import Hashable
-from numbers import Real
-from statistics import NormalDist
 
 import numpy as np
 from matplotlib import dates
@@ -13,6 +11,7 @@ from matplotlib.typing import ColorType
 
 from jaxfuse._base import checks
 from jaxfuse._base.types import Numbers, TimesOrDates
+from jaxfuse._estimate.imputed import reach_of
 from jaxfuse._record.gaps import as_positions, runs_of_steps
 
 
@@ -21,6 +20,7 @@ def band(
     mean: Numbers,
     std: Numbers | None = None,
     *,
+    edges: tuple[Numbers, Numbers] | None = None,
     readings: tuple[TimesOrDates, Numbers] | None = None,
     gaps: tuple[TimesOrDates, TimesOrDates] | None = None,
     ax: Axes | None = None,
@@ -37,6 +37,7 @@ def band(
         mean: `(N,)`, the line.
         std: `(N,)`, or None for no band. Where it is infinite, the panel is hatched and the line
             is left out.
+        edges: a pair `(low, high)`, for a band that is not symmetric. It takes the place of `std`.
         readings: a pair `(x, values)`, drawn as dots. NaN is skipped.
         gaps: a pair `(starts, ends)` to shade, such as `find_gaps` returns.
         ax: the axes to draw on. None makes a pyplot figure.
@@ -55,8 +56,7 @@ def band(
         >>> ax.get_legend_handles_labels()[1]
         ['estimate', '95% band']
     """
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ValueError(f"level must be a probability such as 0.95, but is {level!r}.")
+    reach = reach_of(level)
     if ax is not None and not isinstance(ax, Axes):
         raise ValueError(f"ax must be one matplotlib Axes, but is a {type(ax).__name__}.")
     places, zone = as_positions("x", x)
@@ -64,17 +64,23 @@ def band(
         raise ValueError("x is empty. Give at least one point.")
     order = np.argsort(places, kind="stable")
     places, centre = places[order], _value_at_each("mean", mean, places)[order]
-    spread = None if std is None else _value_at_each("std", std, places)[order]
-    if spread is not None:
-        centre = np.where(np.isinf(spread), np.nan, centre)
+    bounds = None
+    if edges is not None:
+        _require_pair("edges", edges)
+        bounds = np.stack([_value_at_each("edges", edge, places)[order] for edge in edges])
+    elif std is not None:
+        spread = _value_at_each("std", std, places)[order]
+        bounds = np.where(np.isinf(spread), 0, centre) + np.outer([-reach, reach], spread)
+    if bounds is not None:
+        centre = np.where(np.isinf(bounds).any(0), np.nan, centre)
     ax = new_axes(1)[0] if ax is None else ax
     _set_up(ax, places, zone, name)
     marker = "_" if len(places) == 1 else None
     (line,) = ax.plot(
         places, centre, color=color, lw=1.2, marker=marker, label=_escaped(label), zorder=3
     )
-    if spread is not None:
-        _draw_band(ax, places, centre, spread, float(level), line.get_color())
+    if bounds is not None:
+        _draw_band(ax, places, bounds, float(level), line.get_color())
     if readings is not None:
         _require_pair("readings", readings)
         _draw_readings(ax, *readings)
@@ -139,13 +145,10 @@ def _set_up(ax: Axes, x: np.ndarray, zone: datetime.tzinfo | None, name: Hashabl
         ax.set_ylabel(str(name), parse_math=False, usetex=False)
 
 
-def _draw_band(
-    ax: Axes, x: np.ndarray, mean: np.ndarray, std: np.ndarray, level: float, color: ColorType
-) -> None:
-    unknown = np.isinf(std)
-    half = NormalDist().inv_cdf((1 + level) / 2) * np.where(unknown, np.nan, std)
+def _draw_band(ax: Axes, x: np.ndarray, edges: np.ndarray, level: float, color: ColorType) -> None:
+    unknown = np.isinf(edges).any(0)
     style = {"facecolor": color, "alpha": 0.28, "linewidth": 0, "zorder": 2}
-    ax.fill_between(x, mean - half, mean + half, label=f"{100 * level:g}% band", **style)
+    ax.fill_between(x, *np.where(unknown, np.nan, edges), label=f"{100 * level:g}% band", **style)
     starts, ends = runs_of_steps(unknown[:-1] | unknown[1:], joined=unknown)
     hatched = {"facecolor": "none", "edgecolor": color, "hatch": "///", "alpha": 0.5}
     _shade(ax, x[starts], x[ends], "unbounded", linewidth=0, **hatched)

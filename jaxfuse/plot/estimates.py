@@ -9,11 +9,14 @@ from matplotlib.typing import ColorType
 
 from jaxfuse._base import checks
 from jaxfuse._base.types import HostOrDevice, PathIndex
-from jaxfuse._estimate.imputed import Imputed
+from jaxfuse._estimate.imputed import ApproximateImputed, Imputed
 from jaxfuse._estimate.result import Estimate, column_names
-from jaxfuse._record.gaps import find_gaps
+from jaxfuse._record.gaps import as_positions, find_gaps
 from jaxfuse._record.record import Record, require_record
+from jaxfuse._record.rises import exact_values, spans_of
 from jaxfuse.plot.draw import band, draw_legend, new_axes
+
+DISCOUNTED = 0.15  # A reading of less weight is ringed.
 
 
 class _PathReadings(NamedTuple):
@@ -51,7 +54,7 @@ def estimate(
     Args:
         result: what `smooth`, `impute`, `fuse` or a filter returns.
         record: adds its readings, and shades its gaps. Under a state, that is where no channel
-            has a reading.
+            has a reading. Readings that a robust model discounted are ringed.
         ax: one Axes for each panel. None makes a pyplot figure.
         path: which path to draw, where there are several: a number, or a tuple of them.
         columns: which states or channels to draw, by number or by name. None draws all.
@@ -82,7 +85,12 @@ def estimate(
     data = None if record is None else _readings_of(record, result, path)
     place = (lambda times: times) if result.labels is None else result.labels.positions
     x = place(_of_path(result.times, result.mean.shape[:-1], path))
-    axes = axes_for(ax, len(chosen))
+    axes, edges = axes_for(ax, len(chosen)), None
+    if isinstance(result, ApproximateImputed):
+        if not rate:
+            edges = np.asarray(result.band(level))[(slice(None), *path)]
+        readings = readings and not (rate and result.groups)  # The signal is on another scale.
+    weights = getattr(result, "weights", None)
     for panel, j in zip(axes, chosen, strict=True):
         dots = gaps = None
         if data is not None:
@@ -94,7 +102,13 @@ def estimate(
         name = f"{names[j]}, rate" if rate else names[j]
         style = {"level": level, "name": name, "label": label, "color": color, "legend": False}
         spread = None if std is None else std[:, j]
-        band(x, mean[:, j], spread, readings=dots, gaps=gaps, ax=panel, **style)
+        own = None if edges is None else tuple(edges[..., j])
+        band(x, mean[:, j], spread, edges=own, readings=dots, gaps=gaps, ax=panel, **style)
+        if dots is not None and weights is not None:
+            light = np.flatnonzero(np.asarray(weights)[path][:, j] < DISCOUNTED)
+            if light.size:
+                ring = {"color": "tab:red", "markerfacecolor": "none", "label": "discounted"}
+                panel.plot(as_positions("x", dots[0]).values[light], dots[1][light], "o", **ring)
     draw_legend(axes[0], axes)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
@@ -109,7 +123,7 @@ def _curves(result: object, path: PathIndex | None, rate: bool) -> _Curves:
         raise ValueError("rate=True needs the result of impute: a state has no rate.")
     path = checks.one_path(path, result.ok.shape)
     if not result.ok[path]:
-        raise ValueError("result has ok == False, so it holds only NaN. Its .message says why.")
+        raise ValueError("result has ok == False, so it holds no answer. Its .message says why.")
     if isinstance(result, Imputed):
         mean, std = (result.rate, result.rate_std) if rate else (result.mean, result.std)
     else:
@@ -172,9 +186,7 @@ def _readings_of(
     path = path[: len(shape) - 2]
     times = np.arange(shape[-2]) if record.times is None else record.times
     times = _of_path(times, shape[:-1], path)
-    values = _of_path(record.values, shape, path).astype(float)
-    if record.low is not None:
-        values = values + _of_path(record.low, shape, path)
+    values = exact_values(record)[path]
     reset = _of_path(False if record.reset is None else record.reset, shape, path)
     return _PathReadings(times, values, reset, record.kind or ("sample",) * shape[-1])
 
@@ -189,10 +201,6 @@ def _dots(data: _PathReadings, channel: int, as_rate: bool) -> tuple[np.ndarray,
     values, kind = data.values[:, channel], data.kinds[channel]
     if kind == "sample" or not as_rate:
         return data.times, values
-    rows = np.flatnonzero(~np.isnan(values)) if kind == "total" else np.arange(len(values))
-    rises = np.diff(values[rows]) if kind == "total" else values[1:]
-    if kind == "total":
-        rises[np.diff(np.cumsum(data.reset[:, channel])[rows]) > 0] = np.nan
-    steps = np.diff(data.times[rows])
-    middles = data.times[rows[:-1]] + steps / 2
-    return middles, rises / np.where(steps > 0, steps, np.nan)
+    first, last, rises = spans_of(values, kind, data.reset[:, channel])
+    steps = data.times[last] - data.times[first]
+    return data.times[first] + steps / 2, rises / np.where(steps > 0, steps, np.nan)

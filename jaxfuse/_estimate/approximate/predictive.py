@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxfuse._base.linalg import over_paths
 from jaxfuse._engine.scan.kalman.update import Belief
@@ -35,28 +35,35 @@ def reading_moments(groups: Sequence[Group[Family]], signal: Signal) -> Signal:
     return by_group(lambda family, *both: family._reading_moments(*both), groups, signal, *signal)
 
 
-def reading_quantiles(
-    groups: Sequence[Group[Family]], signal: Signal, probabilities: Float[Array, " levels"]
-) -> Float[Array, "levels *paths rows m"]:
-    """From 1,000 to 50,000 draws of each reading, the fewer the more readings there are."""
+def with_families(
+    groups: Sequence[Group[Family]], signal: Signal, level: float, normal: tuple[Table, ...]
+) -> tuple[Table, ...]:
+    """A forecast's mean, standard deviation and band: the `normal` ones, but for the families.
+
+    Their band comes from 1,000 to 50,000 draws of each reading, the fewer the more there are.
+    """
     count = int(np.clip(2e6 // signal[0].size, 1000, 50_000))
-    normal = ndtri((jnp.arange(count, dtype=signal[0].dtype) + 0.5) / count)
+    scores = ndtri((jnp.arange(count, dtype=signal[0].dtype) + 0.5) / count)
 
     def draw(z: Array, key: Array) -> Table:
         return draw_readings(groups, key, signal[0] + z * jnp.sqrt(signal[1]))
 
-    draws = jax.vmap(draw)(normal, jax.random.split(jax.random.key(0), count))
-    return jnp.quantile(draws, probabilities.astype(draws.dtype), 0, method="nearest")
+    draws = jnp.sort(jax.vmap(draw)(scores, jax.random.split(jax.random.key(0), count)), 0)
+    (mean, variance), tail = reading_moments(groups, signal), int(count * (1 - level) / 2)
+    own = (mean, jnp.sqrt(variance), draws[tail], draws[-1 - tail])
+    return by_group(lambda _, *x: x, groups, normal, *own)
 
 
 def quantile_residuals(
-    groups: Sequence[Group[Family]], signal: Signal, values: Table, innovations: Table
+    families: tuple[Family, ...], signal: Signal, values: Table, innovations: Table, batch: int
 ) -> Table:
     """Each reading's rank among draws from its prediction, as a normal score.
 
     Ties are broken at random, so under the model the scores are standard normal for any family.
     Channels without one keep their `innovations`. The draws are always the same.
     """
+    values = values.astype(innovations.dtype)
+    groups = groups_of(jnp, families, values.shape, values.dtype, batch)
     known = jnp.isfinite(signal[0] + signal[1] + values)
     mean, variance = (jnp.where(known, x, 0) for x in lax.stop_gradient(signal))
 

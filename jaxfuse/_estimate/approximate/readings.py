@@ -91,6 +91,13 @@ def by_group(
     return otherwise
 
 
+def at_rows(
+    groups: tuple[Group[Family], ...], pick: Callable[[Array], Array]
+) -> tuple[Group[Family], ...]:
+    """The groups with `pick` of each argument."""
+    return jax.tree.map(lambda x: pick(x) if eqx.is_array(x) else x, groups)
+
+
 def has_family(groups: Sequence[Group], m: int) -> Bool[np.ndarray, " m"]:
     return np.isin(np.arange(m), [j for group in groups for j in group.channels])
 
