@@ -1,5 +1,6 @@
 """A state-space model from a record alone."""
 
+import dataclasses
 import warnings
 from typing import get_args
 
@@ -16,6 +17,7 @@ from jaxfuse._identify.refusals import (
     require_informative,
     require_timing,
 )
+from jaxfuse._identify.response import input_notes
 from jaxfuse._identify.scaled import Runs, in_own_units, own_units_of, reading_units
 from jaxfuse._identify.scoring import Maximum, polish
 from jaxfuse._identify.simulation import fit_simulation
@@ -49,7 +51,8 @@ def identify(
             With `kind` it gets a `ContinuousModel`, and without it a `DiscreteModel`.
         order: the number of states. None chooses it by the Bayesian information criterion.
         focus: `"prediction"` maximises the likelihood. `"simulation"` minimises the error of the
-            outputs simulated from the inputs alone, and then fits the noise by its likelihood.
+            outputs simulated from the inputs alone, less any plain drift, and then fits the
+            noise by its likelihood.
         max_order: the highest order to try when `order` is None.
         stable: False allows poles on and beyond the edge of stability.
         feedthrough: whether the inputs may act on the outputs at once, through Du. None decides
@@ -119,7 +122,10 @@ def identify(
     )
     if order is not None and focus == "prediction" and evidence.best < order:
         warnings.warn(found.notes[0], stacklevel=2)
-    return found
+    if record.inputs is None:
+        return found
+    of_inputs = input_notes(found.frequency_response(), runs, plant.order, own.time)
+    return dataclasses.replace(found, notes=(*found.notes, *of_inputs))
 
 
 def _search(

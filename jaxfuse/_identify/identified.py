@@ -12,7 +12,8 @@ from jaxfuse._fit.result import Table
 from jaxfuse._identify.plant import Plant
 from jaxfuse._identify.refusals import channel_names
 from jaxfuse._identify.response import FrequencyResponse, modelled_levels, respond
-from jaxfuse._identify.scaled import OwnUnits, Runs
+from jaxfuse._identify.scaled import OwnUnits, Runs, in_own_units
+from jaxfuse._identify.scoring import Deviations
 from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record
 
@@ -82,7 +83,7 @@ class Identified:
     notes: tuple[str, ...]
     record: Record
     stored_plant: Plant
-    stored_deviations: np.ndarray  # As in `Maximum`.
+    stored_deviations: Deviations
     stored_units: OwnUnits
 
     def __repr__(self) -> str:
@@ -126,7 +127,8 @@ class Identified:
                 default they run from one cycle in the record to half a cycle in a typical step.
 
         Returns:
-            A `FrequencyResponse`, with standard errors.
+            A `FrequencyResponse`. Its standard errors take the order as known, but widen wherever
+            the inputs excite the plant too little to check that.
         """
         if frequencies is None:
             rows = self.record.values.shape[-2]
@@ -135,7 +137,8 @@ class Identified:
         checks.require_finite("frequencies", at)
         if at.ndim != 1:
             raise ValueError(f"frequencies has shape {at.shape}. Give a 1-D array.")
-        return respond(self.stored_plant, self.stored_deviations, self.stored_units, at)
+        runs = in_own_units(Runs.of(self.record), self.stored_units)
+        return respond(self.stored_plant, self.stored_deviations, self.stored_units, at, runs)
 
     def summary(self) -> str:
         """The model, the evidence for its order, its poles and its fit, as text."""

@@ -29,14 +29,10 @@ def parameter_count(runs: Runs, order: int, feedthrough: bool = True) -> int:
     return order * (2 * m + k) + m * (k * feedthrough + 1) + m * (m + 1) // 2
 
 
-def reading_count(runs: Runs) -> int:
-    return int(np.isfinite(runs.rises().value).sum())
-
-
 def highest_order(runs: Runs) -> int:
     """The highest order for which there are enough readings."""
     fixed = parameter_count(runs, 0)
-    return (reading_count(runs) // READINGS_EACH - fixed) // (parameter_count(runs, 1) - fixed)
+    return (int(runs.counts().sum()) // READINGS_EACH - fixed) // (parameter_count(runs, 1) - fixed)
 
 
 def require_timing(record: Record) -> None:
@@ -79,7 +75,7 @@ def require_informative(runs: Runs, order: int | None, names: Sequence[str]) -> 
 
 
 def _require_enough(runs: Runs, order: int | None) -> None:
-    highest, count = highest_order(runs), reading_count(runs)
+    highest, count = highest_order(runs), int(runs.counts().sum())
     if highest < 1:
         raise ValueError(
             f"record has too few rows: its {count} readings cannot support even one state, which "

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Hold, Kind
@@ -70,6 +71,15 @@ class Runs(NamedTuple):
     def duration(self) -> float:
         """Of all the runs together."""
         return float(np.ptp(self.times, axis=1).sum())
+
+    @property
+    def error_variance(self) -> float:
+        """The mean square of the readings' own errors."""
+        return 0.0 if self.error is None else float(np.mean(self.error**2))
+
+    def counts(self) -> Int[np.ndarray, " m"]:
+        """The readings of each channel, less those that only set a total's baseline."""
+        return np.isfinite(self.rises().value).sum((0, 1))
 
     def is_kind(self, *words: str) -> np.ndarray:
         return np.isin(self.kind or ("sample",) * self.values.shape[-1], words)

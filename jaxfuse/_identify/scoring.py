@@ -17,6 +17,8 @@ from jaxfuse._identify.surface import Candidate, Surface
 
 Mask: TypeAlias = Bool[np.ndarray, "equations columns"]  # Of the entries of a plant's matrix.
 Directions: TypeAlias = Float[np.ndarray, "axes entries"]  # Changes of that matrix, flattened.
+# Changes of it whose outer products sum to the covariance of its estimate.
+Deviations: TypeAlias = Float[np.ndarray, "axes equations columns"]
 
 # Added to the curvature. In the record's own units, no entry should move by much more than one.
 DAMPING = 1.0
@@ -33,8 +35,7 @@ POLISH_STEPS = 200  # After each.
 class Maximum(NamedTuple):
     point: Candidate
     converged: bool
-    # Changes of the plant's matrix whose outer products sum to the inverse of the curvature.
-    deviations: Float[np.ndarray, "axes equations columns"]
+    deviations: Deviations
 
 
 def _directions(surface: Surface, point: Candidate, free: Mask) -> Directions:

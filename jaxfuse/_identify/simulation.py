@@ -3,14 +3,18 @@
 With no noise on the state and white noise of a fixed size on the readings, the log-likelihood is
 the sum of the squared errors of simulation, with each run's first state integrated out. So the same
 passes serve, and gaps, uneven times and totals need no care of their own.
+
+Least squares lets a slow disturbance bend the slow poles and the gains. So where much of the error
+is a drift, each output gets a slowly wandering offset, which is integrated out too.
 """
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._identify.plant import Plant
-from jaxfuse._identify.scoring import Maximum, climb, polish
+from jaxfuse._identify.scoring import Deviations, Mask, Maximum, climb, polish
 from jaxfuse._identify.slopes import ModelForm
 from jaxfuse._identify.surface import Candidate, Surface
 
@@ -18,15 +22,17 @@ LEAST_ERROR = 0.02  # The white noise is no smaller.
 FINALISTS = 4  # The starts that are climbed.
 SETTLINGS = 5  # A mode is slow if the record is shorter than this many of its time constants.
 HANDICAP = 2  # What the squared error of a plant with a slow mode is multiplied by.
+DRIFT = 0.1  # The variance of a drift, over that of the white noise.
+DRIFTING = 0.25  # The share of the squared error that drifts must take, to be kept.
 FIRST_GAIN = 0.1  # Of the noise's model at its start. At zero, its slope would vanish.
 REPLICAS = 64  # The records drawn to measure the uncertainty. A band's width is then good to 9%.
 
 
-def without_state_noise(plant: Plant, errors: np.ndarray) -> Plant:
+def without_state_noise(plant: Plant, errors: Float[np.ndarray, " m"]) -> Plant:
     return plant.with_noises(np.zeros((plant.order, len(errors))), np.diag(errors))
 
 
-def _simulation_errors(surface: Surface, point: Candidate) -> np.ndarray:
+def _simulation_errors(surface: Surface, point: Candidate) -> Float[np.ndarray, " m"]:
     """Each channel's RMS error of simulation, read off the slope in the size of its noise."""
     n, known = point.plant.order, point.plant.known
     D, slope = point.plant.matrix[n:, known:], point.slope[n:, known:]
@@ -56,17 +62,33 @@ def fit_simulation(surface: Surface, plants: list[Plant]) -> Maximum:
     size = np.sqrt(np.mean(_simulation_errors(surface, starts[0]) ** 2)) * ones
     starts = [surface.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
     tops = [climb(surface, start, free) for start in starts if np.isfinite(start.value)]
-    gains = polish(surface, min(tops, key=lambda top: _handicapped(surface, top)), free)
+    judge, best = _best_optimum(surface, tops, free)
+    gains = polish(judge, best, free)
 
-    plant, D = gains.point.plant, np.diag(_simulation_errors(surface, gains.point))
+    plant = gains.point.plant
+    D = np.diag(_simulation_errors(surface, surface.at(plant)))
     B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
     start, free = surface.at(plant.with_noises(B, D)), plant.free_noises()
     noises = polish(surface, climb(surface, start, free), free)
-    deviations = _sandwich(surface, gains, noises.point.plant)
+    deviations = _sandwich(judge, gains, noises.point.plant)
     return Maximum(noises.point, gains.converged and noises.converged, deviations)
 
 
-def _sandwich(surface: Surface, gains: Maximum, noisy: Plant) -> np.ndarray:
+def _best_optimum(surface: Surface, tops: list[Candidate], free: Mask) -> tuple[Surface, Candidate]:
+    """The surface that is to judge the plant, with drifts or without, and the best point on it."""
+    best = min(tops, key=lambda top: _handicapped(surface, top))
+    squares = _simulation_errors(surface, best) ** 2
+    drifting = surface.with_drift(np.full_like(squares, DRIFT * squares.mean()))
+    left = _simulation_errors(drifting, drifting.at(best.plant)) ** 2
+    if surface.counts @ left > (1 - DRIFTING) * surface.counts @ squares:
+        return surface, best
+    rivals = (1 + DRIFTING) * _handicapped(surface, best)[0]
+    tops = [top for top in tops if _handicapped(surface, top)[0] <= rivals]
+    tops = [climb(drifting, drifting.at(top.plant), free) for top in tops]
+    return drifting, min(tops, key=lambda top: _handicapped(drifting, top))
+
+
+def _sandwich(surface: Surface, gains: Maximum, noisy: Plant) -> Deviations:
     """Errors of simulation are not white, so the curvature alone would understate the uncertainty.
 
     Records are drawn from the whole model, with the real gaps. The Newton step that each asks for

@@ -1,5 +1,6 @@
 """The log-likelihood of a plant: exactly, with its gradient, and roughly, with its curvature."""
 
+import copy
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ LEAST_DECAY = 1e-9  # A stable plant's slowest mode loses at least this share in
 class Candidate(NamedTuple):
     plant: Plant
     value: float  # The log-likelihood, or minus infinity where it could not be had.
-    slope: np.ndarray  # In `plant.matrix`.
+    slope: Float[np.ndarray, "equations columns"]  # In `plant.matrix`.
 
 
 class Surface:
@@ -30,17 +31,23 @@ class Surface:
     """
 
     def __init__(self, runs: Runs, room: int) -> None:
-        self.runs, self.room = runs, room
+        self.runs, self.room, self.drift = runs, room, np.zeros(0)
         self.on_scan = not uses_kernel(None)
         self.late = self.on_scan and not runs.continuous  # See `_slopes_one_row_late`.
         self.record = self.prepared(runs.values)
-        self.counts = np.isfinite(runs.rises().value).sum((0, 1))
+        self.counts = runs.counts()
         self.frequencies, self.shares, self.input_spectrum = _bands(runs)
         self.slopes = on_the_host(_slopes_one_row_late if self.late else likelihood_slopes)
         correlated = not runs.is_kind("sample").all() if runs.continuous else not self.late
         self.form = ModelForm(runs.continuous, correlated)
 
-    def prepared(self, values: np.ndarray) -> Record:
+    def with_drift(self, variances: Float[np.ndarray, " m"]) -> "Surface":
+        """The same, but each output also drifts, with a time constant of half a run."""
+        other = copy.copy(self)
+        other.drift = variances
+        return other
+
+    def prepared(self, values: Float[np.ndarray, "paths rows m"]) -> Record:
         """The record with these readings, as `at` takes it."""
         runs = self.runs._replace(values=values)
         if self.late:
@@ -58,7 +65,8 @@ class Surface:
             return nowhere
         if plant.order > self.room:
             self.room = plant.order + 3
-        matrices, slopes_at = plant.matrices(), self._padded_slopes if self.on_scan else self.slopes
+        matrices = plant.matrices()
+        slopes_at = self._padded_slopes if self.on_scan or self.drift.size else self.slopes
         value, slopes = slopes_at(self.form, matrices, self.record if record is None else record)
         if not np.isfinite(value) or not all(np.isfinite(slope).all() for slope in slopes):
             return nowhere
@@ -67,19 +75,27 @@ class Surface:
     def _padded_slopes(
         self, form: ModelForm, matrices: Matrices, record: Record
     ) -> tuple[Float[Block, ""], Matrices]:
-        n = len(matrices.mean)
-        idle = self.room - n
-        rows, columns = (np.r_[:n, self.room : size + idle] for size in matrices.gains.shape)
+        """The slopes in `matrices`, within a model that also has the drifts and the idle states."""
+        n, drifts = len(matrices.mean), len(self.drift)
+        size = (self.room if self.on_scan else n) + drifts
+        rows, columns = (np.r_[:n, size : length + size - n] for length in matrices.gains.shape)
         places = (np.ix_(rows, columns), np.ix_(rows, rows), slice(n), (slice(n), slice(n)))
-        gains = np.zeros((len(rows) + idle, len(columns) + idle))
-        gains[: self.room, : self.room] = -np.eye(self.room) * form.continuous
-        padded = Matrices(gains, np.eye(len(gains)), np.zeros(self.room), np.eye(self.room))
+        rate = 2 * len(self.runs.values) / self.runs.duration
+        pole, renewed = (
+            (-rate, 2 * rate) if form.continuous else (np.exp(-rate), -np.expm1(-2 * rate))
+        )
+        variances = np.r_[np.ones(size - drifts), self.drift]
+        gains = np.zeros((rows[-1] + 1, columns[-1] + 1))
+        gains[:size, :size] = pole * np.eye(size)
+        gains[size : size + drifts, size - drifts : size] = np.eye(drifts)
+        noise = np.pad(np.diag(renewed * variances), (0, len(gains) - size))
+        padded = Matrices(gains, noise, np.zeros(size), np.diag(variances))
         for whole, place, part in zip(padded, places, matrices, strict=True):
             np.asarray(whole)[place] = part
         value, slopes = self.slopes(form, padded, record)
         return value, Matrices(*(slope[place] for slope, place in zip(slopes, places, strict=True)))
 
-    def information(self, plant: Plant) -> np.ndarray:
+    def information(self, plant: Plant) -> Float[np.ndarray, "entries entries"]:
         """Whittle's approximation to Fisher's information on the entries of `plant.matrix`.
 
         It takes the record to be even and complete, with as many readings as it really has.
@@ -88,7 +104,7 @@ class Surface:
         left, right = plant.transfer_sides(self.frequencies)
         driven, noisy = right[..., :known], right[..., plant.first_noise - n :]
         W = plant.matrix[n:] @ noisy
-        fixed = OUTPUT_FLOOR + (0 if self.runs.error is None else np.mean(self.runs.error**2))
+        fixed = OUTPUT_FLOOR + self.runs.error_variance
         spectrum = W @ _star(W)
         rounding = np.finfo(float).eps ** 0.75 * np.abs(spectrum).max((1, 2), keepdims=True)
         whitener = np.linalg.inv(

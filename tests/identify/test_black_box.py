@@ -2,6 +2,8 @@
 
 import functools
 import pickle
+import runpy
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -189,6 +191,63 @@ def test_summary_plot_and_pickle():
     np.testing.assert_allclose(lines["simulated"].get_ydata(), found.modelled[:, 1])
     plt.close(figure)
     assert pickle.loads(pickle.dumps(found)).summary() == found.summary()
+
+
+ROW = np.arange(900)
+WHITE = np.random.default_rng(1).normal(size=(2, 900))
+
+
+def driven_by(inputs, disturbance=0.0):
+    """A record, and the plant's true response at some frequencies."""
+    u, at = np.reshape(inputs, (900, -1)), np.array([0.02, 0.1, 0.45, 0.6, 1.5])
+    tops, bottom = [[0, 0.5, 0.2], [0, -0.3, 0.6]][: u.shape[1]], [1, -1.1, 0.45]
+    y = sum(signal.lfilter(top, bottom, x) for top, x in zip(tops, u.T, strict=True)) + disturbance
+    y += 0.05 * np.random.default_rng(0).normal(size=900)
+    true = np.transpose([signal.freqz(top, bottom, at)[1] for top in tops])
+    return jf.Record(y[300:], inputs=u[300:]), at, true
+
+
+@pytest.mark.parametrize(
+    ("inputs", "note"),
+    [
+        (4 * np.sin(0.25 * ROW), "input 0 does not excite the plant at 100%"),
+        (1.0 * (ROW > 600), "too little power"),
+        (np.c_[WHITE[0], np.roll(WHITE[0], 1)], "moves together with other inputs"),
+        (np.sign(WHITE[0, :180]).repeat(5), None),
+        (np.c_[WHITE[0], WHITE[0] + 0.3 * WHITE[1]], None),
+    ],
+    ids=["sine", "step", "delayed copy", "binary", "correlated"],
+)
+def test_a_poor_input_is_named_and_the_band_still_holds_the_truth(inputs, note):
+    record, at, true = driven_by(inputs)
+    found = jf.identify(record, max_order=3)
+    response, said = found.frequency_response(at), [n for n in found.notes if "input" in n]
+    assert (
+        np.abs(np.log(np.abs(response.value[:, 0] / true))) < 3 * response.log_gain_std[:, 0]
+    ).all()
+    assert note in said[0] if note else not said and response.log_gain_std.max() < 0.05
+
+
+def test_an_input_that_is_all_but_constant_is_named():
+    found = jf.identify(driven_by(5 + 1e-6 * WHITE[0])[0], order=1)
+    assert any("input 0 has no effect" in note for note in found.notes)
+    assert found.frequency_response().log_gain_std.min() > 0.25
+
+
+def test_a_drift_does_not_bend_the_simulated_response():
+    record, at, true = driven_by(WHITE[0], 3 * np.sin(ROW / 150))
+    response = jf.identify(record, 2, "simulation").frequency_response(at)
+    np.testing.assert_allclose(response.value[:, 0], true, rtol=0.03)
+
+
+PLANTS = Path(__file__).parents[3] / "shared" / "plants"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not PLANTS.exists(), reason="needs the plants in ../shared")
+def test_the_evaporator_is_simulated_as_well_as_by_n4sid():
+    plants = runpy.run_path(str(PLANTS / "plants.py"))
+    assert plants["real"]("evaporator", 3) > plants["PLANTS"]["evaporator"][1]
 
 
 Y, U = draw()
