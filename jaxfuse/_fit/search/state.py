@@ -24,6 +24,7 @@ class Status(IntEnum):
     EMPTY = 6
     EXACT = 7
     COARSE = 8
+    UNBOUNDED = 9
 
 
 class Point(NamedTuple):
