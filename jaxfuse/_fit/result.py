@@ -40,6 +40,9 @@ STATUS_TEXTS = {
     "exactly, so the likelihood has no maximum. The noise was left a little above rounding",
     Status.COARSE: "not converged: the readings lie too far from zero for float32 to resolve their "
     "changes. Subtract a constant level from them, or use float64",
+    Status.UNBOUNDED: "not converged: the likelihood has no maximum, since a parameter that is on "
+    "a bound runs to infinity. Use the simpler model at that limit, such as Poisson for "
+    "NegativeBinomial",
 }
 SHOWN_PATHS = 5  # `summary` prints the tables of this many.
 
