@@ -9,15 +9,22 @@ Commands import pandas and matplotlib inside `run`, so that `--help` does not wa
 import argparse
 import importlib
 import os
+import re
 import sys
+import traceback
 from collections.abc import Sequence
 from importlib import metadata
 
 import jax
 
-from jaxfuse._cli.errors import describe
+from jaxfuse._base.errors import is_deliberate
 
 COMMANDS = ["smooth", "fit", "demo"]
+# How XLA, the loader, the C++ library and the system each say that memory has run out.
+_NO_MEMORY = re.compile(
+    "RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc|[Cc]annot allocate|[Uu]nable to allocate"
+    "|failed to map segment|can't start new thread"
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,10 +40,27 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        status, message = describe(error)
+        status, message = _describe(error)
         print(message, file=sys.stderr)
         return status
     return 0
+
+
+def _describe(error: Exception) -> tuple[int, str]:
+    """The exit status for an error, and what to tell the user."""
+    cause: BaseException | None = error
+    while cause is not None and not is_deliberate(error):
+        if isinstance(cause, MemoryError) or _NO_MEMORY.search(str(cause)):
+            return 1, "jaxfuse: error: out of memory. Take fewer rows or columns at once."
+        cause = cause.__cause__ or cause.__context__
+    if isinstance(error, OSError) and error.filename:
+        return 1, f"jaxfuse: error: {error.filename}: {error.strerror}."
+    if isinstance(error, OSError) or is_deliberate(error):
+        return 1, f"jaxfuse: error: {error}"
+    return 70, "".join(traceback.format_exception(error)) + (  # 70 is the usual EX_SOFTWARE.
+        "jaxfuse: internal error. This is a bug in jaxfuse, and not a fault in your file or flags. "
+        "Please report it with the lines above."
+    )
 
 
 def make_parser() -> argparse.ArgumentParser:

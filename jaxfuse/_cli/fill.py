@@ -1,128 +1,217 @@
-"""The work of `jaxfuse smooth`, apart from its flags so that they load quickly."""
+"""The work of `smooth` and `fit`, apart from their flags so that those load quickly."""
 
 import argparse
 import io
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxfuse._cli import flags, given, model_file, report
-from jaxfuse._cli.output import csv_chunks
-from jaxfuse._cli.series import Logged, learn_logged, read_logged
-from jaxfuse._fit.progress import showing
+from jaxfuse._cli import flags, report
+from jaxfuse._cli.output import as_text, csv_chunks
+from jaxfuse._learn import Filler, fill, learn
+from jaxfuse._learn.given import apply, file
 from jaxfuse._learn.model.lesson import Lesson
-from jaxfuse._learn.model.residuals import make_mesh
+from jaxfuse._learn.model.store import lesson_text
 from jaxfuse._learn.output.infer import Answer
-from jaxfuse._learn.study import work
-from jaxfuse._learn.table.arguments import shows_progress
-from jaxfuse._learn.table.intake import output_times, step_of
+from jaxfuse._learn.output.worked import Worked
+from jaxfuse._learn.table.arguments import BoundPair, limits_of
+from jaxfuse._learn.table.intake import output_times, read_table, step_of
+from jaxfuse._learn.table.screening import WORDS
 from jaxfuse._learn.table.sheet import Sheet
+from jaxfuse._read.options import Column
+from jaxfuse._read.readings import Readings, read_readings
 
 _ESTIMATES = ("", "_std", "_observed", "_rate", "_rate_std")  # A sample has the first three.
-_FILLS = ("_filled", "_low", "_high", "_suspect")
+_FILLS = ("_filled", "_low", "_high", "_suspect", "_flag")
 
 
-class Findings(NamedTuple):
-    """Each column of the file at the times of the output, and at `drawn_at` if there is a plot."""
+class Logged(NamedTuple):
+    """A file as it was read, and as the filler takes it."""
 
-    columns: Sequence[Answer]
-    suspect: np.ndarray  # Shaped like the sheet's values.
-    drawn_at: np.ndarray
-    drawn: Sequence[Answer]
+    file: Readings
+    sheet: Sheet
+    unit: str | None  # Of the rates. Numeric times count it too, and it may then be unknown.
+    bounds: dict[str, BoundPair]
+
+
+def fit_file(arguments: argparse.Namespace) -> None:
+    logged = _logged(arguments, _read(arguments))
+    filler = learn(
+        logged.file.table, outliers=arguments.outliers, **_lessons(arguments, logged.bounds)
+    )
+    report.on_filler(filler.summary())
+    flags.write(arguments.output, [lesson_text(filler._lesson).encode()])
+    report.on_writing(arguments.output)
 
 
 def fill_file(arguments: argparse.Namespace) -> None:
-    _output_names([(column.name, column.kind) for column in arguments.columns])
-    model = None if arguments.model is None else model_file.load(arguments.model)
-    if isinstance(model, model_file.ModelFile) and arguments.outliers == "drop":
-        raise ValueError("--drop-outliers needs a learned model, and this one is of version 1.")
-    logged = read_logged(arguments, model.time_unit if isinstance(model, Lesson) else None)
-    names = _output_names(list(zip(map(str, logged.sheet.names), logged.sheet.kinds, strict=True)))
-    sheet, grid, edges = output_times(logged.sheet, "--every", arguments.every)
-    report.on_file(arguments, logged)
-    if grid is not None and "increment" in sheet.kinds:
-        report.on_ends(logged.sheet, edges)
-    if isinstance(model, model_file.ModelFile):
-        found = _by_matrices(arguments, model, logged, sheet, edges)
+    names = _output_names([column for column in arguments.columns if column.kind != "input"])
+    model = None if arguments.model is None else file.load(arguments.model)
+    if isinstance(model, Lesson):  # It knows which inputs it needs.
+        given = apply.places_of(model.used_inputs, [column.name for column in arguments.columns])
+        needed = (
+            name for name, place in zip(model.used_inputs, given, strict=True) if place is None
+        )
+        arguments.columns += [Column(str(name), "input") for name in needed]
+    found = _read(arguments)
+    if arguments.by is None:
+        logged = _logged(arguments, found, model.time_unit if isinstance(model, Lesson) else None)
+        times, columns, image = _fill_one(arguments, logged, model, names)
     else:
-        lesson = model or learn_logged(arguments, logged)
-        found = _by_lesson(arguments, lesson, logged._replace(sheet=sheet), edges)
-
-    step = arguments.every and step_of(sheet, "--every", arguments.every)
-    rows = sheet.rows[logged.file.rows] if grid is None else slice(None)
-    first, later, per = {}, {}, sheet.length(logged.unit)
-    for place, (answer, (estimates, fills)) in enumerate(zip(found.columns, names, strict=True)):
-        observed = _observed(logged.sheet, place, edges, step).astype(int)
-        parts = (answer.mean, answer.std, observed, per * answer.rate, per * answer.rate_std)
-        first |= dict(zip(estimates, parts, strict=False))
-        since = np.searchsorted(sheet.offsets[found.suspect[:, place]], edges, "right")
-        suspect = np.diff(np.append(0, since[1:])) > 0
-        later |= dict(zip(fills, (*answer[:3], suspect.astype(int)), strict=True))
-    image = arguments.plot and _picture(arguments, logged._replace(sheet=sheet), found)
-    table = {name: column[rows] for name, column in (first | later).items()}
-    times = logged.file.table.index[logged.file.rows] if grid is None else grid
-    flags.write(arguments.output, csv_chunks(times, table))
+        (times, columns), image = _fill_fleet(arguments, found, names), None
+    flags.write(arguments.output, csv_chunks(times, columns))
     if image:
         flags.write(arguments.plot, [image])
     report.on_writing(arguments.output, arguments.plot)
     report.on_table_name(arguments.output)
 
 
-def _by_lesson(
-    arguments: argparse.Namespace, lesson: Lesson, logged: Logged, edges: np.ndarray
-) -> Findings:
-    sheet, known = logged.sheet, [habit.name for habit in lesson.habits]
-    places = []
-    for k, place in enumerate(given.places_of(sheet.names, known)):
-        if place is None:
-            raise ValueError(
-                f"the model has not learned the column {sheet.names[k]!r}. It knows {known}."
-            )
-        given.require_kind(sheet, k, lesson.habits[place].kind)
-        places.append(place)
-    report.on_lesson(lesson)
-    report.say("Filling the gaps")
-    renamed = dict(zip(sheet.names, (known[place] for place in places), strict=True))
-    limits = {renamed[name]: pair for name, pair in logged.limits.items()}
-    with showing(shows_progress(None)):
-        worked = work(
-            lesson, sheet._replace(names=tuple(renamed.values())), edges, limits, arguments.outliers
+def _read(arguments: argparse.Namespace) -> Readings:
+    options = flags.read_options(arguments)
+    if arguments.outliers == "drop":  # The filler then tells a glitch in a total from a reset.
+        options = options._replace(falls=options.falls or "screen")
+    found = read_readings(arguments.file, arguments.columns, options)
+    report.on_file(arguments.file, found)
+    return found
+
+
+def _logged(arguments: argparse.Namespace, found: Readings, time_unit: str | None = None) -> Logged:
+    """`time_unit` is what numeric times count, unless a flag says otherwise."""
+    table, kinds = found.table, found.table.attrs["jaxfuse"]["kind"]
+    unit = arguments.time_unit or (time_unit if table.index.dtype == float else "h")
+    sheet = read_table(table[list(kinds)], kinds, unit, None, arguments.falls == "reset")
+    for flag in ("interval", "longest", "period"):  # So that a fault is given the flag's name.
+        given = getattr(arguments, flag, None)
+        for step in filter(None, given if isinstance(given, list) else [given]):
+            step_of(sheet, f"--{flag}", step)
+    if arguments.interval:
+        sheet = read_table(
+            table[list(kinds)], kinds, unit, arguments.interval, arguments.falls == "reset"
         )
-        columns = worked.answers(edges, arguments.level)
-        at, drawn = worked.everywhere(arguments.level) if arguments.plot else (edges[1:], columns)
-    suspect = worked.suspect[:, places]
-    report.on_suspects(sheet, suspect, arguments.outliers == "drop")
-    return Findings([columns[p] for p in places], suspect, at, [drawn[p] for p in places])
+    report.on_sheet(arguments, sheet, unit)
+    return Logged(found, sheet, unit, _bounds(arguments, table))
 
 
-def _by_matrices(
+def _bounds(arguments: argparse.Namespace, table: pd.DataFrame) -> dict[str, BoundPair]:
+    bounds = dict(table.attrs["jaxfuse"].get("bounds", {}))
+    for name, pair in arguments.bounds or ():
+        bounds |= dict.fromkeys([name] if name else table.attrs["jaxfuse"]["kind"], pair)
+    return bounds
+
+
+def _lessons(arguments: argparse.Namespace, bounds: dict[str, BoundPair]) -> dict[str, Any]:
+    """The keywords of `learn` that say what to learn."""
+    return {"periods": arguments.period, "angles": dict(arguments.angle or ()), "bounds": bounds}
+
+
+def _filling(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `fill` that apply to any model."""
+    return {name: getattr(arguments, name) for name in ("every", "level", "longest", "outliers")}
+
+
+def _worked(
     arguments: argparse.Namespace,
-    file: model_file.ModelFile,
     logged: Logged,
-    sheet: Sheet,
+    model: file.ModelFile | Lesson | None,
     edges: np.ndarray,
-) -> Findings:
-    """`sheet` is that of `logged`, reaching back to the start of a grid's first increment."""
-    jobs = given.jobs_for(file, logged, len(edges) - 1)
-    for job in jobs:
-        report.on_given_model(job, logged, file.time_unit)
-    report.say("Filling the gaps")
-
-    def answers_at(at: np.ndarray, rows: np.ndarray | slice) -> list[Answer]:
-        found = {}
+) -> tuple[Worked | apply.Applied, list[int], list[Answer]]:
+    """The sheet under its model, the places of the file's columns there, and their answers."""
+    table, sheet = logged.file.table, logged.sheet
+    if isinstance(model, file.ModelFile):
+        if (
+            arguments.outliers == "drop"
+            or arguments.longest
+            or len(table.columns) > len(sheet.names)
+        ):
+            raise ValueError("a model of version 1 takes no --drop-outliers, --longest or --input.")
+        jobs = apply.jobs_for(model, sheet, logged.unit, len(edges) - 1)
         for job in jobs:
-            found |= job.answers(logged._replace(sheet=sheet), at, arguments.level)
-        return [Answer(*(part[rows] for part in found[place])) for place in sorted(found)]
+            report.on_given_model(job, sheet, model.time_unit or logged.unit)
+        given = apply.Applied(jobs, sheet, limits_of(logged.bounds, sheet.names))
+        return given, list(range(len(sheet.names))), given.answers(edges, arguments.level)
+    if model is None:
+        filled = fill(table, **_lessons(arguments, logged.bounds), **_filling(arguments))
+    else:
+        known = [*(habit.name for habit in model.habits), *model.inputs]
+        places = dict(zip(table.columns, apply.places_of(list(table), known), strict=True))
+        for name, place in places.items():
+            if place is None or (name in sheet.names) != (place < len(model.habits)):
+                raise ValueError(
+                    f"the model has not learned the column {name!r}. It knows {known}."
+                )
+        for k, name in enumerate(sheet.names):
+            apply.require_kind(sheet, k, model.habits[places[name]].kind)
+        own = {name: known[place] for name, place in places.items()}
+        table = table.rename(columns=own)
+        table.attrs = {}
+        filled = Filler(model._replace(time_unit=sheet.time_unit)).fill(
+            table,
+            bounds={own.get(name, name): pair for name, pair in logged.bounds.items()},
+            interval=arguments.interval,
+            resets=arguments.falls == "reset",
+            **_filling(arguments),
+        )
+    report.on_filler(filled.filler.summary())
+    return filled._worked, filled._places, filled._answers
 
-    at = np.unique(edges)
-    columns = answers_at(at, np.searchsorted(at, edges[1:]))
-    if arguments.plot:
-        at = make_mesh(sheet, sheet.usual_step, None, sheet.offsets).offsets
-    drawn = answers_at(at, slice(None)) if arguments.plot else columns
-    return Findings(columns, np.zeros(sheet.values.shape, bool), at, drawn)
+
+def _fill_one(
+    arguments: argparse.Namespace,
+    logged: Logged,
+    model: file.ModelFile | Lesson | None,
+    names: Sequence[tuple[list[str], list[str]]],
+) -> tuple[pd.Index, dict[str, np.ndarray], bytes | None]:
+    """The times and the columns of the output, and its picture."""
+    sheet, grid, edges = output_times(logged.sheet, "--every", arguments.every)
+    if grid is not None and "increment" in sheet.kinds:
+        report.on_ends(logged.sheet, edges)
+    report.say("Filling the gaps")
+    worked, places, answers = _worked(arguments, logged._replace(sheet=sheet), model, edges)
+    report.on_filler("\n".join(worked.notes()))
+    step = arguments.every and (
+        np.inf if isinstance(arguments.every, str) else step_of(sheet, "--every", arguments.every)
+    )
+    rows = sheet.rows[logged.file.rows] if grid is None else slice(None)
+    first, later, last, per = {}, {}, {}, sheet.length(logged.unit)
+    for k, (answer, (estimates, fills)) in enumerate(zip(answers, names, strict=True)):
+        observed = _observed(logged.sheet, k, edges, step).astype(int)
+        parts = (answer.mean, answer.std, observed, per * answer.rate, per * answer.rate_std)
+        first |= dict(zip(estimates, parts, strict=False))
+        # Each suspect goes to the step that holds it.
+        own, reasons = worked.reasons[:, places[k]], np.zeros(len(edges), int)
+        reasons[np.searchsorted(edges[1:], sheet.offsets[own > 0])] = own[own > 0]
+        later |= dict(zip(fills, (*answer[:3], np.sign(reasons[:-1])), strict=False))
+        if own.any():
+            last[fills[-1]] = np.array(WORDS, object)[reasons[:-1]]
+    times = logged.file.table.index[logged.file.rows] if grid is None else grid
+    columns = {name: column[rows] for name, column in (first | later | last).items()}
+    return times, columns, arguments.plot and _picture(arguments, worked, places, logged.unit)
+
+
+def _fill_fleet(
+    arguments: argparse.Namespace, found: Readings, names: Sequence[tuple[list[str], list[str]]]
+) -> tuple[pd.Index, dict[str, np.ndarray]]:
+    table, by = found.table, arguments.by
+    report.say(f"Filling the gaps of {table[by].nunique():,} series")
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are said below.
+        lessons = _lessons(arguments, _bounds(arguments, table))
+        fleet = fill(table, by=by, progress=True, **lessons, **_filling(arguments))
+    report.on_filler(fleet.summary())
+    for label, why in (found.failures | fleet.failed).items():
+        report.warn(f"{by} {label!r} is not filled: {why}")
+    rows = found.rows if arguments.every is None else slice(None)
+    columns = {by: fleet.filled[by].map(as_text)}
+    for estimates, fills in names:
+        name = estimates[0]
+        columns[estimates[2]] = fleet.observed[name].astype(int)
+        columns |= {fills[k]: x[name] for k, x in enumerate((fleet.filled, fleet.low, fleet.high))}
+        if arguments.every is None:
+            columns |= {fills[3]: fleet.suspect[name].astype(int), fills[4]: fleet.flags[name]}
+    return fleet.filled.index[rows], {name: x.to_numpy()[rows] for name, x in columns.items()}
 
 
 def _output_names(columns: Sequence[tuple[str, str]]) -> list[tuple[list[str], list[str]]]:
@@ -162,18 +251,24 @@ def _observed(sheet: Sheet, place: int, edges: np.ndarray, step: float | None) -
     return near & (begun == np.searchsorted(ends, since)) & (since >= sheet.offsets[0])
 
 
-def _picture(arguments: argparse.Namespace, logged: Logged, found: Findings) -> bytes:
+def _picture(
+    arguments: argparse.Namespace,
+    worked: Worked | apply.Applied,
+    places: list[int],
+    unit: str | None,
+) -> bytes:
     from matplotlib.figure import Figure
 
     from jaxfuse.plot.filled import Scene, draw_scene
 
-    scene = Scene(logged.sheet, found.drawn_at, found.drawn, found.suspect, arguments.level)
-    figure = draw_scene(Figure(dpi=130), scene, range(len(found.drawn)), logged.unit)
+    level, reasons = arguments.level, worked.reasons
+    scene = Scene(worked.sheet, *worked.everywhere(level), reasons > 0, level, reasons)
+    figure = draw_scene(Figure(dpi=130), scene, places, unit)
     figure.axes[0].set_title(
         Path(arguments.file).name, loc="left", fontweight="bold", parse_math=False
     )
-    file = io.BytesIO()
+    image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # It is drawn as a box.
-        figure.savefig(file, format=Path(str(arguments.plot)).suffix[1:].lower())
-    return file.getvalue()
+        figure.savefig(image, format=Path(str(arguments.plot)).suffix[1:].lower())
+    return image.getvalue()

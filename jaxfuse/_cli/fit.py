@@ -4,7 +4,6 @@ import argparse
 from functools import partial
 
 from jaxfuse._cli import flags
-from jaxfuse._cli.learning_flags import add_learning_flags
 
 
 def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]") -> None:
@@ -20,7 +19,7 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     parser.add_argument(
         "-o", "--output", metavar="MODEL.json", help="where to write (default: standard output)"
     )
-    add_learning_flags(parser)
+    flags.add_learning_flags(parser)
     flags.add_table_flags(parser)
     parser.set_defaults(run=partial(run, parser))
 
@@ -28,13 +27,6 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
 def run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     flags.require_columns(parser, arguments)
     flags.check_outputs({"the input": arguments.file}, {"-o": arguments.output})
-    from jaxfuse._cli import report
-    from jaxfuse._cli.series import learn_logged, read_logged
-    from jaxfuse._learn.model.store import lesson_text
+    from jaxfuse._cli.fill import fit_file
 
-    logged = read_logged(arguments)
-    report.on_file(arguments, logged)
-    lesson = learn_logged(arguments, logged)
-    report.on_lesson(lesson)
-    flags.write(arguments.output, [lesson_text(lesson).encode()])
-    report.on_writing(arguments.output)
+    fit_file(arguments)

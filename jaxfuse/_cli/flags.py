@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Iterable
 from functools import partial
@@ -15,6 +16,7 @@ _KIND_HELP = {
     "total": "a running total, such as a meter",
     "increment": "the amount since the row before, such as rainfall",
     "sample": "a value at that instant, such as a temperature",
+    "input": "a known driver of the other columns, such as the rain on a river",
 }
 
 
@@ -34,6 +36,12 @@ def duration(text: str) -> Duration:
         raise argparse.ArgumentTypeError(error) from None
 
 
+def grid_step(text: str) -> Duration | str:
+    """The `type` of a flag that also takes months, quarters and years."""
+    is_calendar = re.fullmatch(r"\d* *([MQY][SE]?(-\w+)?|(?i:(month|quarter|year)(s|ly)?))", text)
+    return text if is_calendar else duration(text)
+
+
 def _column(kind: str, name: str) -> Column:
     return Column(name.strip(), kind)
 
@@ -43,6 +51,37 @@ def _condition(text: str) -> tuple[str, str]:
     if not (equals and name.strip()):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form COL=VALUE.")
     return name.strip(), value.strip()
+
+
+def _bounds(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    name, _, pair = text.rpartition("=")
+    try:
+        ends = ["", ""] if pair.strip().lower() == "none" else pair.split(":")
+        low, high = (float(end) if end.strip() else None for end in ends)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not of the form humidity=0:100, flow=0: or none."
+        ) from None
+    return name.strip(), (low, high)
+
+
+def _angle(text: str) -> tuple[str, float | None]:
+    name, turn = re.fullmatch(r"(?s)(.*?)(?:=(none|\d+\.?\d*))?", text).groups()  # pyright: ignore
+    return name.strip(), None if turn == "none" else float(turn or 360)
+
+
+def add_learning_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say what to learn."""
+    group = parser.add_argument_group("the model")
+    add = partial(group.add_argument, action="append")
+    add("--period", type=duration, metavar="STEP", help="another period to learn, such as 12.42h")
+    add("--angle", type=_angle, metavar="COL[=TURN]", help="a sample that wraps at 360, or at TURN")
+    meaning = "of fills and bands; an empty end is open, and none lifts both"
+    add("--bounds", type=_bounds, metavar="[COL=]LOW:HIGH", help=meaning)
+    add = partial(group.add_mutually_exclusive_group().add_argument, action="store_const")
+    add("--drop-outliers", dest="outliers", const="drop", help="treat suspect readings as gaps")
+    add("--keep-outliers", dest="outliers", const="keep", help="trust every reading")
+    parser.set_defaults(outliers="flag")
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
@@ -86,7 +125,8 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
 
 def require_columns(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
     """Stop unless a column is named, and every flag has a column of the kind that it is for."""
-    if not arguments.columns or not all(column.name for column in arguments.columns):
+    names = [name for name, kind in arguments.columns or () if kind != "input"]
+    if not names or not all(column.name for column in arguments.columns):
         parser.error("name a column with --total, --increment or --sample")
     if arguments.interval and all(column.kind != "increment" for column in arguments.columns):
         parser.error("--interval applies only to --increment")

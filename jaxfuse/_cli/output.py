@@ -15,9 +15,13 @@ def csv_chunks(times: pd.Index, columns: dict[str, np.ndarray]) -> Iterator[byte
     header = io.StringIO()
     csv.writer(header, lineterminator="\n").writerow(["time", *map(as_text, columns)])
     yield header.getvalue().encode(errors="replace")
-    frame = pd.DataFrame(dict(enumerate(columns.values())), iso(times))
-    for start in range(0, len(frame), _ROWS_AT_ONCE):
-        piece = frame.iloc[start : start + _ROWS_AT_ONCE]
+    places, distinct = pd.factorize(times)
+    stamps = iso(distinct)
+    for start in range(0, len(times), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        piece = pd.DataFrame(
+            dict(enumerate(x[rows] for x in columns.values())), stamps[places[rows]]
+        )
         yield piece.to_csv(header=False, lineterminator="\n").encode()
 
 

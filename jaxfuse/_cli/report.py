@@ -1,20 +1,19 @@
 """What the commands say on standard error."""
 
 import argparse
+import re
 import sys
 
 import numpy as np
 
-from jaxfuse._cli.given import Job
 from jaxfuse._cli.output import iso
-from jaxfuse._cli.series import Logged
-from jaxfuse._fit.diagnostics import diagnose, doubts
-from jaxfuse._learn.model.describe import lesson_lines
-from jaxfuse._learn.model.lesson import Lesson
+from jaxfuse._learn.given.apply import Job
 from jaxfuse._learn.table.sheet import LONG_STEP, Sheet
+from jaxfuse._read.readings import Readings
 from jaxfuse._record.units import UNIT_NAMES
 
-_MOST_NAMED = 3  # Gaps, or suspect readings, of one column.
+_MOST_NAMED = 3  # Gaps of one column.
+_KEPT = "kept as read (--drop-outliers would fill over it)"
 _OTHER_FORMATS = (".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xls", ".parquet", ".json")
 
 
@@ -31,13 +30,19 @@ def warn(text: str) -> None:
     say(f"warning: {text}")
 
 
-def on_file(arguments: argparse.Namespace, logged: Logged) -> None:
-    file, sheet = logged.file, logged.sheet
-    first, last = iso(file.table.index[[0, -1]])
-    say(f"Read {arguments.file}: {len(file.rows):,} rows, from {first} to {last}")
-    detail(*file.table.attrs["notes"], f"the usual step is {sheet.say(sheet.usual_step)}")
+def on_file(path: str, file: Readings) -> None:
+    times = file.table.index
+    first, last = iso(times[[times.argmin(), times.argmax()]])
+    say(f"Read {path}: {len(file.rows):,} rows, from {first} to {last}")
+    detail(*file.table.attrs["notes"])
+
+
+def on_sheet(arguments: argparse.Namespace, sheet: Sheet, unit: str | None) -> None:
+    if sheet.offsets[0] < 0 and not arguments.interval:
+        detail(f"took the first increment to cover {sheet.say(sheet.usual_step)}")
+    detail(f"the usual step is {sheet.say(sheet.usual_step)}")
     if set(sheet.kinds) != {"sample"}:
-        detail(f"rates are per {_unit_name(logged.unit)}")
+        detail(f"rates are per {_unit_name(unit)}")
     for place, kind in enumerate(sheet.kinds):
         _on_column(sheet, place)
         if kind == "increment" and not arguments.interval:
@@ -85,34 +90,17 @@ def on_ends(sheet: Sheet, edges: np.ndarray) -> None:
         detail(f"the last {sheet.say(late)} of the record make no whole step, and are left out")
 
 
-def on_lesson(lesson: Lesson) -> None:
-    heading, *lines = lesson_lines(lesson)
-    say(heading)
-    detail(*lines)
+def on_filler(text: str) -> None:
+    """Pass on what the filler says, with flags in place of its keywords."""
+    text = re.sub(r"angles=\{(.*): None\}", r"--angle \1=none", text)
+    if text := text.replace("resets=True", "--resets").replace("kept as read", _KEPT):
+        say(text)
 
 
-def on_suspects(sheet: Sheet, suspect: np.ndarray, dropped: bool) -> None:
-    for name, flags in zip(sheet.names, suspect.T, strict=True):
-        if count := flags.sum():
-            times = ", ".join(map(str, iso(sheet.index_of(sheet.offsets[flags][:_MOST_NAMED]))))
-            done = "treated as gaps" if dropped else "kept; --drop-outliers makes them gaps"
-            more = " and later" if count > _MOST_NAMED else ""
-            detail(f"{name!r} has {_counted(count, 'suspect reading')} ({done}): at {times}{more}")
-
-
-def on_given_model(job: Job, logged: Logged, time_unit: str | None) -> None:
-    """Name a model, and warn if its errors one step ahead are not what it says they should be."""
-    entry, names = job.entry, [repr(logged.sheet.names[place]) for place in job.places]
-    what = entry.description or _counted(entry.model.states, "state")
-    unit = _unit_name(time_unit or logged.unit)
-    say(f"Model for {', '.join(names)}: {what}, with coefficients per {unit}")
-    if entry.description == "constant":
-        return
-    checks = diagnose(entry.model, job.record(logged.sheet))
-    errors, correlations = np.asarray(checks.innovations).T, np.asarray(checks.autocorrelation).T
-    for name, column, correlation in zip(names, errors, correlations, strict=True):
-        if faults := doubts(column[np.isfinite(column)], correlation):
-            warn(f"the error bars of {name} cannot be trusted: its innovations {faults}.")
+def on_given_model(job: Job, sheet: Sheet, unit: str | None) -> None:
+    names = ", ".join(repr(sheet.names[place]) for place in job.places)
+    what = job.entry.description or _counted(job.entry.model.states, "state")
+    say(f"Model for {names}: {what}, with coefficients per {_unit_name(unit)}")
 
 
 def on_writing(*paths: str | None) -> None:

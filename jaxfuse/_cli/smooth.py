@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 from jaxfuse._cli import flags
-from jaxfuse._cli.learning_flags import add_learning_flags
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
@@ -23,10 +22,12 @@ def add_parser(subparsers: "argparse._SubParsersAction[argparse.ArgumentParser]"
     add = parser.add_argument
     add("-o", "--output", metavar="OUT.csv", help="where to write (default: standard output)")
     add("--plot", metavar="OUT.png", help="also draw the result, as PNG, SVG, PDF or JPEG")
-    add("--every", type=flags.duration, metavar="STEP", help="write a grid, such as 15min or 1h")
+    add("--every", type=flags.grid_step, metavar="STEP", help="write a grid: 15min, 1h, month")
+    add("--longest", type=flags.duration, metavar="STEP", help="leave longer gaps empty")
+    add("--by", metavar="COL", help="fill each meter of a long table, which this column names")
     add("--model", metavar="FILE", help="a model file (default: learn a model from the file)")
     add("--level", type=float, default=0.95, metavar="P", help="of the band (default: 0.95)")
-    add_learning_flags(parser)
+    flags.add_learning_flags(parser)
     flags.add_table_flags(parser)
     parser.set_defaults(run=partial(run, parser))
 
@@ -37,8 +38,11 @@ def run(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
         parser.error(f"--plot needs a name that ends in {', '.join(_PICTURES)}")
     if not 0 < arguments.level < 1:
         parser.error("--level needs a probability, such as 0.95")
-    if arguments.period and arguments.model is not None:
-        parser.error("--period says what to learn, so it has no effect with --model")
+    for flag in ("period", "angle", "by"):
+        if getattr(arguments, flag) and arguments.model is not None:
+            parser.error(f"--{flag} says what to learn, so it has no effect with --model")
+    if arguments.by and arguments.plot:
+        parser.error("--plot draws one meter. Pick it with --where, in place of --by")
     flags.check_outputs(
         {"the input": arguments.file, "the model": arguments.model},
         {"-o": arguments.output, "--plot": arguments.plot},

@@ -22,7 +22,7 @@ class ReadOptions(NamedTuple):
     decimal: str | None = None
     missing: Sequence[str] = ()
     repeats: str | None = None
-    falls: str | None = None  # "reset" from --resets, or "allow" from --allow-falls.
+    falls: str | None = None  # "reset", "allow" or, to leave it to the filler, "screen".
     where: Sequence[tuple[str, str]] = ()
     sheet: str | None = None
     stamps: str | None = None

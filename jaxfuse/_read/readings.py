@@ -218,7 +218,7 @@ def _read(
         numbers = _numbers(cells, plan, column, selection, at, notes)
         merged = one_for_each_time(numbers, found, times.cells, options.repeats, explain)
         values[merged.index, k] = merged["value"]
-        if column.kind == "total" and options.falls is None:
+        if column.kind == "total" and options.falls is None and options.by is None:
             _refuse_falls(merged, header.column(cells, selection.place))
     if rows[0] == rows[-1]:
         name = times.cells.name

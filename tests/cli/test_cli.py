@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxfuse as jf
 from jaxfuse._cli import main
-from jaxfuse._cli.given import in_units
+from jaxfuse._learn.given.apply import in_units
 from jaxfuse._learn.table.rounding import resolution
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -122,6 +123,12 @@ def test_a_wrong_model_gets_a_warning(run):
         ("meter.csv --total meter --level 95", 2, "a probability"),
         ("meter.csv --total meter --period 1d", 1, "cannot be learned"),
         ("meter.csv --total meter --model bridge.json --drop-outliers", 1, "version 1"),
+        ("meter.csv --total meter --model bridge.json --longest 1h", 1, "version 1"),
+        ("meter.csv --total meter --longest 2", 1, "--longest needs a unit"),
+        ("meter.csv --total meter --angle meter", 1, "only a sample"),
+        ("meter.csv --input meter", 2, "name a column"),
+        ("meter.csv --total meter --by id --plot a.png", 2, "one meter"),
+        ("meter.csv --total meter --by id", 1, "no column 'id'"),
         ("absent.csv --total meter", 1, "absent.csv: No such file"),
         ("meter.csv --total metre", 1, "Did you mean 'meter'"),
         ("meter.csv --total meter --sample meter", 1, "two columns"),
@@ -225,7 +232,8 @@ def test_a_learned_model_with_bounds_outliers_and_a_plot(run):
     pd.DataFrame({"t": range(60), "heat": heat, "other": 1}).to_csv("h.csv", index=False)
     out, err = run("smooth h.csv --sample heat --plot h.png")
     assert np.flatnonzero(out.heat_suspect).tolist() == [20] and out.heat_filled[20] == 900
-    assert "1 suspect reading" in err and Path("h.png").stat().st_size
+    assert out.heat_flag.dropna().to_dict() == {20: "spike"}
+    assert "1 suspect as 'spike'" in err and Path("h.png").stat().st_size
     run("fit h.csv --sample heat --drop-outliers -o m.json")
     out = run("smooth h.csv --sample HEAT --model m.json --drop-outliers --bounds :20.5")[0]
     assert 19 < out.iloc[20, 4] <= out.iloc[20, 6] == 20.5
@@ -288,8 +296,53 @@ def test_the_water_meter_comes_out_as_a_full_year():
     done = subprocess.run(command, capture_output=True, text=True, cwd=Path(__file__).parents[2])
     assert done.returncode == 0, done.stderr
     out, err = pd.read_csv(io.StringIO(done.stdout)), done.stderr
-    assert len(out) == 366 * 24 - 1 and out.notna().all(axis=None)
+    assert len(out) == 366 * 24 - 1 and out.iloc[:, :10].notna().all(axis=None)
     outage = out.set_index("time").loc["2019-12-01T00":"2019-12-03T01"]
     assert outage["GLOBAL.Volume1_rate"].mean() == pytest.approx(6633 / 48.4, rel=0.01)
     assert (out["GLOBAL.Volume1_observed"] == 0).sum() in range(70, 75)
     assert "2 gaps" in err
+
+
+@pytest.mark.slow
+def test_the_command_is_fill_of_read_and_its_model_knows_its_inputs(run):
+    generator, times = np.random.default_rng(0), pd.date_range("2024-01-01", periods=400, freq="h")
+    sun = generator.normal(size=400)
+    used = (10 + 2 * sun + generator.normal(0, 0.1, 400)).round(2)
+    wind = (generator.normal(0, 8, 400) % 360).round()
+    frame = pd.DataFrame({"start": times, "used": used, "sun": sun, "wind": wind})
+    frame.loc[[*range(100, 104), *range(200, 230)], ["used", "wind"]] = np.nan
+    frame.to_csv("d.csv", index=False)
+    columns = "d.csv --sample used --sample wind"
+    out, err = run(f"smooth {columns} --input sun --angle wind --longest 12h")
+    table = jf.read("d.csv", sample=["used", "wind"], input="sun")
+    same = jf.fill(table, angles={"wind": 360}, longest="12h")
+    np.testing.assert_allclose(out[["used_low", "wind_low"]], same.low[["used", "wind"]], 1e-9)
+    assert np.flatnonzero(out.used_filled.isna()).tolist() == list(range(200, 230))
+    assert np.abs(out.used_filled - used)[100:104].max() < 0.5 and "'sun'" in err
+    assert (np.cos(np.radians(out.wind_filled[100:104])) > 0.9).all() and "--angle" in err
+    run(f"fit {columns} --input sun --angle wind=360 -o m.json")
+    out = run(f"smooth {columns} --model m.json")[0]
+    assert np.abs(out.used_filled - used).max() < 0.5
+
+
+def test_a_grid_of_months(run):
+    days = pd.date_range("2024-01-01", "2024-04-02")
+    pd.DataFrame({"start": days, "rain": 2}).to_csv("r.csv", index=False)
+    out = run("smooth r.csv --increment rain --every month --model bridge.json")[0]
+    np.testing.assert_allclose(out.rain.iloc[-3:], [62, 58, 62])
+    assert out.time.iloc[-1].startswith("2024-04-01")
+
+
+@pytest.mark.slow
+def test_a_fleet_with_a_meter_that_cannot_be_read(run):
+    true, read = daily_meter()
+    times = pd.date_range("2024-01-01", periods=480, freq="h")
+    meters = {"=a": read, "b": np.where(np.arange(480) == 50, 0, 2 * read), "c": ["oops"] * 480}
+    parts = [pd.DataFrame({"id": k, "time": times, "m": meters[k]}) for k in meters]
+    pd.concat(parts).sort_values("time", kind="stable").to_csv("f.csv", index=False)
+    out, err = run("smooth f.csv --total m --by id")
+    assert out.id.tolist() == ["'=a"] * 480 + ["b"] * 480 and "id 'c' is not filled" in err
+    assert out.m_flag.dropna().to_dict() == {530: "blip"}
+    assert np.abs(out.m_filled[:480] - true).max() < 30
+    daily = run("smooth f.csv --total m --by id --every 1d --where id=b")[0]
+    assert len(daily) == 20 and daily.m_filled[3] == 2 * true[72]

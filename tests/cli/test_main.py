@@ -43,6 +43,18 @@ def test_a_bug_is_not_the_users_fault(run, work):
     assert status == 70 and "Traceback" in err and "bug in jaxfuse" in err
 
 
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda: np.empty(2**60, np.uint8),
+        lambda: jax.numpy.zeros(2**60, np.uint8).block_until_ready(),
+    ],
+)
+def test_running_out_of_memory_is_no_bug(run, work):
+    status, err = run(work)
+    assert status == 1 and "out of memory" in err
+
+
 def test_a_deliberate_error_is_one_line(run):
     for work in (parse_unit, jax.jit(parse_unit, static_argnums=0)):
         status, err = run(lambda work=work: work("x"))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from jaxfuse._cli import model_file
+from jaxfuse._learn.given import file as model_file
 from jaxfuse._read import limits
 
 VERSION_1 = Path(__file__).with_name("model_v1.json")

@@ -102,9 +102,9 @@ def test_an_error_names_the_keyword_or_the_cause(lines, options, message):
 
 
 def test_a_fleet_stays_long_and_one_bad_meter_does_not_stop_it():
-    days = {"a": ["01/02", "02/02", "13/02"], "b": ["02/02", "01/02"], "c": ["01/02", "02/02"]}
+    days = {"a": ["01/02", "02/02", "13/02"], "b": ["02/02", "01/02"], "c": ["01/02", "01/02"]}
     rows = [f"{m},{d}/2024,{5 - k if m > 'a' else k}" for m in days for k, d in enumerate(days[m])]
-    with pytest.warns(UserWarning, match="meter 'c' is left out: line 8.*falls"):
+    with pytest.warns(UserWarning, match="meter 'c' is left out: line 8.*repeats"):
         table = read(file("meter,day,v", *rows), total="v", by="meter")
     assert table.meter.tolist() == list("aaabb") and table.v.tolist() == [0, 1, 2, 4, 5]
     assert table.index.day.tolist() == [1, 2, 13, 1, 2]

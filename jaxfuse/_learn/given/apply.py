@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfuse._cli.model_file import GivenModel, ModelFile
-from jaxfuse._cli.series import Logged
 from jaxfuse._estimate.impute import impute
+from jaxfuse._fit.diagnostics import diagnose, doubts
+from jaxfuse._learn.given.file import GivenModel, ModelFile
+from jaxfuse._learn.model.residuals import make_mesh
 from jaxfuse._learn.output.infer import Answer
 from jaxfuse._learn.output.restore import between_readings
 from jaxfuse._learn.study import amounts_of, natural_bounds
+from jaxfuse._learn.table.arguments import Limits
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._learn.trials.bands import normal_quantile
 from jaxfuse._read import limits
@@ -42,9 +44,11 @@ class Job(NamedTuple):
         times, reset = in_units(sheet.offsets, self.length), resets if resets.any() else None
         return Record(sheet.values[:, self.places], times, kind=kinds, error=error, reset=reset)
 
-    def answers(self, logged: Logged, at: np.ndarray, level: float) -> dict[int, Answer]:
+    def answers(
+        self, sheet: Sheet, bounds: Limits, at: np.ndarray, level: float
+    ) -> dict[int, Answer]:
         """Each of its columns at rising offsets. An increment runs from the offset before."""
-        sheet, entry = logged.sheet, self.entry
+        entry = self.entry
         self.check_size(len(np.union1d(sheet.offsets, at)))
         record = self.record(sheet)
         on_rows = np.array_equal(at, sheet.offsets)
@@ -58,7 +62,7 @@ class Job(NamedTuple):
             noise = (entry.error[j] ** 2 if entry.error else 0) + (white[j] if is_sample else 0)
             half = normal_quantile(level) * np.sqrt(std**2 + noise)
             read, per = _readings_at(sheet, place, at), 1.0 if is_sample else self.length
-            least, most = _allowed(logged, place, at)
+            least, most = _allowed(sheet, bounds, place, at)
             band = [
                 np.where(np.isnan(read), (mean + x).clip(least, most), read)
                 for x in (0, -half, half)
@@ -67,6 +71,44 @@ class Job(NamedTuple):
                 band[0], band[1], band[2], ~np.isnan(read), mean, std, rate / per, rate_std / per
             )
         return found
+
+
+class Applied(NamedTuple):
+    """A sheet under given models. It answers as a `Worked` does, but has no suspects."""
+
+    jobs: Sequence[Job]
+    sheet: Sheet
+    bounds: Limits
+
+    @property
+    def reasons(self) -> np.ndarray:
+        return np.zeros(self.sheet.values.shape, int)
+
+    def answers(self, edges: np.ndarray, level: float) -> list[Answer]:
+        at, found = np.unique(edges), {}
+        for job in self.jobs:
+            found |= job.answers(self.sheet, self.bounds, at, level)
+        rows = np.searchsorted(at, edges[1:])
+        return [Answer(*(part[rows] for part in found[place])) for place in sorted(found)]
+
+    def everywhere(self, level: float) -> tuple[np.ndarray, list[Answer]]:
+        at = make_mesh(self.sheet, self.sheet.usual_step, None, self.sheet.offsets).offsets
+        return at, self.answers(np.append(at[0], at), level)
+
+    def notes(self) -> list[str]:
+        """Where a model's errors one step ahead are not what it says they should be."""
+        lines = []
+        for job in (job for job in self.jobs if job.entry.description != "constant"):
+            checks = diagnose(job.entry.model, job.record(self.sheet))
+            errors, correlations = (
+                np.asarray(checks.innovations),
+                np.asarray(checks.autocorrelation),
+            )
+            for place, own, correlation in zip(job.places, errors.T, correlations.T, strict=True):
+                if faults := doubts(own[np.isfinite(own)], correlation):
+                    bars = f"the error bars of {self.sheet.names[place]!r}"
+                    lines.append(f"warning: {bars} cannot be trusted: its innovations {faults}.")
+        return lines
 
 
 def _readings_at(sheet: Sheet, place: int, at: np.ndarray) -> np.ndarray:
@@ -78,11 +120,13 @@ def _readings_at(sheet: Sheet, place: int, at: np.ndarray) -> np.ndarray:
     return np.where(there, sheet.values[rows, place], np.nan)
 
 
-def _allowed(logged: Logged, place: int, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _allowed(
+    sheet: Sheet, bounds: Limits, place: int, at: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most that a column can be at each offset."""
-    sheet, count = logged.sheet, len(at)
+    count = len(at)
     natural = natural_bounds(amounts_of(sheet, place, sheet.usual_step))
-    low, high = logged.limits.get(sheet.names[place], natural)
+    low, high = bounds.get(sheet.names[place], natural)
     if sheet.kinds[place] != "total":
         steps = np.ones(count)
         if sheet.kinds[place] == "increment":
@@ -111,9 +155,9 @@ def in_units(offsets: np.ndarray, length: float) -> np.ndarray:
     return np.cumsum(np.round(steps / grain) * grain)
 
 
-def jobs_for(file: ModelFile, logged: Logged, rows: int) -> list[Job]:
+def jobs_for(file: ModelFile, sheet: Sheet, unit: str | None, rows: int) -> list[Job]:
     """The models of a file that the columns call for. `rows` is the length of the output."""
-    sheet, first = logged.sheet, file.entries[0]
+    first = file.entries[0]
     if first.columns is None and len(file.entries) == 1:
         if first.model.channels != len(sheet.names):
             raise ValueError(
@@ -139,7 +183,7 @@ def jobs_for(file: ModelFile, logged: Logged, rows: int) -> list[Job]:
             f"the model counts time in {file.time_unit!r}, but the times are plain numbers. Say "
             "what they count with --time-unit."
         )
-    length = sheet.length(file.time_unit or logged.unit)
+    length = sheet.length(file.time_unit or unit)
     jobs = [Job(entry, places, length) for entry, places in pairs if places]
     for job in jobs:
         job.check_size(max(rows, len(sheet.offsets)))

@@ -1,0 +1,1 @@
+"""Model files of version 1, whose matrices take the place of a learned model."""
