@@ -4,6 +4,7 @@ import argparse
 import io
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxfuse._cli import flags, report
-from jaxfuse._cli.output import as_text, csv_chunks
+from jaxfuse._cli.output import as_text, csv_chunks, observed_at, output_names
 from jaxfuse._learn import Filler, fill, learn
 from jaxfuse._learn.given import apply, file
 from jaxfuse._learn.model.lesson import Lesson
@@ -24,9 +25,6 @@ from jaxfuse._learn.table.screening import WORDS
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._read.options import Column
 from jaxfuse._read.readings import Readings, read_readings
-
-_ESTIMATES = ("", "_std", "_observed", "_rate", "_rate_std")  # A sample has the first three.
-_FILLS = ("_filled", "_low", "_high", "_suspect", "_flag")
 
 
 class Logged(NamedTuple):
@@ -49,7 +47,7 @@ def fit_file(arguments: argparse.Namespace) -> None:
 
 
 def fill_file(arguments: argparse.Namespace) -> None:
-    names = _output_names([column for column in arguments.columns if column.kind != "input"])
+    names = output_names([column for column in arguments.columns if column.kind != "input"])
     model = None if arguments.model is None else file.load(arguments.model)
     if isinstance(model, Lesson):  # It knows which inputs it needs.
         given = apply.places_of(model.used_inputs, [column.name for column in arguments.columns])
@@ -83,15 +81,14 @@ def _logged(arguments: argparse.Namespace, found: Readings, time_unit: str | Non
     """`time_unit` is what numeric times count, unless a flag says otherwise."""
     table, kinds = found.table, found.table.attrs["jaxfuse"]["kind"]
     unit = arguments.time_unit or (time_unit if table.index.dtype == float else "h")
-    sheet = read_table(table[list(kinds)], kinds, unit, None, arguments.falls == "reset")
-    for flag in ("interval", "longest", "period"):  # So that a fault is given the flag's name.
-        given = getattr(arguments, flag, None)
-        for step in filter(None, given if isinstance(given, list) else [given]):
-            step_of(sheet, f"--{flag}", step)
-    if arguments.interval:
-        sheet = read_table(
-            table[list(kinds)], kinds, unit, arguments.interval, arguments.falls == "reset"
-        )
+    sheet_for = partial(
+        read_table, table[list(kinds)], kinds, unit, resets=arguments.falls == "reset"
+    )
+    sheet, steps = sheet_for(None), [("period", step) for step in arguments.period or ()]
+    steps += [(flag, getattr(arguments, flag, None)) for flag in ("interval", "longest")]
+    for flag, step in (pair for pair in steps if pair[1]):  # So that a fault names its flag.
+        step_of(sheet, f"--{flag}", step)
+    sheet = sheet_for(arguments.interval) if arguments.interval else sheet
     report.on_sheet(arguments, sheet, unit)
     return Logged(found, sheet, unit, _bounds(arguments, table))
 
@@ -178,7 +175,7 @@ def _fill_one(
     rows = sheet.rows[logged.file.rows] if grid is None else slice(None)
     first, later, last, per = {}, {}, {}, sheet.length(logged.unit)
     for k, (answer, (estimates, fills)) in enumerate(zip(answers, names, strict=True)):
-        observed = _observed(logged.sheet, k, edges, step).astype(int)
+        observed = observed_at(logged.sheet, k, edges, step).astype(int)
         parts = (answer.mean, answer.std, observed, per * answer.rate, per * answer.rate_std)
         first |= dict(zip(estimates, parts, strict=False))
         # Each suspect goes to the step that holds it.
@@ -214,43 +211,6 @@ def _fill_fleet(
     return fleet.filled.index[rows], {name: x.to_numpy()[rows] for name, x in columns.items()}
 
 
-def _output_names(columns: Sequence[tuple[str, str]]) -> list[tuple[list[str], list[str]]]:
-    """For each column, the names of its estimates and of its fills."""
-    groups = [
-        [name + end for end in _ESTIMATES[: 3 if kind == "sample" else 5]] for name, kind in columns
-    ]
-    taken = ["time"] + [name for group in groups for name in group]
-    for name in taken:
-        if taken.count(name) > 1:
-            raise ValueError(
-                f"the output would have two columns {name!r}. Name each column once, and rename "
-                "one in the file if its name is taken."
-            )
-
-    def free(name: str) -> str:
-        """A file may well have both `price` and `price_low`, so a fill gives way."""
-        while name in taken:
-            name += "_"
-        taken.append(name)
-        return name
-
-    return [(group, [free(group[0] + end) for end in _FILLS]) for group in groups]
-
-
-def _observed(sheet: Sheet, place: int, edges: np.ndarray, step: float | None) -> np.ndarray:
-    """Whether each time has a reading: on a grid, one within half a step of it."""
-    read, at = sheet.offsets[~np.isnan(sheet.values[:, place])], edges[1:]
-    if step is None:
-        return np.isin(at, read)
-    reach = min(step, sheet.usual_step) / 2
-    near = np.searchsorted(read, at + reach) > np.searchsorted(read, at - reach)
-    if sheet.kinds[place] != "increment":
-        return near
-    (starts, ends), since = sheet.gaps(place), edges[:-1] + 1e-6 * reach
-    begun = np.searchsorted(starts, at - 1e-6 * reach)
-    return near & (begun == np.searchsorted(ends, since)) & (since >= sheet.offsets[0])
-
-
 def _picture(
     arguments: argparse.Namespace,
     worked: Worked | apply.Applied,
@@ -262,7 +222,7 @@ def _picture(
     from jaxfuse.plot.filled import Scene, draw_scene
 
     level, reasons = arguments.level, worked.reasons
-    scene = Scene(worked.sheet, *worked.everywhere(level), reasons > 0, level, reasons)
+    scene = Scene(worked.sheet, *worked.everywhere(level), reasons > 0, level)
     figure = draw_scene(Figure(dpi=130), scene, places, unit)
     figure.axes[0].set_title(
         Path(arguments.file).name, loc="left", fontweight="bold", parse_math=False

@@ -44,7 +44,7 @@ def test_a_model_by_hand(load):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "upgrade"),
+        ({"version": 99}, "upgrade"),
         ({"format": "other"}, "a model file starts"),
         ({"time_unit": "fortnight"}, "time_unit"),
         ({"priors": "diffuse"}, 'Did you mean "prior"'),
