@@ -30,6 +30,8 @@ class GeneralisedModel(ApproximateModel):
             `"laplace"` takes its mode and the curvature there.
         max_rounds: the most passes of the smoother that an estimate may take.
         tolerance: it has converged when no reading would move it by this many standard deviations.
+            The default is 1e-7, or 0.001 for EP with log-concave built-in families on a path of
+            over 5,000 entries. A derivative always takes 1e-7 or less.
 
     >>> import jaxfuse as jf
     >>> level = jf.DiscreteModel.from_covariances(1.0, 0.0, 1.0, 0.0, prior="diffuse")
@@ -42,7 +44,7 @@ class GeneralisedModel(ApproximateModel):
     family: tuple[Family, ...]
     approximation: Approximation = eqx.field(static=True)
     max_rounds: int = eqx.field(static=True)
-    tolerance: float = eqx.field(static=True)
+    tolerance: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -51,7 +53,7 @@ class GeneralisedModel(ApproximateModel):
         approximation: Approximation = "ep",
         *,
         max_rounds: int = 300,
-        tolerance: float = 1e-6,
+        tolerance: float | None = None,
     ) -> None:
         if not isinstance(linear, ContinuousModel | DiscreteModel):
             raise ValueError(
@@ -59,10 +61,10 @@ class GeneralisedModel(ApproximateModel):
                 f"{type(linear).__name__}."
             )
         checks.require_word("approximation", approximation, get_args(Approximation))
-        if not isinstance(tolerance, Real) or not 0 < float(tolerance) < 1:
+        if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < 1):
             raise ValueError(f"tolerance must be a number between 0 and 1, but is {tolerance!r}.")
         self.linear, self.family = linear, check_families(family, linear.channels)
-        self.approximation, self.tolerance = approximation, float(tolerance)
+        self.approximation, self.tolerance = approximation, tolerance and float(tolerance)
         self.max_rounds = checks.require_count("max_rounds", max_rounds)
         noise = linear.noise.get("R", linear.noise.get("D"))
         if isinstance(noise, jax.Array) and checks.on_host(noise):

@@ -16,6 +16,7 @@ from jaxfuse.families._base import (
     Family,
     LogLinked,
     Problems,
+    expm1,
     positive,
     stirling_rest,
 )
@@ -114,7 +115,7 @@ class Gamma(LogLinked):
 
     def _varying(self, y: Entries, signal: Entries) -> Entries:
         away = jnp.log(y) - signal
-        return self.shape * (away - jnp.expm1(away))
+        return self.shape * (away - expm1(away))
 
     def _constant(self, y: Entries) -> Entries:
         return jnp.log(self.shape) - jnp.log(y) - stirling_rest(self.shape)

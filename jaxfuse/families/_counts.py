@@ -7,7 +7,15 @@ from jaxtyping import Array, Float
 
 from jaxfuse._base import checks
 from jaxfuse._base.types import HostOrDevice, Numbers
-from jaxfuse.families._base import BuiltIn, Entries, LogLinked, Problems, positive, stirling_rest
+from jaxfuse.families._base import (
+    BuiltIn,
+    Entries,
+    LogLinked,
+    Problems,
+    expm1,
+    positive,
+    stirling_rest,
+)
 
 
 class Poisson(LogLinked):
@@ -49,7 +57,7 @@ class Poisson(LogLinked):
 
     def _varying(self, y: Entries, signal: Entries) -> Entries:
         away = signal - self._peak(y)[0]
-        return y * away - _or_half(y) * jnp.expm1(away)
+        return y * away - _or_half(y) * expm1(away)
 
     def _constant(self, y: Entries) -> Entries:
         return y - _or_half(y) - stirling_rest(y)
@@ -165,7 +173,7 @@ def _logit_varying(wins: Entries, losses: Entries, logit: Entries) -> Entries:
     away, fewer = jnp.where(rare, away, -away), jnp.where(rare, wins, losses)
     share = _or_half(fewer) / (_or_half(wins) + _or_half(losses))
     near = jnp.minimum(away, 60)  # Beyond it the logarithm below is a straight line.
-    return fewer * away - (wins + losses) * (jnp.log1p(share * jnp.expm1(near)) + (away - near))
+    return fewer * away - (wins + losses) * (jnp.log1p(share * expm1(near)) + (away - near))
 
 
 def _logit_constant(wins: Entries, losses: Entries) -> Entries:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxfuse._base.linalg import over_paths
 from jaxfuse._estimate.approximate.readings import Table
 from jaxfuse._estimate.approximate.sites import Sites
 
@@ -18,7 +19,7 @@ class Round(NamedTuple):
     """What a pass of the smoother with some sites finds."""
 
     sites: Sites  # The new ones.
-    correction: Table
+    log_total: Table  # As `Readings.project` gives it.
     noise: Table
     mean: Table  # Of the signal.
     variance: Table
@@ -27,12 +28,13 @@ class Round(NamedTuple):
 
 class Settled(NamedTuple):
     sites: Sites
-    correction: Table
+    log_total: Table
     mean: Table
     converged: Bool[Array, "*paths"]
     rounds: Int[Array, "*paths"]
 
 
+TOLERANCE = 1e-7  # In standard deviations.
 Refit: TypeAlias = Callable[[PyTree, Sites], Round]
 
 
@@ -42,38 +44,47 @@ class _Progress(NamedTuple):
     miss: Sites  # The last change that was asked for, in units of what is allowed.
     damping: Table
     error: Float[Array, "*paths"]
+    settled: Bool[Array, "*paths"]
     rounds: Int[Array, "*paths"]
 
 
 def _relax(
-    step: Callable[[Sites], tuple[Sites, Sites, PyTree]], start: Sites, kept: PyTree, limit: int
+    step: Callable[[Sites], tuple[Sites, Sites, PyTree]],
+    start: Sites,
+    kept: PyTree,
+    limit: int,
+    foresee: bool = False,
 ) -> _Progress:
     """Make the changes that `step` asks for, until they are all within what is allowed.
 
     It gives the change, the same over what is allowed, and something to keep. An entry that swings
-    back and forth is damped by Aitken's rule. Each path stops by itself.
+    back and forth is damped by Aitken's rule. Each path stops by itself: with `foresee`, as soon as
+    the changes shrink so fast that the sum of those to come is allowed.
     """
 
     def goes_on(now: _Progress) -> Array:
-        return (now.error > 1) & (now.rounds < limit)
+        return ~now.settled & (now.error < np.inf) & (now.rounds < limit)
 
     def advance(now: _Progress) -> _Progress:
-        change, miss, kept = step(now.point)
+        (change, miss, kept), last = step(now.point), now.miss
         error = jnp.maximum(abs(miss[0]), abs(miss[1]))
         error = jnp.where(error < np.inf, error, np.inf).max((-2, -1))
-        error = jnp.where(error < np.inf, error, np.nan)
-        last = now.miss
+        settled = (error <= 1) | (foresee & (error**2 <= now.error - error))
         ratio = (miss[0] * last[0] + miss[1] * last[1]) / (last[0] ** 2 + last[1] ** 2 + 1)
-        ratio = jnp.clip(jnp.nan_to_num(ratio), -1, 0.3)
-        damping = jnp.clip(now.damping / (1 - jnp.where(ratio < -0.3, ratio, abs(ratio))), 0.02, 1)
-        moves = (error > 1)[..., None, None]
-        point = jax.tree.map(lambda x, d: jnp.where(moves, x + damping * d, x), now.point, change)
-        rounds = now.rounds + goes_on(now).astype(np.int32)
-        return _Progress(point, kept, miss, damping, error, rounds)
+        ratio = jnp.where(ratio < -0.3, jnp.maximum(ratio, -1), 0.2)
+        damping = jnp.clip(now.damping / (1 - ratio), 0.02, 1)
+        sound = (error < np.inf)[..., None, None]
+        point = jax.tree.map(lambda x, d: jnp.where(sound, x + damping * d, x), now.point, change)
+        after = _Progress(point, kept, miss, damping, error, settled, now.rounds + 1)
+        if error.ndim == 0:
+            return after
+        return jax.tree.map(
+            lambda *x: jnp.where(over_paths(goes_on(now), x[0].ndim, 0), *x), after, now
+        )
 
     zero, paths = jnp.zeros_like(start[0]), start[0].shape[:-2]
-    error, rounds = jnp.full(paths, np.inf, zero.dtype), jnp.zeros(paths, np.int32)
-    first = _Progress(start, kept, Sites(zero, zero), zero + 1, error, rounds)
+    tallies = (jnp.zeros(paths, dtype) for dtype in (zero.dtype, bool, np.int32))
+    first = _Progress(start, kept, Sites(zero, zero), zero + 1, *tallies)
     return lax.while_loop(lambda now: goes_on(now).any(), advance, first)
 
 
@@ -91,7 +102,7 @@ def fixed_point(
     """The sites that `refit(given, sites)` leaves as they are."""
     eps = float(jnp.finfo(start.shift.dtype).eps)
 
-    def step(sites: Sites) -> tuple[Sites, Sites, tuple[Table, Table]]:
+    def step(sites: Sites) -> tuple[Sites, Sites, tuple[Table, ...]]:
         found = refit(given, sites)
         change, root = jax.tree.map(jnp.subtract, found.sites, sites), _units(sites, found).shift
         size = (abs(found.mean) + abs(found.away)) * jnp.sqrt(sites.precision)
@@ -101,10 +112,14 @@ def fixed_point(
             (change.shift - found.away * change.precision)
             / (allowed + found.noise * lax.rsqrt(found.variance)),
         )
-        return change, miss, (found.correction, found.mean)
+        expected = found.log_total - sites.precision * found.variance / 2
+        return change, miss, (expected, found.mean, found.variance)
 
-    end = _relax(step, start, (start.shift,) * 2, limit)
-    return Settled(end.point, *end.kept, end.error <= 1, end.rounds)
+    end = _relax(step, start, (start.shift,) * 3, limit, foresee=tolerance > TOLERANCE)
+    # The sites have moved once more since that round. This follows them to first order.
+    expected, mean, variance = end.kept
+    log_total = expected + end.point.precision * variance / 2
+    return Settled(end.point, log_total, mean, end.settled, end.rounds)
 
 
 @fixed_point.def_jvp
@@ -117,6 +132,7 @@ def _implicit(
     tolerance: float,
 ) -> tuple[Settled, Settled]:
     """The sites move by (I - J)⁻¹ times the move of one round, where J is a round's Jacobian."""
+    tolerance = min(tolerance, TOLERANCE)
     settled = fixed_point(*primals, refit=refit, limit=limit, tolerance=tolerance)
     given, sites = primals[0], settled.sites
     moving, held = eqx.partition(
@@ -147,12 +163,10 @@ def _implicit(
             return left, jax.tree.map(lambda x: x / allowed, left), None
 
         end = _relax(step, target, None, 3 * limit)
-        return jax.tree.map(
-            lambda x: jnp.where((end.error <= 1)[..., None, None], x, np.nan), end.point
-        )
+        return jax.tree.map(lambda x: jnp.where(end.settled[..., None, None], x, np.nan), end.point)
 
     direct = linear(tangents[0], jax.tree.map(jnp.zeros_like, sites))
     change = unscaled(lax.custom_linear_solve(operator, scaled(direct.sites), solve, solve))
     through = linear(still, change)
-    correction, mean = direct.correction + through.correction, direct.mean + through.mean
-    return settled, Settled(change, correction, mean, None, None)  # pyright: ignore[reportArgumentType]
+    log_total, mean = direct.log_total + through.log_total, direct.mean + through.mean
+    return settled, Settled(change, log_total, mean, None, None)  # pyright: ignore[reportArgumentType]

@@ -1,5 +1,6 @@
 """A `GeneralisedModel`'s stand-in, filter and simulation."""
 
+import math
 from collections.abc import Callable
 from types import ModuleType
 
@@ -11,7 +12,7 @@ from jaxtyping import Array
 from jaxfuse._base.faults import NONE, Cause, fault, first_cause, nan_where_failed
 from jaxfuse._base.linalg import over_paths, total
 from jaxfuse._estimate import arguments
-from jaxfuse._estimate.approximate.fixed_point import Round, Settled, fixed_point
+from jaxfuse._estimate.approximate.fixed_point import TOLERANCE, Round, Settled, fixed_point
 from jaxfuse._estimate.approximate.readings import Table, check_readings, has_family
 from jaxfuse._estimate.approximate.sites import Readings, Sites, readings_of
 from jaxfuse._estimate.approximate.stand_in import StandIn
@@ -24,6 +25,8 @@ from jaxfuse._estimate.query import Query, query_of
 from jaxfuse._estimate.rows import Arrays, finite_part
 from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._record.record import Record
+
+LONG = 5000  # Entries of a path.
 
 
 def options_of(model: GeneralisedModel, record: Record, parallel: bool | None) -> Options:
@@ -40,8 +43,8 @@ def settle(options: Options, model: GeneralisedModel, record: Record, at: Times 
             lambda r: (r.values, r.error), record, sites, is_leaf=lambda x: x is None
         )
         query = _with_fault(query_of(jnp, options, model.linear, record, at), query.arrays["fault"])
-    weights = readings.weights(end.mean)
-    return StandIn(query, end.correction.sum((-2, -1)), end.converged, end.rounds, weights)
+    correction = readings.correction(end.sites, end.mean, end.log_total).sum((-2, -1))
+    return StandIn(query, correction, end.converged, end.rounds, readings.weights(end.mean))
 
 
 def forward(
@@ -54,10 +57,11 @@ def forward(
     """Assumed density filtering: each site is fitted to the readings up to its own row."""
     query, readings, end = _propagate(_filtered, options, model, record, start)
     unsettled = fault(Cause.UNSETTLED, ~end.converged)[..., None, None, None]
-    found, correction = query.solve("filter"), end.correction.sum((-2, -1), keepdims=True)
+    found = query.solve("filter")
+    correction = readings.correction(end.sites, end.mean, end.log_total).sum((-2, -1))
     code = found["fault"] = first_cause(found["fault"], unsettled)
     for name in ("log_likelihood", "last_log_density"):
-        found[name] = found[name] + correction[..., None]
+        found[name] = found[name] + correction[..., None, None, None]
     mean, variance = (x[..., None] for x in _predicted(query.arrays, found))
     chosen = has_family(readings.groups, model.channels).reshape((1,) * (mean.ndim - 2) + (-1, 1))
     found["innovations"] = jnp.where(chosen, mean, found["innovations"])
@@ -88,7 +92,6 @@ def _propagate(
 ) -> tuple[Query, Readings, Settled]:
     """The problem with the sites that are fitted to the `marginals` which they themselves give."""
     query = query_of(jnp, options, model.linear, record, start=start)
-    query = query._replace(dtype=arguments.working_dtype(model, record.values))
     observed = over_paths(record.mask, record.values.ndim - 2, 2)
     readings = readings_of(model.family, record.values.astype(query.dtype), observed, options.batch)
     code = readings.fault(query.arrays)
@@ -99,11 +102,10 @@ def _propagate(
         mean, variance = marginals(posed, readings)
         mean = jnp.where(readings.active, mean, 0)
         variance = jnp.where(readings.active, jnp.maximum(variance, 1e-20 * readings.width**2), 1)
-        found = readings.refit_with_noise(sites, mean, variance, model.approximation)
+        found = readings.project(sites, mean, variance, model.approximation)
         return Round(*found, mean, variance, mean - readings.centre)
 
-    # Laplace's likelihood is not stationary in the sites, so it needs them to more digits.
-    tolerance = model.tolerance / (100 if model.approximation == "laplace" else 1)
+    tolerance = model.tolerance or _default_tolerance(model, readings, marginals is _smoothed)
     given, first = (query.arrays, readings), readings.first()
     end = fixed_point(given, first, refit=refit, limit=model.max_rounds, tolerance=tolerance)
     # A reading that cannot be has no site, which must not be reported in its place.
@@ -112,6 +114,13 @@ def _propagate(
     cleaned = eqx.tree_at(lambda r: r.centre, readings, jnp.where(fine, readings.centre, 0))
     query = query._replace(arrays=cleaned.posed(query.arrays, sites))
     return _with_fault(query, code), readings, end
+
+
+def _default_tolerance(model: GeneralisedModel, readings: Readings, smoothing: bool) -> float:
+    """Where rounds are dear and the likelihood is stationary in the sites, fewer digits do."""
+    concave = all(group.family.concave for group in readings.groups)
+    stationary = smoothing and concave and model.approximation == "ep"
+    return 1e-3 if stationary and math.prod(readings.values.shape[-2:]) > LONG else TOLERANCE
 
 
 def _with_fault(query: Query, code: Array) -> Query:

@@ -28,7 +28,7 @@ _PROJECTIONS = np.stack(
         for k in (0, 1, 2, len(_NODES) - 2, len(_NODES) - 1)
     ]
 )
-_DOUBT = 3e-3  # The error is about its square.
+_DOUBT = 3e-3  # Below it, the errors are under 0.001 standard deviations, and mostly far under.
 _PANEL_NODES, _PANEL_WEIGHTS = legendre.leggauss(6)
 _CAVITY, _MARGINAL = both_ways(1.5, 3, 5, 8), both_ways(1, 2, 3.5, 6, 12, 30)
 _CHUNK = 64
@@ -52,20 +52,21 @@ def tilted(likelihood: Likelihood, cavity: Cavity, wanted: Array) -> Moments:
     # One rule fades into the other, since a jump could keep the loop from settling.
     share = lax.stop_gradient(jnp.where(doubt < 2 * _DOUBT, doubt / _DOUBT - 1, 1))[None]
     hard, size = wanted & (share[0] > 0), min(_CHUNK, wanted.size)
-    arrays, rest = eqx.partition((likelihood, cavity), eqx.is_array)
+    (arrays, rest), count = eqx.partition((likelihood, cavity), eqx.is_array), hard.sum()
 
     def by_chunks() -> Moments:
-        order = jnp.nonzero(hard, size=hard.size + size, fill_value=hard.size)[0]
+        numbers = jnp.arange(hard.size, dtype=np.int32)
+        order = jnp.sort(jnp.where(hard, numbers, hard.size), stable=False)
 
         def chunk(number: Array, found: Moments) -> Moments:
             places = lax.dynamic_slice_in_dim(order, number * size, size)
             some = jax.tree.map(lambda x: jnp.take(x, places, 0, mode="clip"), arrays)
             return found.at[:, places].set(_by_panels(*eqx.combine(some, rest)), mode="drop")
 
-        careful = lax.fori_loop(0, -(-hard.sum() // size), chunk, quick)
+        careful = lax.fori_loop(0, -(-count // size), chunk, quick)
         return jnp.where(share < 1, quick + share * (careful - quick), careful)
 
-    return lax.cond(hard.any(), by_chunks, lambda: quick)
+    return lax.cond(count > 0, by_chunks, lambda: quick)
 
 
 def _log_tilted(likelihood: Likelihood, cavity: Cavity, offsets: Array) -> tuple[Array, Array]:

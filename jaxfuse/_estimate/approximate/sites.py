@@ -67,17 +67,23 @@ class Readings(eqx.Module):
         self, sites: Sites, mean: Table, variance: Table, approximation: Approximation
     ) -> tuple[Sites, Table]:
         """New sites, and what each of the old ones leaves out of the log-likelihood."""
-        return self.refit_with_noise(sites, mean, variance, approximation)[:2]
+        new, log_total, _ = self.project(sites, mean, variance, approximation)
+        return new, self.correction(sites, mean, log_total)
 
-    def refit_with_noise(
+    def project(
         self, sites: Sites, mean: Table, variance: Table, approximation: Approximation
     ) -> tuple[Sites, Table, Table]:
-        """`refit`, and the rounding in each new site, as a share of its signal's marginal."""
+        """New sites; what each old one's logarithm should be at the mean; and their rounding."""
         given = (sites, mean, jnp.broadcast_to(variance, mean.shape))
-        precision, shift, correction, noise = _each(
-            self.groups, lambda *x: _refit(*x, approximation), (1, 0, 0, 0), mean, *given
+        precision, shift, log_total, noise = _each(
+            self.groups, lambda *x: _project(*x, approximation), (1, 0, 0, 0), mean, *given
         )
-        return Sites(precision, shift), correction + self.constant, noise
+        return Sites(precision, shift), log_total, noise
+
+    def correction(self, sites: Sites, mean: Table, log_total: Table) -> Table:
+        miss = jnp.where(self.active, self.value(sites) - mean, 0)
+        log_site = (jnp.log(sites.precision / (2 * np.pi)) - sites.precision * miss**2) / 2
+        return jnp.where(self.active, log_total + self.constant - log_site, 0)
 
     def log_density(self, signal: Table) -> Table:
         return _each(self.groups, lambda one, s: [one(s)], (0,), signal, signal)[0] + self.constant
@@ -147,7 +153,7 @@ def _each(
     return by_group(of_group, groups, tuple(jnp.full_like(like, x) for x in blanks), *tables)
 
 
-def _refit(
+def _project(
     likelihood: Likelihood, sites: Sites, mean: Flat, variance: Flat, approximation: Approximation
 ) -> list[Flat]:
     eps, (centre, width, finest, marks) = float(jnp.finfo(mean.dtype).eps), likelihood.outline
@@ -164,7 +170,9 @@ def _refit(
         rest = jnp.maximum(1 / variance - sites.precision, tiny * sites.precision)
         cavity = Cavity(mean, variance, -pull, rest)
         total, offset, spread = tilted(likelihood, cavity, likelihood.read & (share > 0))
-        size = 30 + 4 * abs(total) + 4 * abs(mean) * (abs(pull) + sites.precision * variance**0.5)
+        size = (
+            30 + 4 * abs(total) + 4 * abs(mean) * (abs(pull) + sites.precision * jnp.sqrt(variance))
+        )
         total = total - jnp.log(2 * np.pi * variance) / 2
         matched = (total, pull + offset / spread, 1 / spread - rest, offset, eps * size)
         log_total, slope, precision, move, noise = (
@@ -172,22 +180,18 @@ def _refit(
             for old, new in zip((log_total, slope, precision, move, noise), matched, strict=True)
         )
     # An outlier asks for a negative precision. It gets a tiny one, and the mean is still matched.
-    kept = jnp.maximum(
-        precision, jnp.maximum(small * (slope - precision * move) ** 2, tiny / variance)
-    )
-    shift = slope + (kept - precision) * move + kept * (mean - centre)
-    log_site = (jnp.log(sites.precision / (2 * np.pi)) - pull**2 / sites.precision) / 2
-    return [kept, shift, log_total - log_site, noise]
+    # The floor keeps the site's value near enough for its square to cancel in the likelihood.
+    floor = small * jnp.minimum((slope - precision * move) ** 2, 10 / width**2)
+    kept = jnp.maximum(precision, jnp.maximum(floor, tiny / variance))
+    return [kept, slope + (kept - precision) * move + kept * (mean - centre), log_total, noise]
 
 
 def _weight(likelihood: Likelihood, signal: Flat) -> list[Flat]:
     if likelihood.concave:
         return [jnp.ones_like(signal)]
     centre, width = likelihood.outline[:2]
-    away = jnp.maximum(abs(signal - centre), width / 100)
-    pulls = (
-        abs(likelihood.expansion(centre + jnp.copysign(x, signal - centre))[1]) / x
-        for x in (away, jnp.minimum(away, width / 100))
-    )
-    pull, near = pulls
-    return [jnp.where(pull < jnp.minimum(near, width**-2), pull / jnp.minimum(near, width**-2), 1)]
+    near = jnp.copysign(width / 20, signal - centre)
+    away = jnp.where(abs(signal - centre) > abs(near), signal - centre, near)
+    here, full = (abs(likelihood.expansion(centre + x)[1] / x) for x in (away, near))
+    full = jnp.minimum(full, 2 / width**2)  # A sharp peak has no curvature to compare with.
+    return [jnp.where(here < full, here / full, 1)]
