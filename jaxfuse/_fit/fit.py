@@ -12,6 +12,7 @@ import optax
 from jaxtyping import PyTree
 
 from jaxfuse._base import checks
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.compiling import compiled, is_eager
 from jaxfuse._base.faults import is_traced
 from jaxfuse._base.types import HostOrDevice
@@ -115,7 +116,7 @@ def fit(
     if is_traced(solved) and not large:
         solved = with_derivatives(objective, record, solved)
     solved = solved if stderr else solved._replace(uncertainty=None)
-    result = _as_fit(objective, jax.tree.map(_off_mesh, solved))
+    result = _as_fit(objective, jax.tree.map(_off_mesh, solved), vectors[0])
     if eager and at_hand:
         _check_prior(result, objective, record, request)
     return result
@@ -230,11 +231,24 @@ def _off_mesh(array: HostOrDevice) -> HostOrDevice:
     return np.asarray(array) if spread and array.is_fully_replicated else array  # pyright: ignore[reportAttributeAccessIssue]
 
 
-def _as_fit(objective: Objective, solved: Solved) -> Fit:
-    in_numpy = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solved))
-    fields = (_fields if in_numpy else _compiled_fields)(objective.space, solved)
+def _with_runaways(solved: Solved, start: HostOrDevice) -> Solved:
+    """The same, but not converged where a `Positive` has risen until the loss is flat in it."""
+    xp, end = namespace(*jax.tree.leaves(solved), start), solved.end
+    free = end.point.free
+    is_positive = abs(xp.log(xp.where(solved.values > 0, solved.values, np.nan)) - free) < 1e-3
+    ran = (end.on_bound & is_positive & (free > xp.broadcast_to(start, free.shape))).any(-1)
+    status = xp.where(
+        ran & (end.status == int(Status.CONVERGED)), int(Status.UNBOUNDED), end.status
+    )
+    return solved._replace(end=end._replace(status=status.astype(np.int32)))
+
+
+def _as_fit(objective: Objective, solved: Solved, start: HostOrDevice) -> Fit:
     # The model is built outside compiled code, since it may hold functions.
     model = objective.model_of_each(solved.values)
+    solved = solved if isinstance(model, Model) else _with_runaways(solved, start)
+    in_numpy = not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solved))
+    fields = (_fields if in_numpy else _compiled_fields)(objective.space, solved)
     names, by_likelihood = objective.space.names, objective.loss is None
     result = Fit(model=model, names=names, by_likelihood=by_likelihood, **fields)
     if solved.uncertainty is not None:
