@@ -201,7 +201,7 @@ def channels_of(model: NonlinearModel, inputs: int) -> int:
     m, *noises = (x.shape[-1] for x in eqx.filter_eval_shape(signal_and_noise, model))
     if noises and noises != [m]:
         raise ValueError(
-            f"reading(x, u, t) has {m} channels, but R has {noises[0]}. Give R the shape ({m}, {m})."
+            f"reading has {m} channels, but R has {noises[0]}. Give R the shape ({m}, {m})."
         )
     return m
 

@@ -1,8 +1,6 @@
 """A `NonlinearModel`'s stand-in, filter and simulation."""
 
-import copy
 import math
-from collections.abc import Callable
 from types import ModuleType
 
 import equinox as eqx
@@ -12,8 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxfuse._base import checks
-from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import NONE, Cause, earliest, fault, first_cause, nan_where_failed
+from jaxfuse._base.faults import Cause, earliest, fault, first_cause, nan_where_failed
 from jaxfuse._engine.rows.ode import check_solver
 from jaxfuse._estimate import arguments
 from jaxfuse._estimate.approximate.nonlinear.extended import extended_filter
@@ -28,7 +25,7 @@ from jaxfuse._estimate.filter_state import FilterState
 from jaxfuse._estimate.functions import path_by_path
 from jaxfuse._estimate.parts import ForwardParts, by_path, forward_parts
 from jaxfuse._estimate.query import Query
-from jaxfuse._estimate.rows import Arrays, by_row, finite_part
+from jaxfuse._estimate.rows import Arrays, finite_part
 from jaxfuse._model.model import with_dtype
 from jaxfuse._model.nonlinear import NonlinearModel, batch_of, channels_of, with_open_closures
 from jaxfuse._model.prior import Prior
@@ -78,7 +75,7 @@ def settle(options: Options, model: NonlinearModel, record: Record, at: Times | 
     def one_path(model: NonlinearModel, rows: Row) -> Arrays:
         system = _system(options, model, rows)
         tangent, _, converged, rounds = settled(system, rows)
-        signal = tangent.sensor.signal + system.turns(rows.values - tangent.sensor.signal)
+        signal = system.on_readings_turn(rows, tangent.sensor)
         found = _posed(system, rows, tangent, tangent) | {"converged": converged, "rounds": rounds}
         return found | ({} if rows.families is None else {"weights": rows.families.weights(signal)})
 
@@ -110,8 +107,8 @@ def forward(
         if belief is not None:
             model = eqx.tree_at(lambda one: one.start, model, Prior(*belief))
         system = _system(options, model, rows)
-        after, before = extended_filter(system, rows, False)
-        signal = before.sensor.signal + system.turns(rows.values - before.sensor.signal)
+        after, before = extended_filter(system, rows)
+        signal = system.on_readings_turn(rows, before.sensor)
         return _posed(system, rows, after, before) | {"signal": signal[..., None]}
 
     grid = _grid(options, model, record, start=start)
@@ -183,8 +180,8 @@ def _grid(
     m = channels_of(model, 0 if record.inputs is None else record.inputs.shape[-1])
     if m != record.values.shape[-1]:
         raise ValueError(
-            f"values has shape {record.values.shape}, read as (..., rows, channels), but reading(x, "
-            f"u, t) has {m} channels. For many paths of one channel, pass values[..., None]."
+            f"values has shape {record.values.shape}, read as (..., rows, channels), but "
+            f"reading has {m} channels. For many paths of one channel, pass values[..., None]."
         )
     return grid_of(options, model, record, at, start)
 
@@ -210,7 +207,14 @@ def _posed(system: System, rows: Row, stepping: Tangent, sensing: Tangent) -> Ar
     """One path's problem, with its `fault` and the `correction` of its log-likelihood."""
     arrays, sensor = system.posed(rows, stepping, sensing), sensing.sensor
     code = system.fault(rows, stepping.step, sensor)
+    # The engine's own faults come first, so it gets no NaN but those of the user's arrays.
+    varying = {"Q": stepping.step.W, "R": sensor.R}
+    for name in ("A", "G", "C", "feed", *(k for k, x in varying.items() if x is not None)):
+        arrays[name] = finite_part(arrays[name])
     if rows.families is not None:
+        for name, blank in (("values", 0), ("error", 1)):
+            bad = rows.families.active[..., None] & ~jnp.isfinite(arrays[name])
+            arrays[name] = jnp.where(bad, blank, arrays[name])
         noisy = jnp.diagonal(arrays["R"], 0, 1, 2) != 0
         noisy = rows.families.active & (noisy if rows.error is None else noisy | (rows.error != 0))
         code = earliest(code, fault(Cause.FAMILY, (noisy & rows.observed).any(1), rows.number))

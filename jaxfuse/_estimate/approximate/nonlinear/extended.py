@@ -5,75 +5,105 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from jaxfuse._base import linalg as la
-from jaxfuse._base.faults import NONE
 from jaxfuse._base.linalg import Matrix, Vector
 from jaxfuse._base.loop import Index, repeat
-from jaxfuse._engine.scan.kalman.update import Belief, update
-from jaxfuse._engine.scan.step import ScalarReadings
-from jaxfuse._estimate.approximate.nonlinear.damping import advance
-from jaxfuse._estimate.approximate.nonlinear.linearise import Sensor, Step, System, Tangent
+from jaxfuse._estimate.approximate.nonlinear.linearise import Sensor, System, Tangent
 from jaxfuse._estimate.approximate.nonlinear.rows import Row
 from jaxfuse._estimate.rows import finite_part
+from jaxfuse._model.nonlinear import value_of
 
 WIDE = 100.0  # Here a diffuse state's standard deviation is this many times its guess, or 1.
 
 
-def extended_filter(system: System, rows: Row, damped: bool) -> tuple[Tangent, Tangent]:
-    """Each row's tangent at its filtered state, and its sensor at the predicted one.
-
-    `damped` makes a start for the smoother. It shortens an update that overshoots, and saves time
-    by taking the channels' noises as independent.
-    """
-    model, prior = system.model, system.model.start
+def first_belief(system: System) -> tuple[Vector, Matrix]:
+    prior = system.model.start
     assert prior.mean is not None and prior.cov is not None
-    diffuse = np.array(prior.diffuse or (False,) * model.states)
-    wide = jnp.diag((WIDE * jnp.maximum(abs(prior.mean), 1)) ** 2)
-    cov = jnp.where(diffuse[:, None] | diffuse[None], wide, prior.cov)
-    blank = jnp.zeros_like(cov)
-    no_step = Step(blank[0], blank, blank if model.continuous or callable(model.Q) else None)
+    if not any(prior.diffuse or ()):
+        return prior.mean, prior.cov
+    diffuse, wide = np.array(prior.diffuse), WIDE * jnp.maximum(abs(prior.mean), 1)
+    return prior.mean, jnp.where(diffuse[:, None] | diffuse[None], jnp.diag(wide**2), prior.cov)
+
+
+def extended_filter(system: System, rows: Row) -> tuple[Tangent, Tangent]:
+    """Each row's tangent with its step at the filtered state, and its sensor at the predicted."""
     arrays, rest = eqx.partition(rows, eqx.is_array)
 
     def one_row(carry: tuple[Vector, Matrix, Array], row: Row) -> tuple[tuple, tuple]:
         (x, P, sound), row = carry, eqx.combine(row, rest)
-        row = row._replace(length=jnp.where(sound, row.length, 0))  # A solver gives up only once.
-        before = Tangent(x, no_step, system.sensor(row, x, P))
-        move, P = _update(system, row, jax.tree.map(finite_part, before.sensor), P, damped)
-        if damped:
-            scale = la.safe_sqrt(la.diagonal(P))
-            after, _ = advance(system, row, before, move, scale, jnp.array(True))
-        else:
-            after = before._replace(x=x + move, step=system.step(row, x + move))
-        sound &= system.fault(row, after.step, after.sensor) == NONE
-        step = jax.tree.map(finite_part, after.step)
-        P = la.symmetrise(la.sandwich(step.F, P)) + system.W(step)
-        return (step.end, P, sound), (after, before)
+        sensor = system.sensor(row, x, P)
+        move, P = _update(system, row, sensor, P, False)
+        # A solver gives up only once, since that takes long.
+        step = system.step(row._replace(length=jnp.where(sound, row.length, 0)), x + move)
+        P = la.sandwich(step.F, P) + system.W(step)
+        carry = finite_part(step.end), finite_part(P), sound & jnp.isfinite(step.end).all()
+        return carry, (Tangent(x + move, step, sensor), Tangent(x, step, sensor))
 
-    return lax.scan(one_row, (prior.mean, cov, jnp.array(True)), arrays)[1]
+    return lax.scan(one_row, (*first_belief(system), jnp.array(True)), arrays)[1]
+
+
+def guess(
+    system: System, rows: Row, path: Float[Array, "rows n"], first: Int[Array, ""], x: Vector
+) -> Float[Array, "rows n"]:
+    """`path`, with the filter's states from the row `first` on, where it predicts x.
+
+    As a start for the smoother, this filter takes the channels' noises as independent, shortens an
+    update that overshoots, and stands still where the dynamics are not finite.
+    """
+    arrays, rest = eqx.partition(rows, eqx.is_array)
+
+    def one_row(k: Array, carry: tuple[Array, Vector, Matrix, Array]) -> tuple[Array, ...]:
+        (path, x, P, failures), row = carry, eqx.combine(jax.tree.map(lambda x: x[k], arrays), rest)
+        sensor = system.sensor(row, x, P)
+        move, updated = _update(system, row, sensor, P, True)
+        share = _share_of_update(system, row, sensor, x, move)
+        filtered, updated = x + share * move, share * updated + (1 - share) * P
+        step = system.step(row._replace(length=jnp.where(failures < 10, row.length, 0)), filtered)
+        updated = la.sandwich(step.F, updated) + system.W(step)
+        sound = jnp.isfinite(step.end[:, None] + updated).all()
+        filtered, x, P = (
+            jnp.where(sound, *pair) for pair in ((filtered, x), (step.end, x), (updated, P))
+        )
+        return path.at[k].set(filtered), x, P, failures + ~sound
+
+    start = (path, x, first_belief(system)[1], jnp.int32(0))
+    return lax.fori_loop(first.astype(np.uint32), np.uint32(len(path)), one_row, start)[0]
+
+
+def _share_of_update(system: System, row: Row, sensor: Sensor, x: Vector, move: Vector) -> Array:
+    """One, unless a reading would be missed by more than before, and by more than its noise."""
+    miss = sensor.values - value_of(system.model, "reading", x + move, row.u, row.t)
+    after, before = (miss - system.turns(miss)) ** 2, (sensor.values - sensor.signal) ** 2
+    promised = (sensor.values - sensor.signal - la.matvec(sensor.C, move)) ** 2
+    allowed = before + 2 * promised + system.variances(sensor)
+    shares = jnp.where(after < np.inf, jnp.sqrt(before / after) / 4, 0)
+    return jnp.where(row.observed & ~(after <= allowed), shares, 1).min()
 
 
 def _update(
     system: System, row: Row, sensor: Sensor, P: Matrix, independent: bool
 ) -> tuple[Vector, Matrix]:
-    """How far the row's readings move the mean, and the covariance after them."""
-    seen = row.observed
-    H, miss = (
-        jnp.where(seen[:, None], sensor.C, 0),
-        jnp.where(seen, sensor.values - sensor.signal, 0),
+    """How far the row's readings move the mean, and the covariance after them, in Joseph's form."""
+    seen, noises = row.observed, system.variances(sensor)
+    H, misses = (
+        jnp.where(seen[:, None], finite_part(x), 0)
+        for x in (sensor.C, (sensor.values - sensor.signal)[:, None])
     )
-    own = jnp.zeros_like(miss) if sensor.error is None else sensor.error**2
-    if independent:
-        readings = ScalarReadings(H, miss, jnp.where(seen, la.diagonal(system.R(sensor)) + own, 1))
-    else:
-        R = system.R(sensor) + la.diagonal_matrix(own)
+    if not independent:
+        R = jnp.where(np.eye(len(H), dtype=bool), noises[None], system.R(sensor))
         R = jnp.where(seen[:, None] & seen[None], R, la.eye_like(R))
-        variances, (H, miss) = la.eliminate(R, H, miss[:, None])
-        readings = ScalarReadings(H, miss[:, 0], variances)
+        noises, (H, misses) = la.eliminate(R, H, misses)
+    noises = finite_part(noises)
 
-    def one_channel(j: Index, belief: Belief) -> Belief:
-        return update(belief, readings.pick(j))[0]
+    def one_channel(j: Index, belief: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
+        (move, P), h = belief, H[j]
+        shared = la.matvec(P, h)
+        variance = la.dot(h, shared) + noises[j]
+        K = la.divide(shared, variance, variance > 0)
+        P = P - la.outer(K, shared)
+        P = P - la.outer(la.matvec(P, h) - K * noises[j], K)
+        return move + K * (misses[j, 0] - la.dot(h, move)), P
 
-    move, P = repeat(len(H), one_channel, Belief(jnp.zeros_like(P[:, :1]), P))
-    return finite_part(move[:, 0]), P
+    return repeat(len(H), one_channel, (jnp.zeros_like(P[0]), la.symmetrise(P)))

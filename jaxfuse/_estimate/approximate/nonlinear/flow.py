@@ -25,7 +25,7 @@ def with_slope(
 def flow(
     model: NonlinearModel, solver: Solver, row: Row, x: State
 ) -> tuple[State, Float[Array, "n n"], Float[Array, "n n"]]:
-    """Where x flows to without noise, the slope F of that in x, and the noise W gathered on the way.
+    """Where x flows to without noise, the slope F of that in x, and the noise W on the way.
 
     Along the flow, with A the Jacobian of the dynamics, dF/dt = A F and dW/dt = A W + W A' + Q.
     If the solver gives up, the state is NaN, and F and W are finite unless the model is not at x.

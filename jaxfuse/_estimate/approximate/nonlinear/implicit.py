@@ -11,14 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxfuse._base import linalg as la
 from jaxfuse._estimate.approximate.nonlinear.linearise import Step, System, Tangent
-from jaxfuse._estimate.approximate.nonlinear.rounds import Settled, search
+from jaxfuse._estimate.approximate.nonlinear.rounds import Path, Settled, search
 from jaxfuse._estimate.approximate.nonlinear.rows import Row
-
-Path = Float[Array, "rows n"]
 
 DIRECTIONS = 12  # That the linear solver remembers.
 
@@ -79,7 +77,7 @@ def _slope_in_states(system: System, rows: Row, x: Path) -> Callable[[Path], Tan
 
 
 def _least_residual(apply: Callable[[Path], Path], target: Path, limit: Array) -> Path:
-    """Solve `apply(x) = target` by truncated conjugate residuals. NaN if that takes over `limit`."""
+    """Solve `apply(x) = target` by truncated conjugate residuals. NaN after `limit` steps."""
     size = abs(target).max()
     target = la.divide(target, size, size > 0)
     allowed = la.epsilon(target) ** 1.25 * (target**2).sum()

@@ -92,6 +92,8 @@ class System(eqx.Module):
 
     def turns(self, channels: Float[Array, "*rows m"]) -> Float[Array, "*rows m"]:
         """What to take from each channel to bring an angle between -π and π."""
+        if not self.model.angles:
+            return jnp.zeros_like(channels)
         is_angle = np.isin(np.arange(channels.shape[-1]), self.model.angles)
         whole = math.tau * jnp.round(lax.stop_gradient(finite_part(channels)) / math.tau)
         return jnp.where(np.broadcast_to(is_angle, channels.shape), whole, 0)
@@ -104,39 +106,39 @@ class System(eqx.Module):
             return jnp.zeros(sensor.signal.shape[-1:] * 2, sensor.signal.dtype)
         return jnp.asarray(self.model.R) if sensor.R is None else sensor.R
 
+    def variances(self, sensor: Sensor) -> Float[Array, "*rows m"]:
+        """Of each channel's noise."""
+        own = jnp.broadcast_to(la.diagonal(self.R(sensor).T).T, sensor.signal.shape)
+        return own if sensor.error is None else own + sensor.error**2
+
+    def on_readings_turn(self, row: Row, sensor: Sensor) -> Float[Array, "*rows m"]:
+        """The signal, with each angle on the turn nearest to its reading."""
+        return sensor.signal + self.turns(row.values - sensor.signal)
+
     def fault(self, row: Row, step: Step, sensor: Sensor) -> Int[Array, "*rows"]:
         """Where one of the user's functions is not finite."""
 
         def fails(*parts: Array | None) -> Array:
             flat = [x.reshape(*row.t.shape, -1) for x in parts if x is not None]
-            return jnp.stack([~jnp.isfinite(x).all(-1) for x in flat]).any(0)
+            return ~jnp.isfinite(jnp.concatenate(flat, -1)).all(-1)
 
-        gave_up = fails(step.end) & ~fails(step.F, step.W) & self.model.continuous
-        return earliest(
-            fault(Cause.SOLVER, gave_up, row.number),
-            fault(Cause.DYNAMICS, fails(*step), row.number),
-            fault(
-                Cause.SENSOR,
-                fails(sensor.signal, sensor.C, sensor.R, sensor.correction),
-                row.number,
-            ),
-        )
+        sensed = (sensor.signal, sensor.C, sensor.R, sensor.correction)
+        code = fault(Cause.DYNAMICS, fails(*step), row.number)
+        if self.model.continuous:
+            code = jnp.where(fails(step.F), code, fault(Cause.SOLVER, fails(step.end), row.number))
+        return earliest(code, fault(Cause.SENSOR, fails(*sensed), row.number))
 
     def posed(self, rows: Row, stepping: Tangent, sensing: Tangent) -> Arrays:
         """One path's `Problem`, with the steps of one tangent and the sensors of the other."""
-        (x, step, _), (seen, _, sensor) = jax.tree.map(finite_part, (stepping, sensing))
-        prior, values, error = self.model.start, sensing.sensor.values, sensing.sensor.error
+        (x, step, _), (seen, _, sensor), prior = stepping, sensing, self.model.start
         assert prior.mean is not None and prior.cov is not None
-        if rows.families is not None:  # The engine reports a bad reading, and we a bad site.
-            values = jnp.where(rows.families.active, sensor.values, values)
-            error = jnp.where(rows.families.active & ~(sensor.error > 0), 1, sensor.error)
         matrices = {"A": step.F, "Q": self.W(step), "C": sensor.C, "R": self.R(sensor)}
         vectors = {
             "G": step.end - la.total(step.F * x[:, None], 2),
             "feed": sensor.signal - la.total(sensor.C * seen[:, None], 2),
-            "values": values,
+            "values": sensor.values,
             "observed": rows.observed,
-            "error": error,
+            "error": sensor.error,
             "mean": prior.mean[None],
         }
         arrays = {name: x.reshape(-1, *x.shape[-2:]) for name, x in matrices.items()}
