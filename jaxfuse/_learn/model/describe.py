@@ -49,12 +49,11 @@ def _traits(habit: Habit, timed: bool) -> list[str]:
     traits = [f"{names.get(w.period) or say_length(w.period, timed)} shape" for w in profile.waves]
     traits = traits or ["no periodic shape"]
     if profile.warp:
-        traits.append("on a logarithmic scale")
+        traits.append(f"on a logarithmic scale{' from the top' if profile.warp.width < 0 else ''}")
     if habit.low == 0 and habit.high == np.inf:
         traits.append("never falls" if habit.kind == "total" else "never negative")
     elif np.isfinite([habit.low, habit.high]).any():
         traits.append(f"between {habit.low:g} and {habit.high:g}")
-    simpler = zip(
-        habit.calibration.shares, ("straight lines", "lines about its shape"), strict=True
-    )
-    return traits + [f"{share:.0%} {name}" for share, name in simpler if share]
+    fills = ("straight lines", "lines about its shape", "similar days")
+    mixed = zip(habit.calibration.shares, fills, strict=False)
+    return traits + [f"{share:.0%} {name}" for share, name in mixed if share]

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Kind
 from jaxfuse._learn.model.blocks import Cluster
+from jaxfuse._learn.model.calibration import Calibration
 from jaxfuse._learn.model.profile import Profile
 from jaxfuse._learn.table.screening import Screening
-from jaxfuse._learn.trials.bands import Calibration
 
 
 @storable

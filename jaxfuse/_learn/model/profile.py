@@ -21,6 +21,7 @@ _SLOW_PERIODS = 7  # A slow stray is one from the mean of this many periods.
 _HEIGHT_POWER = 0.8  # Between pure counts, with 0.5, and strays in proportion to the height.
 _CHANCE = 4.0  # With r repeats, a shape's power must exceed 1 + this / r times its noise.
 _RHYTHM_MARGIN = 2.0  # A rhythm is kept as far as its power exceeds this many times its noise.
+_WIDTHS = np.array([3, 1, 0.3, 0.1])  # Of a warp, in standard deviations.
 _LEADING = 5  # The harmonics that carry most of any real shape.
 # A harmonic is kept only as far as its power exceeds its noise, times a margin that is larger where
 # most values are guesses. These are the shares that were read, and the margins there.
@@ -48,17 +49,25 @@ class Wave(NamedTuple):
 
 @storable
 class Warp(NamedTuple):
-    """A logarithm that starts at `floor`, and is straight below it and for `width` above it."""
+    """A logarithm that starts at `floor`, and is straight below it and for `width` above it.
+
+    With a negative width it is upside down, for a column that crowds against a ceiling.
+    """
 
     floor: float
     width: float
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         x = (x - self.floor) / self.width
-        return np.where(x > 0, np.log1p(np.maximum(x, 0)), x)
+        return np.sign(self.width) * np.where(x > 0, np.log1p(np.maximum(x, 0)), x)
 
     def inverse(self, u: np.ndarray) -> np.ndarray:
+        u = np.sign(self.width) * u
         return self.floor + self.width * np.where(u > 0, np.expm1(np.clip(u, 0, 50)), u)
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        """That of `inverse`."""
+        return abs(self.width) * np.exp((np.sign(self.width) * u).clip(0, 50))
 
 
 @storable
@@ -113,23 +122,26 @@ class Lattice(NamedTuple):
 def choose_warp(values: np.ndarray) -> Warp | None:
     """The logarithm under which a column's changes are most nearly of one size, if any is."""
     x = values[~np.isnan(values)][-100_000:]
-    if len(x) < 100 or x.min() < 0:
+    if len(x) < 100:
         return None
+    (gain, warp), (mirrored_gain, mirrored) = _best_warp(x), _best_warp(-x)
+    return Warp(-mirrored.floor, -mirrored.width) if mirrored and mirrored_gain > gain else warp
+
+
+def _best_warp(x: np.ndarray) -> tuple[float, Warp | None]:
     floor = float(x.min())
     x = np.median([x[:-2], x[1:-1], x[2:]], 0)  # So that a lone spike has no say.
     moving = (x[3:] > floor) & (x[:-3] > floor)  # Rests at the floor would favour any logarithm.
     before, after = x[:-3][moving], x[3:][moving]
-    if np.count_nonzero(after - before) < 50:
-        return None
     best, most = None, 0.03  # A logarithm must gain this much log-likelihood a reading.
-    for width in x.std() * np.array([3, 1, 0.3]):
+    for width in x.std() * _WIDTHS if np.count_nonzero(after - before) >= 50 else ():
         warp = Warp(floor, float(width))
         change = warp.forward(after) - warp.forward(before)
         stretch = np.log(width + np.append(before, after) - floor).mean()
         gain = np.log(np.mean((after - before) ** 2) / np.mean(change**2)) / 2 - stretch
         if gain > most:
             best, most = warp, gain + 0.05
-    return best
+    return most, best
 
 
 def knot_count(period: float, step: float) -> int:

@@ -104,6 +104,27 @@ def terms(driver: Driver, x: np.ndarray, clock: np.ndarray) -> Iterator[tuple[st
         )
 
 
+def is_whole(driver: Driver) -> bool:
+    """Whether a driver from a file can be applied."""
+    knots, means = driver.knots, driver.means
+    if not (0 < len(knots) == len(means) <= 16 and 0 < driver.timescales <= 32):
+        return False
+    sane = (
+        knots[0] < driver.high and means[0] > 0 and 0 <= driver.delay < 2**31 and driver.worth >= 1
+    )
+    return sane and len(list(terms(driver, np.zeros(1), np.zeros(1)))) == len(driver.weights)
+
+
+def doubt_at(sheet: Sheet, step: float, drivers: Sequence[Driver], at: np.ndarray) -> np.ndarray:
+    """By what factor the errors grow where inputs are missing, or have just been."""
+    variance = np.ones(len(at))
+    for driver in drivers:
+        offsets, _, unknown = even_input(sheet, driver.name, step)
+        lately = np.maximum(unknown, leaky(unknown, 12, unknown[0]))
+        variance += (driver.worth**2 - 1) * np.interp(at - driver.delay * step, offsets, lately)
+    return np.sqrt(variance)
+
+
 def effect_at(
     sheet: Sheet, step: float, drivers: Sequence[Driver], at: np.ndarray, clock: np.ndarray
 ) -> np.ndarray:

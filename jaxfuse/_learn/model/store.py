@@ -14,9 +14,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxfuse._learn.model.calibration import LEVELS
 from jaxfuse._learn.model.lesson import Habit, Lesson
+from jaxfuse._learn.model.response import is_whole
 from jaxfuse._learn.model.train import MOST_COLUMNS
-from jaxfuse._learn.trials.bands import LEVELS
 from jaxfuse._record.units import in_nanoseconds
 
 FORMAT, LEARNED_VERSION = "jaxfuse-model", 3
@@ -65,6 +66,7 @@ def _from_version_2(whole: dict[str, Any]) -> dict[str, Any]:
     with contextlib.suppress(KeyError, TypeError):  # `lesson_from` says what a damaged file lacks.
         for habit in whole["habits"]:
             habit["screening"], habit["profile"]["drivers"] = None, []
+            habit["calibration"]["rest_std"] = None
     return whole | {"version": LEARNED_VERSION, "inputs": []}
 
 
@@ -109,7 +111,7 @@ def lesson_from(whole: dict[str, Any]) -> Lesson:
     if lesson.time_unit is not None:
         in_nanoseconds('"time_unit"', lesson.time_unit)
     for habit in lesson.habits:
-        _check_habit(habit)
+        _check_habit(habit, lesson.inputs)
     places = sorted(place for cluster in lesson.clusters for place in cluster.places)
     varying = [place for place, habit in enumerate(lesson.habits) if habit.profile.size]
     _require(places == varying, "each column that varies must be in one cluster")
@@ -129,27 +131,29 @@ def lesson_from(whole: dict[str, Any]) -> Lesson:
     return lesson
 
 
-def _check_habit(habit: Habit) -> None:
-    (_, waves, size, rhythm, warp, _), (shares, roughness, powers, quantiles) = (
-        habit.profile,
-        habit.calibration,
-    )
+def _check_habit(habit: Habit, inputs: tuple[Hashable, ...]) -> None:
+    _, waves, size, rhythm, warp, drivers = habit.profile
+    shares, roughness, powers, quantiles, rest_std = habit.calibration
     rules = {
         "each wave needs a period above zero and knots": all(
             wave.period > 0 and len(wave.knots) for wave in (*waves, rhythm) if wave
         ),
         "its scale must be above zero": size >= 0 and (rhythm is None or (rhythm.knots > 0).all()),
-        "only a sample has a warp, of a width above zero": not warp
-        or (warp.width > 0 and habit.kind == "sample"),
+        "only a sample has a warp, whose width is not zero": not warp
+        or (warp.width != 0 and habit.kind == "sample"),
         '"low" must be under "high"': habit.low < habit.high,
-        'it needs two "shares" that add up to between 0 and 1': len(shares) == 2
+        'it needs two or three "shares" that add up to between 0 and 1': len(shares) in (2, 3)
         and min(shares) >= 0
         and sum(shares) <= 1 + 1e-9,
-        'it needs three "powers" from 0 to 1, and a "roughness" above zero': len(powers) == 3
+        'it needs 3 or 4 "powers" from 0 to 1, and a "roughness" above zero': len(powers) in (3, 4)
         and 0 <= min(powers) <= max(powers) <= 1
         and roughness > 0,
         f'it needs {len(LEVELS)} "quantiles" above zero': len(quantiles) == len(LEVELS)
         and min(quantiles) > 0,
+        '"rest_std" cannot be negative': rest_std is None or rest_std >= 0,
+        'each driver needs a name from "inputs", a range, and one weight for each term': all(
+            driver.name in inputs and is_whole(driver) for driver in drivers
+        ),
     }
     for rule, holds in rules.items():
         _require(holds, f"column {habit.name!r}: {rule}")

@@ -45,9 +45,9 @@ def _centre_and_size(column: Inferred) -> tuple[np.ndarray, np.ndarray]:
     bound the centre is lowered and the size raised, so that the cut paths have the mean and the
     standard deviation of the fill. A sum that was read needs no such care.
     """
-    habit, mesh, track, smoothed, _ = column
+    habit, mesh, track, smoothed, *_ = column
     course, calibration = column.blend(column.candidates()), habit.calibration
-    factor = calibration.widening(column.clues(course)) * calibration.std_factor()
+    factor = column.widening(course) * calibration.std_factor()
     size = track.scale * factor
     if habit.kind == "total" or habit.profile.warp is not None or habit.low == -np.inf:
         return course, size

@@ -15,10 +15,12 @@ from jaxfuse._learn.model.residuals import (
     make_track,
     smooth_cluster,
 )
+from jaxfuse._learn.model.response import doubt_at
 from jaxfuse._learn.model.rests import rest_levels
 from jaxfuse._learn.output import restore
+from jaxfuse._learn.output.analogues import analogue_courses
+from jaxfuse._learn.output.clues import clues_for
 from jaxfuse._learn.table.sheet import Sheet
-from jaxfuse._learn.trials.bands import clues_for
 from jaxfuse._model.model import ContinuousModel
 
 _RESTING_SCALE = 0.01  # So a gap's rise goes to the hours of rest only if it has no others.
@@ -33,6 +35,8 @@ class Inferred(NamedTuple):
     track: Track
     smoothed: ChannelMoments
     rests: np.ndarray  # The level of each row at which the column rests, and NaN elsewhere.
+    analogue: np.ndarray | None = None  # The course from similar days, if it has a share.
+    doubt: np.ndarray | float = 1.0  # By what factor missing inputs widen the band.
 
     @property
     def rising(self) -> bool:
@@ -50,30 +54,46 @@ class Inferred(NamedTuple):
         residuals = restore.per_step(self.track, self.mesh, self.smoothed.mean, self.smoothed.rate)
         return restore.course_of(self.track, self.mesh, self.habit.profile, residuals)
 
+    def tamed(self, course: np.ndarray) -> np.ndarray:
+        """A feasible course. Undoing a logarithm can turn a slope into a flood, so that is cut."""
+        warp = self.habit.profile.warp
+        if warp and warp.width > 0:
+            course = np.minimum(course, self.habit.peak)
+        elif warp:
+            usual = self.habit.profile.unwarped(self.track.offset - 3 * self.track.scale)
+            course = np.maximum(course, np.nanmin(self.track.values, initial=usual.min()))
+        return self.feasible(course)
+
     def candidates(self) -> np.ndarray:
-        """The courses of the model, of straight lines, and of those about the profile."""
-        own = self.model_course()
-        if (
-            self.habit.profile.warp is not None
-        ):  # Undoing a logarithm can turn a slope into a flood.
-            own = np.minimum(own, self.habit.peak)
-        simple = [own, own]
+        """The courses of the model, straight lines, those about the profile, and similar days."""
+        own = line = along = self.tamed(self.model_course())
         if len(restore.read_residuals(self.track, self.mesh)[0]):
-            along = restore.along_profile(self.track, self.mesh, self.habit.profile)
-            simple = [restore.straight(self.track, self.mesh), along]
-        plain = self._replace(rests=np.full(len(own), np.nan))
-        return np.array([self.feasible(own), plain.feasible(simple[0]), self.feasible(simple[1])])
+            plain = self._replace(rests=np.full(len(own), np.nan))
+            line = plain.feasible(restore.straight(self.track, self.mesh))
+            along = self.feasible(restore.along_profile(self.track, self.mesh, self.habit.profile))
+        return np.array([own, line, along, own if self.analogue is None else self.analogue])
 
     def blend(self, candidates: np.ndarray) -> np.ndarray:
         shares = np.array(self.habit.calibration.shares)
-        return candidates[0] + shares @ (candidates[1:] - candidates[0])
+        return candidates[0] + shares @ (candidates[1 : 1 + len(shares)] - candidates[0])
 
     def clues(self, course: np.ndarray) -> np.ndarray:
-        habit = self.habit
-        usual = float(habit.profile.unwarped(np.array(habit.profile.level)))
-        return clues_for(
-            self.track, self.mesh, course, habit.calibration.roughness, habit.low, usual
-        )
+        habit, roughness = self.habit, self.habit.calibration.roughness
+        return clues_for(self.track, self.mesh, course, roughness, habit.low, habit.profile)
+
+    def spread(self) -> np.ndarray:
+        """The standard deviation of a reading at each row, before any calibration."""
+        return restore.model_spread(self.track, self.mesh, self.smoothed) * self.doubt
+
+    def widening(self, course: np.ndarray) -> np.ndarray:
+        """What multiplies the model's standard deviation at each row."""
+        calibration = self.habit.calibration
+        factor = calibration.widening(self.clues(course)) * self.doubt
+        if calibration.rest_std is None:
+            return factor
+        spread = restore.model_spread(self.track, self.mesh, self.smoothed)
+        at_rest = calibration.rest_std / calibration.std_factor() / np.maximum(spread, 1e-300)
+        return np.where(np.isnan(self.rests), factor, np.minimum(at_rest, factor))
 
 
 class Answer(NamedTuple):
@@ -114,10 +134,20 @@ def infer_on(
         found = smooth_cluster(cluster, mesh, [tracks[p] for p in cluster.places], model=model)
         for place, channel in zip(cluster.places, found, strict=True):
             smoothed[place] = channel
-    return [
-        Inferred(h, mesh, t, s, rest_levels(t, mesh, h.profile))
+    columns = [
+        Inferred(h, mesh, t, s, rest_levels(t, mesh, h.profile))._replace(
+            doubt=doubt_at(sheet, mesh.step, h.profile.drivers, mesh.offsets)
+        )
         for h, t, s in zip(lesson.habits, tracks, smoothed, strict=True)
     ]
+    for cluster in lesson.clusters:
+        own = [columns[place] for place in cluster.places]
+        if any(any(column.habit.calibration.shares[2:]) for column in own):
+            parts = [(c.track, c.habit.profile, c.tamed(c.model_course())) for c in own]
+            courses = analogue_courses(mesh, lesson.step, *zip(*parts, strict=True))
+            for place, column, course in zip(cluster.places, own, courses, strict=True):
+                columns[place] = column._replace(analogue=column.tamed(course))
+    return columns
 
 
 def answers(
@@ -140,10 +170,10 @@ def sums_between(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _answer(column: Inferred, rows: np.ndarray, summed: np.ndarray | None, level: float) -> Answer:
-    (habit, mesh, track, smoothed, _), at = column, rows[1:]
+    (habit, mesh, track, smoothed, *_), at = column, rows[1:]
     profile, calibration = habit.profile, habit.calibration
     course = column.blend(column.candidates())
-    widening = calibration.widening(column.clues(course))
+    widening = column.widening(course)
     spread = (restore.model_spread(track, mesh, smoothed) * widening)[at]
     filled = restore.as_read(course, track, column.rising)[at]
     observed, least, most = ~np.isnan(track.values[at]), habit.low, habit.high
@@ -181,7 +211,7 @@ def _answer(column: Inferred, rows: np.ndarray, summed: np.ndarray | None, level
     rate_std = smoothed.rate_std * track.scale * widening * factor
     if habit.kind == "sample":
         mean = np.where(observed, column.model_course()[at].clip(least, most), filled)
-        slope = 1 if profile.warp is None else profile.warp.width * np.exp(centre.clip(0))
+        slope = 1 if profile.warp is None else profile.warp.slope(centre)
         std = rate_std[at] * slope
         return Answer(filled, low, high, observed, mean, std, mean, std)
     # The rate gets the same corrections as the steps on each side of it.

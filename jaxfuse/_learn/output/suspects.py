@@ -20,7 +20,7 @@ def leave_one_out(column: Inferred) -> tuple[np.ndarray, np.ndarray]:
     that error is (y - m) R / (R - v), and has the variance R² / (R - v). It is zero where there is
     no such reading.
     """
-    _, _, track, (mean, std, _, _, noise), _ = column
+    _, _, track, (mean, std, _, _, noise), *_ = column
     left = noise - std**2
     judged = ~np.isnan(track.residuals) & (left > 1e-9 * noise) & (noise > 0)
     root = np.sqrt(np.where(judged, left, 1))

@@ -10,9 +10,10 @@ from jaxfuse._learn.model.profile import fit_waves
 from jaxfuse._learn.model.residuals import make_mesh, make_track
 from jaxfuse._learn.model.train import Trained, about_profile
 from jaxfuse._learn.output import restore
+from jaxfuse._learn.output.clues import usual_roughness
 from jaxfuse._learn.output.infer import Inferred, infer_on, models_of, step_in
 from jaxfuse._learn.table.sheet import Sheet, densest_run
-from jaxfuse._learn.trials.bands import calibrate, usual_roughness
+from jaxfuse._learn.trials.bands import calibrate
 
 _TRIALS = 6  # Each hides one part in so many. More would make the real gaps' work too hard.
 _MOST_ROWS = 2**15
@@ -20,6 +21,7 @@ _USUAL_GAPS = np.array([1, 2, 3, 6, 12, 24, 48])  # In steps, for a record that 
 # Akaike's argument gives 1 for single readings. A long gap leans on the slow factors, for which a
 # record holds far less evidence.
 _FLATTERY = 3.0
+_USUAL_SHARES = (0.0, 0.0, 0.3)
 _FOLDS = 5  # The band of each fifth of the record is judged with the other four's calibration.
 
 
@@ -31,7 +33,8 @@ class Hindsight(NamedTuple):
     truth: np.ndarray
     filled: np.ndarray
     spread: np.ndarray
-    clues: np.ndarray  # (3, readings)
+    clues: np.ndarray  # (4, readings)
+    resting: np.ndarray
     misses: np.ndarray  # Errors of the readings or, for a total, of its rises.
 
 
@@ -43,7 +46,11 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np
     mesh, habits = make_mesh(sheet, step, lesson.zone, sheet.offsets), []
     for place, habit in enumerate(lesson.habits):
         roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
-        habits.append(habit._replace(calibration=habit.calibration._replace(roughness=roughness)))
+        habits.append(
+            habit._replace(
+                calibration=habit.calibration._replace(roughness=roughness, shares=_USUAL_SHARES)
+            )
+        )
     found: list[list[Hindsight]] = [[] for _ in habits]
     cells, models = np.round((sheet.offsets - start) / step).astype(int), models_of(lesson)
     for trial, hidden in enumerate(_hidden_sets(sheet, step, longest) if models else ()):
@@ -149,26 +156,26 @@ def _forgetting(
 
 
 def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) -> Hindsight:
-    _, mesh, track, smoothed, _ = column
+    mesh, track = column.mesh, column.track
     read, candidates = np.flatnonzero(~np.isnan(sheet.values[:, place])), column.candidates()
     at, truth, gone = mesh.places[read], sheet.values[read, place], hidden[read]
     filled = np.array([restore.as_read(course, track, column.rising)[at] for course in candidates])
-    spread = restore.model_spread(track, mesh, smoothed)[at]
+    spread = column.spread()[at]
     if track.kind == "increment":  # A reading may cover several steps of the mesh.
         before, running = mesh.places[read - 1], candidates.cumsum(1)
         filled, spread = running[:, at] - running[:, before], spread * (at - before)
     misses = filled - truth[None]
     misses = np.diff(misses)[:, gone[1:] | gone[:-1]] if track.kind == "total" else misses[:, gone]
     opens, clues = gone & ~np.roll(gone, 1), column.clues(candidates[0])[at].T
-    return Hindsight(
-        *[*(x[..., gone] for x in (read, opens, truth, filled, spread, clues)), misses]
-    )
+    resting = ~np.isnan(column.rests[at]) & (track.kind != "total")
+    parts = (x[..., gone] for x in (read, opens, truth, filled, spread, clues, resting))
+    return Hindsight(*[*parts, misses])
 
 
 def _judged(habit: Habit, trials: list[Hindsight], optimism: float) -> Habit:
     if not trials:
-        return habit
-    rows, opens, truth, filled, spread, clues, misses = (
+        return habit._replace(calibration=habit.calibration._replace(shares=(0.0, 0.0)))
+    rows, opens, truth, filled, spread, clues, resting, misses = (
         np.concatenate(part, -1) for part in zip(*trials, strict=True)
     )
     # Trials overlap, and a reading that was hidden twice is no new evidence.
@@ -199,10 +206,12 @@ def _blend(misses: list[np.ndarray], events: float) -> np.ndarray:
     The error is the geometric mean over trials, so that one wild stretch cannot settle it. A
     simpler fill must gain 3%, and much more if the evidence rests on few `events`.
     """
-    tenths = np.array([(10 - a - b, a, b) for a in range(11) for b in range(11 - a)]) / 10
+    tenths = np.array([(10 - sum(k), *k) for k in np.ndindex(11, 11, 11) if sum(k) <= 10]) / 10
     size = max(max(np.abs(x).max() for x in misses), 1e-300)
-    squares = np.array([np.mean((tenths @ x / size) ** 2, 1) for x in misses])
+    squares = np.array(
+        [np.sum(tenths @ (x @ x.T / size**2 / x.shape[1]) * tenths, 1) for x in misses]
+    )
     # Lines are exact in a trial where nothing happened, and one zero would settle such a mean.
     eventful = squares.min(1) > 1e-12
     errors = np.exp(np.log((squares[eventful] if eventful.any() else squares) + 1e-12).mean(0))
-    return tenths[np.argmin(errors * (1 + (1 - tenths[:, 0]) * (0.03 + (2.5 / events) ** 2)))]
+    return tenths[np.argmin(errors * (1 + tenths[:, 1:3].sum(1) * (0.03 + (2.5 / events) ** 2)))]
