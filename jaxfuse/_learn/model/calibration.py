@@ -21,12 +21,13 @@ _NORMAL = np.array([normal_quantile(level) for level in LEVELS])
 class Calibration(NamedTuple):
     """A share or a power that is absent from the end of its tuple is zero."""
 
-    # Of the straight line, of that about the profile, and of the fill from similar days.
+    # Of the straight line, that about the profile, similar days, and the network of columns.
     shares: tuple[float, ...] = (0.0, 0.0)
     roughness: float = 1.0  # The usual squared change of the residual from reading to reading.
     powers: tuple[float, ...] = (0.0, 0.0, 0.0)
     quantiles: tuple[float, ...] = tuple(_NORMAL.tolist())
     rest_std: float | None = None  # Of a reading while the column rests, in warped units.
+    network: tuple[float, ...] = ()  # The weight of each column at each lag, if that has a share.
 
     def quantile(self, level: float) -> float:
         """How many adjusted standard deviations hold the share `level` of the errors."""

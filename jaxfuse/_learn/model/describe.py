@@ -54,6 +54,6 @@ def _traits(habit: Habit, timed: bool) -> list[str]:
         traits.append("never falls" if habit.kind == "total" else "never negative")
     elif np.isfinite([habit.low, habit.high]).any():
         traits.append(f"between {habit.low:g} and {habit.high:g}")
-    fills = ("straight lines", "lines about its shape", "similar days")
+    fills = ("straight lines", "lines about its shape", "similar days", "regression on the others")
     mixed = zip(habit.calibration.shares, fills, strict=False)
     return traits + [f"{share:.0%} {name}" for share, name in mixed if share]

@@ -119,13 +119,21 @@ class Lattice(NamedTuple):
     guess: np.ndarray  # Complete, and true to the readings and the sums.
 
 
-def choose_warp(values: np.ndarray) -> Warp | None:
-    """The logarithm under which a column's changes are most nearly of one size, if any is."""
+def choose_warp(values: np.ndarray, alone: bool) -> Warp | None:
+    """The logarithm under which a column's changes are most nearly of one size, if any is.
+
+    A logarithm bends the straight lines between columns. So unless a column is `alone`, it gets one
+    only in the commonest case: it is never negative, and is calmest when low.
+    """
     x = values[~np.isnan(values)][-100_000:]
-    if len(x) < 100:
+    if len(x) < 100 or not (alone or x.min() >= 0):
         return None
     (gain, warp), (mirrored_gain, mirrored) = _best_warp(x), _best_warp(-x)
-    return Warp(-mirrored.floor, -mirrored.width) if mirrored and mirrored_gain > gain else warp
+    return (
+        Warp(-mirrored.floor, -mirrored.width)
+        if alone and mirrored and mirrored_gain > gain
+        else warp
+    )
 
 
 def _best_warp(x: np.ndarray) -> tuple[float, Warp | None]:

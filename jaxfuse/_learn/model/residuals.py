@@ -46,6 +46,14 @@ class Track(NamedTuple):
     scale: np.ndarray
     residuals: np.ndarray  # As readings of the model's channel.
 
+    def read_steps(self) -> np.ndarray:
+        """The rows whose own value, or the amount of whose own step, was read."""
+        if self.kind == "sample":
+            return ~np.isnan(self.values)
+        read, (first, last, _) = np.zeros(len(self.values), bool), self.spans
+        read[last[last - first == 1]] = True
+        return read
+
 
 @storable
 class ChannelMoments(NamedTuple):

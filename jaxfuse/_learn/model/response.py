@@ -32,6 +32,16 @@ def leaky(x: np.ndarray, steps: float, start: float) -> np.ndarray:
     return start + np.asarray(lfilter([1 - pole], [1, -pole], x - start))
 
 
+def around(x: np.ndarray, steps: float) -> np.ndarray:
+    """The mean about each entry of the last axis, with weights that fall by e in so many steps."""
+    from scipy.signal import lfilter
+
+    pole = np.exp(-1 / steps)
+    forward = np.asarray(lfilter([1 - pole], [1, -pole], x, zi=pole * x[..., :1])[0])[..., ::-1]
+    both = lfilter([1 - pole], [1, -pole], forward, zi=pole * forward[..., :1])[0]
+    return np.asarray(both)[..., ::-1]
+
+
 def bridge(
     at: np.ndarray, rows: np.ndarray, values: np.ndarray, pole: float
 ) -> tuple[np.ndarray, np.ndarray]:

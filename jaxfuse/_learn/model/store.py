@@ -66,7 +66,7 @@ def _from_version_2(whole: dict[str, Any]) -> dict[str, Any]:
     with contextlib.suppress(KeyError, TypeError):  # `lesson_from` says what a damaged file lacks.
         for habit in whole["habits"]:
             habit["screening"], habit["profile"]["drivers"] = None, []
-            habit["calibration"]["rest_std"] = None
+            habit["calibration"] |= {"rest_std": None, "network": []}
     return whole | {"version": LEARNED_VERSION, "inputs": []}
 
 
@@ -112,6 +112,8 @@ def lesson_from(whole: dict[str, Any]) -> Lesson:
         in_nanoseconds('"time_unit"', lesson.time_unit)
     for habit in lesson.habits:
         _check_habit(habit, lesson.inputs)
+        weights = len(habit.calibration.network)
+        _require(weights in (0, 3 * len(names)), '"network" needs three weights for each column')
     places = sorted(place for cluster in lesson.clusters for place in cluster.places)
     varying = [place for place, habit in enumerate(lesson.habits) if habit.profile.size]
     _require(places == varying, "each column that varies must be in one cluster")
@@ -133,7 +135,7 @@ def lesson_from(whole: dict[str, Any]) -> Lesson:
 
 def _check_habit(habit: Habit, inputs: tuple[Hashable, ...]) -> None:
     _, waves, size, rhythm, warp, drivers = habit.profile
-    shares, roughness, powers, quantiles, rest_std = habit.calibration
+    shares, roughness, powers, quantiles, rest_std, _ = habit.calibration
     rules = {
         "each wave needs a period above zero and knots": all(
             wave.period > 0 and len(wave.knots) for wave in (*waves, rhythm) if wave
@@ -142,7 +144,7 @@ def _check_habit(habit: Habit, inputs: tuple[Hashable, ...]) -> None:
         "only a sample has a warp, whose width is not zero": not warp
         or (warp.width != 0 and habit.kind == "sample"),
         '"low" must be under "high"': habit.low < habit.high,
-        'it needs two or three "shares" that add up to between 0 and 1': len(shares) in (2, 3)
+        'it needs 2 to 4 "shares" that add up to between 0 and 1': 2 <= len(shares) <= 4
         and min(shares) >= 0
         and sum(shares) <= 1 + 1e-9,
         'it needs 3 or 4 "powers" from 0 to 1, and a "roughness" above zero': len(powers) in (3, 4)

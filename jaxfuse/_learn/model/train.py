@@ -50,9 +50,9 @@ def lattice_step(sheet: Sheet) -> float:
 def train(sheet: Sheet, step: float, periods: Sequence[float]) -> Trained:
     """`step` is an offset, and `periods` are the user's own, by the clock."""
     seconds, profiles, lattices, own = step * (sheet.tick or 1.0), [], [], []
-    optimism = [1.0] * len(sheet.kinds)
+    optimism, alone = [1.0] * len(sheet.kinds), len(sheet.kinds) == 1
     for place, kind in enumerate(sheet.kinds):
-        warp = shapes.choose_warp(sheet.values[:, place]) if kind == "sample" else None
+        warp = shapes.choose_warp(sheet.values[:, place], alone) if kind == "sample" else None
         profile = Profile(0.0, (), 0.0, None, warp)
         lattice = _lay_out(sheet, place, step, profile)
         own.append(_supported(lattice, seconds, periods, sheet.tick is not None))

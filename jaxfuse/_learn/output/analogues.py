@@ -10,23 +10,13 @@ import numpy as np
 
 from jaxfuse._learn.model.profile import DAY, Profile
 from jaxfuse._learn.model.residuals import Mesh, Track
-from jaxfuse._learn.model.response import bridge
+from jaxfuse._learn.model.response import around, bridge
 
 _DAYS_AROUND = 42
 _IN_A_GAP, _OTHER_COLUMNS = 0.4, 0.6  # How much these count in a distance, beside a reading.
 _LEVEL = 0.7  # This share of a day's level is taken off before days are compared.
 _FEW_DAYS, _ENOUGH_DAYS = 4, 16  # Between these, the fill moves from the model's to the analogues'.
 _CELLS_AT_ONCE = 2**19
-
-
-def around(x: np.ndarray, steps: float) -> np.ndarray:
-    """The mean about each entry of the last axis, with weights that fall by e in so many steps."""
-    from scipy.signal import lfilter
-
-    pole = np.exp(-1 / steps)
-    forward = np.asarray(lfilter([1 - pole], [1, -pole], x, zi=pole * x[..., :1])[0])[..., ::-1]
-    both = lfilter([1 - pole], [1, -pole], forward, zi=pole * forward[..., :1])[0]
-    return np.asarray(both)[..., ::-1]
 
 
 def analogue_courses(
@@ -44,7 +34,7 @@ def analogue_courses(
     clock, steps = np.maximum.accumulate(mesh.clock), day / step
     lengths = [1.0 if track.kind == "sample" else mesh.lengths for track in tracks]
     x = np.array([p.warped(c / h) for p, c, h in zip(profiles, courses, lengths, strict=True)])
-    read = np.array([_read_steps(track) for track in tracks])
+    read = np.array([track.read_steps() for track in tracks])
     shapes = (x - _LEVEL * around(x, steps)) / np.array([[p.size] for p in profiles])
     reach = min(_DAYS_AROUND, int(np.ptp(clock) / day))
     shifts = np.r_[-reach:0, 1 : reach + 1]
@@ -69,12 +59,3 @@ def analogue_courses(
         stray -= bridge(row, row[seen], stray[seen], np.exp(-24 / steps))[0]
     x -= strays * np.interp(donors, [_FEW_DAYS, _ENOUGH_DAYS], [0, 1])
     return [p.unwarped(u) * h for p, u, h in zip(profiles, x, lengths, strict=True)]
-
-
-def _read_steps(track: Track) -> np.ndarray:
-    """The rows whose own value, or the amount of whose own step, was read."""
-    if track.kind == "sample":
-        return ~np.isnan(track.values)
-    read, (first, last, _) = np.zeros(len(track.values), bool), track.spans
-    read[last[last - first == 1]] = True
-    return read

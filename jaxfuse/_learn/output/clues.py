@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfuse._learn.model.profile import Profile
 from jaxfuse._learn.model.residuals import Mesh, Track
-from jaxfuse._learn.output.analogues import around
+from jaxfuse._learn.model.response import around
 from jaxfuse._learn.output.restore import read_residuals
 
 _NEAR, _FAR = 8, 64  # The readings on each side of a gap that tell how restless the record is.

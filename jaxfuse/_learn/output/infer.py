@@ -1,5 +1,6 @@
 """Apply a lesson to a sheet whose columns are the lesson's, in its order."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from jaxfuse._learn.model.rests import rest_levels
 from jaxfuse._learn.output import restore
 from jaxfuse._learn.output.analogues import analogue_courses
 from jaxfuse._learn.output.clues import clues_for
+from jaxfuse._learn.output.network import network_residuals
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._model.model import ContinuousModel
 
@@ -36,6 +38,7 @@ class Inferred(NamedTuple):
     smoothed: ChannelMoments
     rests: np.ndarray  # The level of each row at which the column rests, and NaN elsewhere.
     analogue: np.ndarray | None = None  # The course from similar days, if it has a share.
+    networked: np.ndarray | None = None  # The same from the regression on the other columns.
     doubt: np.ndarray | float = 1.0  # By what factor missing inputs widen the band.
 
     @property
@@ -65,13 +68,14 @@ class Inferred(NamedTuple):
         return self.feasible(course)
 
     def candidates(self) -> np.ndarray:
-        """The courses of the model, straight lines, those about the profile, and similar days."""
+        """The model's course, and then those for which a `Calibration` has shares."""
         own = line = along = self.tamed(self.model_course())
         if len(restore.read_residuals(self.track, self.mesh)[0]):
             plain = self._replace(rests=np.full(len(own), np.nan))
             line = plain.feasible(restore.straight(self.track, self.mesh))
             along = self.feasible(restore.along_profile(self.track, self.mesh, self.habit.profile))
-        return np.array([own, line, along, own if self.analogue is None else self.analogue])
+        others = (own if x is None else x for x in (self.analogue, self.networked))
+        return np.array([own, line, along, *others])
 
     def blend(self, candidates: np.ndarray) -> np.ndarray:
         shares = np.array(self.habit.calibration.shares)
@@ -147,7 +151,26 @@ def infer_on(
             courses = analogue_courses(mesh, lesson.step, *zip(*parts, strict=True))
             for place, column, course in zip(cluster.places, own, courses, strict=True):
                 columns[place] = column._replace(analogue=column.tamed(course))
-    return columns
+    return with_network(columns, [habit.calibration.network for habit in lesson.habits])
+
+
+def completed(columns: list[Inferred]) -> tuple[np.ndarray, np.ndarray]:
+    """`(columns, rows)`: the residuals as read or as the model fills them, and which were read."""
+    residuals = [
+        restore.residuals_of(c.track, c.mesh, c.habit.profile, c.tamed(c.model_course()))
+        for c in columns
+    ]
+    return np.array(residuals), np.array([column.track.read_steps() for column in columns])
+
+
+def with_network(columns: list[Inferred], weights: Sequence[Sequence[float]]) -> list[Inferred]:
+    if not any(map(len, weights)):
+        return columns
+    found = network_residuals(columns[0].mesh, *completed(columns), weights)
+    return [
+        c._replace(networked=c.tamed(restore.course_of(c.track, c.mesh, c.habit.profile, x)))
+        for c, x in zip(columns, found, strict=True)
+    ]
 
 
 def answers(

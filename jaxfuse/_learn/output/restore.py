@@ -24,6 +24,12 @@ def course_of(track: Track, mesh: Mesh, profile: Profile, residuals: np.ndarray)
     return profile.unwarped(values) if track.kind == "sample" else values * mesh.lengths
 
 
+def residuals_of(track: Track, mesh: Mesh, profile: Profile, course: np.ndarray) -> np.ndarray:
+    """The inverse of `course_of`. A constant column has zeros."""
+    values = profile.warped(course) if track.kind == "sample" else course / mesh.lengths
+    return (values - track.offset) / np.where(track.scale > 0, track.scale, np.inf)
+
+
 def straight(track: Track, mesh: Mesh) -> np.ndarray:
     """Straight lines between readings: of a sample, a total itself, or an increment's rate."""
     if track.kind == "sample":

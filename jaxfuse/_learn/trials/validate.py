@@ -1,19 +1,25 @@
 """Hide stretches like a record's real gaps, fill them, and learn from the errors."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxfuse._fit.progress import report_stage
-from jaxfuse._learn.model.lesson import Habit, Lesson, Scorecard
+from jaxfuse._learn.model.lesson import Habit, Lesson
 from jaxfuse._learn.model.profile import fit_waves
 from jaxfuse._learn.model.residuals import make_mesh, make_track
 from jaxfuse._learn.model.train import Trained, about_profile
 from jaxfuse._learn.output import restore
 from jaxfuse._learn.output.clues import usual_roughness
-from jaxfuse._learn.output.infer import Inferred, infer_on, models_of, step_in
+from jaxfuse._learn.output.infer import (
+    Inferred,
+    completed,
+    infer_on,
+    models_of,
+    step_in,
+    with_network,
+)
+from jaxfuse._learn.output.network import fit_network
 from jaxfuse._learn.table.sheet import Sheet, densest_run
-from jaxfuse._learn.trials.bands import calibrate
+from jaxfuse._learn.trials.judge import Hindsight, judged
 
 _TRIALS = 6  # Each hides one part in so many. More would make the real gaps' work too hard.
 _MOST_ROWS = 2**15
@@ -21,21 +27,7 @@ _USUAL_GAPS = np.array([1, 2, 3, 6, 12, 24, 48])  # In steps, for a record that 
 # Akaike's argument gives 1 for single readings. A long gap leans on the slow factors, for which a
 # record holds far less evidence.
 _FLATTERY = 3.0
-_USUAL_SHARES = (0.0, 0.0, 0.3)
-_FOLDS = 5  # The band of each fifth of the record is judged with the other four's calibration.
-
-
-class Hindsight(NamedTuple):
-    """One column's hidden readings. A leading axis runs over `Inferred.candidates`."""
-
-    rows: np.ndarray
-    opens: np.ndarray  # Whether each is the first of its stretch.
-    truth: np.ndarray
-    filled: np.ndarray
-    spread: np.ndarray
-    clues: np.ndarray  # (4, readings)
-    resting: np.ndarray
-    misses: np.ndarray  # Errors of the readings or, for a total, of its rises.
+_ALL_FILLS = (0.0, 0.0, 1.0)  # Shares that have the fill from similar days made, to be tried.
 
 
 def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np.inf) -> Lesson:
@@ -48,10 +40,11 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np
         roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
         habits.append(
             habit._replace(
-                calibration=habit.calibration._replace(roughness=roughness, shares=_USUAL_SHARES)
+                calibration=habit.calibration._replace(roughness=roughness, shares=_ALL_FILLS)
             )
         )
     found: list[list[Hindsight]] = [[] for _ in habits]
+    networks: list[np.ndarray] = []
     cells, models = np.round((sheet.offsets - start) / step).astype(int), models_of(lesson)
     for trial, hidden in enumerate(_hidden_sets(sheet, step, longest) if models else ()):
         report_stage(f"filling hidden stretches, trial {trial + 1} of {_TRIALS}")
@@ -64,11 +57,19 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np
         columns = infer_on(
             mesh, lesson._replace(habits=tuple(blind)), sheet.without(hidden), models
         )
+        if sum(len(cluster.places) for cluster in lesson.clusters) > 1:
+            networks.append(fit_network(mesh, *completed(columns)))
+            columns = with_network(columns, networks[-1].tolist())
         for place, column in enumerate(columns):
             if hidden[:, place].any() and column.habit.profile.size:
                 found[place].append(_evidence(column, sheet, place, hidden[:, place]))
     optimism = _optimism(lesson, sheet) * trained.optimism
-    return lesson._replace(habits=tuple(map(_judged, habits, found, optimism)))
+    habits = list(map(judged, habits, found, optimism))
+    for place, habit in enumerate(habits):
+        if any(habit.calibration.shares[3:]):
+            network = tuple(np.mean([weights[place] for weights in networks], 0).tolist())
+            habits[place] = habit._replace(calibration=habit.calibration._replace(network=network))
+    return lesson._replace(habits=tuple(habits))
 
 
 def _optimism(lesson: Lesson, sheet: Sheet) -> np.ndarray:
@@ -170,48 +171,3 @@ def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) ->
     resting = ~np.isnan(column.rests[at]) & (track.kind != "total")
     parts = (x[..., gone] for x in (read, opens, truth, filled, spread, clues, resting))
     return Hindsight(*[*parts, misses])
-
-
-def _judged(habit: Habit, trials: list[Hindsight], optimism: float) -> Habit:
-    if not trials:
-        return habit._replace(calibration=habit.calibration._replace(shares=(0.0, 0.0)))
-    rows, opens, truth, filled, spread, clues, resting, misses = (
-        np.concatenate(part, -1) for part in zip(*trials, strict=True)
-    )
-    # Trials overlap, and a reading that was hidden twice is no new evidence.
-    stretches = opens.sum() * len(np.unique(rows)) / len(rows)
-    # Where a few floods make nearly all the error, they are all the evidence that there is.
-    shares = np.bincount(rows * 50 // (rows.max() + 1), (filled[0] - truth) ** 2) + 1e-300
-    events = min(stretches, 1 / np.sum((shares / shares.sum()) ** 2))
-    weights = _blend([trial.misses for trial in trials], events)
-    warped = habit.profile.warped
-    sizes = optimism * np.abs(warped(weights @ filled) - warped(truth)) / np.maximum(spread, 1e-300)
-    calibration = habit.calibration._replace(shares=tuple(weights[1:].tolist()))
-    calibration = calibrate(calibration, sizes, clues.T, stretches)
-    # The record is dealt out in twenty runs, so that each part has some of every season.
-    part, held = rows * 4 * _FOLDS // (rows.max() + 1) % _FOLDS, np.zeros(len(rows), bool)
-    for k in np.unique(part):
-        own, others = part == k, habit.calibration
-        if not own.all():
-            others = calibrate(others, sizes[~own], clues.T[~own], stretches * np.mean(~own))
-        held[own] = sizes[own] <= others.quantile(0.95) * others.widening(clues.T[own])
-    error, line_error = (float(np.sqrt(np.mean(x**2))) for x in (weights @ misses, misses[1]))
-    score = Scorecard(int(opens.sum()), len(rows), error, line_error, float(held.mean()))
-    return habit._replace(calibration=calibration, score=score)
-
-
-def _blend(misses: list[np.ndarray], events: float) -> np.ndarray:
-    """The weights of the three candidates with the least error, leaning towards the model.
-
-    The error is the geometric mean over trials, so that one wild stretch cannot settle it. A
-    simpler fill must gain 3%, and much more if the evidence rests on few `events`.
-    """
-    tenths = np.array([(10 - sum(k), *k) for k in np.ndindex(11, 11, 11) if sum(k) <= 10]) / 10
-    size = max(max(np.abs(x).max() for x in misses), 1e-300)
-    squares = np.array(
-        [np.sum(tenths @ (x @ x.T / size**2 / x.shape[1]) * tenths, 1) for x in misses]
-    )
-    # Lines are exact in a trial where nothing happened, and one zero would settle such a mean.
-    eventful = squares.min(1) > 1e-12
-    errors = np.exp(np.log((squares[eventful] if eventful.any() else squares) + 1e-12).mean(0))
-    return tenths[np.argmin(errors * (1 + tenths[:, 1:3].sum(1) * (0.03 + (2.5 / events) ** 2)))]
