@@ -25,7 +25,7 @@ def lesson_lines(lesson: Lesson) -> list[str]:
                 f"{score.line_error:.3g} for a straight line; the 95% band held {score.covered:.1%}"
             )
         elif habit.profile.size:
-            lines.append("  too few readings to hide any, so its bands are untested")
+            lines.append("  too few readings to test it, so its bands are untested")
     return lines
 
 

@@ -77,9 +77,7 @@ class Regression:
         whole = grams.sum(0)
         sizes = np.sqrt(whole.diagonal()) + 1e-300
         grams, whole = (x / sizes / sizes[:, None] for x in (grams, whole))
-        penalty = np.diag(
-            setting.temper * penalties_for(whole, self.families[used], len(self.rows))
-        )
+        penalty = np.diag(setting.temper * _penalties(whole, self.families[used], len(self.rows)))
         seen = np.array([*(whole - grams[-1] - grams[:-1]), whole])
         weights = np.zeros((len(seen), len(self.families)))
         solved = np.linalg.solve(seen[:, :-1, :-1] + penalty, seen[:, :-1, -1:])[..., 0]
@@ -113,7 +111,7 @@ class Regression:
         return start, found[start]
 
 
-def penalties_for(gram: np.ndarray, families: np.ndarray, count: int) -> np.ndarray:
+def _penalties(gram: np.ndarray, families: np.ndarray, count: int) -> np.ndarray:
     """For each term, that of its family. `gram` is of unit columns, with the readings last."""
     H, c, family = gram[:-1, :-1], gram[:-1, -1], np.unique(families, return_inverse=True)[1]
     penalties = np.full(len(c), 0.01)

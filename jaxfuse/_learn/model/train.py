@@ -71,6 +71,7 @@ def train(sheet: Sheet, step: float, periods: Sequence[float]) -> Trained:
         profiles.append(profile)
         lattices.append(lattice)
     trained = Trained(profiles, [], lattices, own, optimism)
+    _start_sparse_columns(trained, seconds)
     for places in _cluster(trained):
         summed = [sheet.kinds[place] != "sample" for place in places]
         trained.clusters.append(_train_cluster(trained, places, summed, seconds, periods))
@@ -124,6 +125,24 @@ def _refit(profile: Profile, lattice: Lattice, step: float, periods: Sequence[fl
         rhythm = shapes.with_week(rhythm, profile)
     size = max((lattice.guess - offset).std(), 1e-6 * lattice.guess.std())
     return profile._replace(size=float(size), rhythm=rhythm)
+
+
+def _start_sparse_columns(trained: Trained, step: float) -> None:
+    """Fill the gaps of a seldom read sample from a full column, which the rounds are slow to do."""
+    lattices, profiles = trained.lattices, trained.profiles
+    shares = np.array([np.mean(~np.isnan(lattice.values)) for lattice in lattices])
+    for p, lattice in enumerate(lattices):
+        rows = np.flatnonzero(~np.isnan(lattice.values))
+        fuller = [lattices[k].guess for k in np.flatnonzero(shares > 4 * shares[p])]
+        fuller = [x - x[rows].mean() for x in fuller if len(rows) >= 8 and np.ptp(x[rows])]
+        if not fuller or not profiles[p].size or (lattice.span >= 0).any():
+            continue
+        y = lattice.values[rows] - lattice.values[rows].mean()
+        x = max(fuller, key=lambda x: abs(x[rows] @ y) / np.linalg.norm(x[rows]))
+        line = x * (x[rows] @ y) / (x[rows] @ x[rows])
+        if line[rows] @ y > (0.25 + 4 / len(rows)) * (y @ y):
+            lattices[p] = lattice._replace(guess=line + bridged(lattice.values - line))
+            profiles[p] = _refit(profiles[p], lattices[p], step, trained.periods[p])
 
 
 def _cluster(trained: Trained) -> list[tuple[int, ...]]:

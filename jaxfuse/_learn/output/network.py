@@ -8,14 +8,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxfuse._learn.model.regression import FEWEST_READINGS, penalties_for
+from jaxfuse._learn.model.regression import FEWEST_READINGS
 from jaxfuse._learn.model.residuals import Mesh
 from jaxfuse._learn.model.response import around, bridge
 
 LAGS = (-1, 0, 1)
 _MOST_NEIGHBOURS, _SWEEPS = 32, 3
 _POLE, _SLOW = 0.45, 20  # What the regression leaves is an AR(1) about its mean over so many steps.
-_TEMPER = 2.0
+_RIDGE = 2.0  # The penalty, over the number of weights for each reading.
 
 
 def _lagged(mesh: Mesh, x: np.ndarray) -> np.ndarray:
@@ -37,7 +37,7 @@ def fit_network(mesh: Mesh, x: np.ndarray, read: np.ndarray) -> np.ndarray:
         design = np.vstack([white[used], now[j]])[:, rows]
         sizes = np.linalg.norm(design, axis=1) + 1e-300
         gram = design @ design.T / sizes / sizes[:, None]
-        penalty = np.diag(_TEMPER * penalties_for(gram, used // m, count))
+        penalty = _RIDGE * len(used) / count * np.eye(len(used))
         solved = np.linalg.solve(gram[:-1, :-1] + penalty, gram[:-1, -1])
         weights[j, used] = solved / sizes[:-1] * sizes[-1]
     return weights

@@ -28,7 +28,7 @@ class Hindsight(NamedTuple):
 
 
 def judged(habit: Habit, trials: list[Hindsight], optimism: float) -> Habit:
-    """The habit with its calibration and its score. Real errors are `optimism` times the trials'."""
+    """The habit with its calibration and score. Real errors are `optimism` times the trials'."""
     start = Calibration(roughness=habit.calibration.roughness)
     if not trials:
         return habit._replace(calibration=start)

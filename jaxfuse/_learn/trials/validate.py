@@ -3,8 +3,10 @@
 import numpy as np
 
 from jaxfuse._fit.progress import report_stage
+from jaxfuse._learn.model.calibration import LEVELS, Calibration
 from jaxfuse._learn.model.lesson import Habit, Lesson
 from jaxfuse._learn.model.profile import fit_waves
+from jaxfuse._learn.model.regression import FEWEST_READINGS
 from jaxfuse._learn.model.residuals import make_mesh, make_track
 from jaxfuse._learn.model.train import Trained, about_profile
 from jaxfuse._learn.output import restore
@@ -22,7 +24,7 @@ from jaxfuse._learn.table.sheet import Sheet, densest_run
 from jaxfuse._learn.trials.judge import Hindsight, judged
 
 _TRIALS = 6  # Each hides one part in so many. More would make the real gaps' work too hard.
-_MOST_ROWS = 2**15
+_MOST_ROWS, _FEWEST_TO_TEST = 2**15, 12
 _USUAL_GAPS = np.array([1, 2, 3, 6, 12, 24, 48])  # In steps, for a record that has few of its own.
 # Akaike's argument gives 1 for single readings. A long gap leans on the slow factors, for which a
 # record holds far less evidence.
@@ -34,7 +36,7 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np
     """The lesson with each column's calibration and score, for gaps up to the offset `longest`."""
     window = densest_run((~np.isnan(sheet.values)).sum(1), _MOST_ROWS)
     start, step = sheet.offsets[0], step_in(lesson, sheet)
-    sheet = sheet.part(window.start, window.stop)
+    whole, sheet = sheet, sheet.part(window.start, window.stop)
     mesh, habits = make_mesh(sheet, step, lesson.zone, sheet.offsets), []
     for place, habit in enumerate(lesson.habits):
         roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
@@ -57,7 +59,7 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np
         columns = infer_on(
             mesh, lesson._replace(habits=tuple(blind)), sheet.without(hidden), models
         )
-        if sum(len(cluster.places) for cluster in lesson.clusters) > 1:
+        if len(lesson.clusters) > 1:
             networks.append(fit_network(mesh, *completed(columns)))
             columns = with_network(columns, networks[-1].tolist())
         for place, column in enumerate(columns):
@@ -68,8 +70,23 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np
     for place, habit in enumerate(habits):
         if any(habit.calibration.shares[3:]):
             network = tuple(np.mean([weights[place] for weights in networks], 0).tolist())
-            habits[place] = habit._replace(calibration=habit.calibration._replace(network=network))
+            habit = habit._replace(calibration=habit.calibration._replace(network=network))
+        habits[place] = _unless_scant(habit, whole.offsets, ~np.isnan(whole.values[:, place]))
     return lesson._replace(habits=tuple(habits))
+
+
+def _unless_scant(habit: Habit, offsets: np.ndarray, read: np.ndarray) -> Habit:
+    """The habit, with no score if its readings are too few, or too close together, to test it."""
+    from scipy.special import stdtrit
+
+    if read.sum() < FEWEST_READINGS and np.ptp(offsets[read]) < np.ptp(offsets) / 4:
+        # A short run shows little of how far a column roams, so its band is that of Student's t.
+        wide = np.maximum(
+            stdtrit(1 + read.sum() // 12, (1 + LEVELS) / 2), habit.calibration.quantiles
+        )
+        calibration = Calibration(habit.calibration.shares[:2], quantiles=tuple(wide.tolist()))
+        return habit._replace(calibration=calibration, score=None)
+    return habit._replace(score=None) if read.sum() < _FEWEST_TO_TEST else habit
 
 
 def _optimism(lesson: Lesson, sheet: Sheet) -> np.ndarray:
