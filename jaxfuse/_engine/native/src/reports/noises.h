@@ -1,7 +1,8 @@
 // The smoothed noises ε = (w, v) of each row, and the covariance of the state across each step.
 //
 // Take out of ε what the row's own readings reveal: ε = gain'(value - H s) + rest. The rest meets
-// the later rows only through the step's noise, with which it has the covariance B.
+// the later rows only through the step's noise, with which it has the covariance B. v includes the
+// error of each reading that was taken.
 #pragma once
 
 #include "reports/smoothed.h"
@@ -27,7 +28,8 @@ JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>
   }
 
   const Arena::Scope scope(scratch);
-  Matrix<T> revealed, rest, J;
+  const Slice observed = s.call.given(Field::kObserved, s.tile.paths[0]);
+  Matrix<T> revealed, rest, read;
   for (int t = 0; t < chunk.count; t++) {
     const int64_t number = chunk.first + t;
     const Row<T>& row = chunk.rows[t];
@@ -38,6 +40,10 @@ JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>
       rest.block(0, 0, size, size)
           .add(square((reveals ? row.step->alteration->parent : row.step)->flat + a.square()));
       rest.block(size, size, m, m).add(system.channels(number, scratch).V);
+      for (int j = 0; j < sensor.count; j++) {
+        const T error = system.error(number, sensor.channels[j]);
+        rest(size + sensor.channels[j], size + sensor.channels[j]) += error * error;
+      }
       if (system.correlated) {
         system.of(Field::kS).read(number, rest.block(0, size, size, m));
         system.of(Field::kS).read(number, rest.block(size, 0, m, size).transposed());
@@ -52,13 +58,26 @@ JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>
           gain.add_to_row(j, 1.0 / sensor.variances[j], revealed, j);
       }
       rest.add_product(gain.transposed(), revealed, -1);
-      J = product(scratch, a.view(sensor.H, sensor.count, size).transposed(), gain);
+      read = product(scratch, a.view(sensor.H, sensor.count, size).transposed(), gain);
     }
 
     const Arena::Scope room(scratch);
     const Matrix<T> B = rest.block(0, 0, size, both), r = a.view(chunk.next_r[t], columns, size);
     const Matrix<T> means = product(scratch, r, B);
     means.add_product({chunk.multipliers[t], columns, sensor.count, m}, revealed);
+
+    // ε is -J's plus terms that do not depend on s. A total's new baseline is no reading of s: it
+    // sets the accumulator to minus its error.
+    const Matrix<T> J = read.copy(scratch);
+    T* const state = scratch.take<T>(columns * a.stride());
+    a.multiply(state, chunk.r[t], row.gains->cov, columns, chunk.filtered[t]);
+    for (int i = n; i < size; i++) {
+      const int channel = s.call.summed[i - n];
+      if (chunk.used[t][channel] != 0 || !observed.flag(number, channel)) continue;
+      J(i, size + channel) = T(1.0);
+      for (int c = 0; c < columns; c++)
+        means(c, size + channel) = T(0.0) - state[c * a.stride() + i];
+    }
 
     T *smoothed = scratch.take<T>(a.square()), *moved = scratch.take<T>(a.square());
     smoothed_cov(s, smoothed, row, number, scratch);
@@ -73,11 +92,10 @@ JAXFUSE_APART void report_noises(const Setting<A>& s, const Chunk<typename A::T>
     cov.symmetrise();
 
     T *cross = scratch.take<T>(a.square()), *W = row.step->flat + a.square();
-    T *Z = scratch.take<T>(diffuse * a.stride()), *next_Z = scratch.take<T>(diffuse * a.stride());
     const ptrdiff_t own = members * a.stride();
+    T *Z = state + own, *next_Z = scratch.take<T>(diffuse * a.stride());
     a.multiply(cross, row.step->flat, smoothed, a.n());
     a.multiply(cross, W, moved, a.n(), cross, -1);
-    a.multiply(Z, chunk.r[t] + own, row.gains->cov, diffuse, chunk.filtered[t] + own);
     a.apply(next_Z, row.step->ahead, Z, diffuse);
     a.multiply(next_Z, chunk.next_r[t] + own, W, diffuse, next_Z);
     a.add_outer(cross, next_Z, Z, diffuse);
