@@ -76,6 +76,11 @@ class Algebra {
   JAXFUSE_INLINE void copy(T* out, const T* a, int rows = 1) const {
     map(out, rows, [](Pack x) { return x; }, a);
   }
+  // Unrolled, since a loop becomes a copy in narrow pieces, which the next wide load waits for.
+  JAXFUSE_INLINE void copy_square(T* out, const T* M) const {
+    each_row([&](int i, int /*lane*/)
+                 __attribute__((always_inline)) { copy(out + i * stride(), M + i * stride()); });
+  }
   JAXFUSE_INLINE void scale(T* out, T factor, const T* a, int rows = 1) const {
     map(out, rows, [by = P::splat(factor)](Pack x) { return by * x; }, a);
   }
@@ -132,11 +137,10 @@ class Algebra {
       }
       return true;
     } else {
-      Pack beyond{};
-      for (int at = 0; at < stride(); at += kSpan) {
-        beyond = P::load(a + at) <= limit * P::load(b + at) ? beyond : P::splat(1);
-      }
-      return P::sum(beyond) == 0;
+      auto holds = P::load(a) <= limit * P::load(b);
+      for (int at = kSpan; at < stride(); at += kSpan)
+        holds &= P::load(a + at) <= limit * P::load(b + at);
+      return P::all(holds);
     }
   }
 

@@ -66,6 +66,24 @@ struct Packs<double, Span> {
       return p[0] + p[1];
     }
   }
+  // Whether a comparison of packs holds in every lane.
+  template <class Flags>
+  static JAXFUSE_INLINE bool all(Flags flags) {
+    if constexpr (Span == 8) {
+      return Packs<double, 4>::all(__builtin_shufflevector(flags, flags, 0, 1, 2, 3) &
+                                   __builtin_shufflevector(flags, flags, 4, 5, 6, 7));
+#ifdef __AVX2__
+    } else if constexpr (Span == 4) {
+      return __builtin_ia32_movmskpd256(__builtin_bit_cast(Pack, flags)) == 0b1111;
+#endif
+    } else {
+#ifdef __SSE2__
+      return __builtin_ia32_movmskpd(__builtin_bit_cast(Pack, flags)) == 0b11;
+#else
+      return (flags[0] & flags[1]) != 0;
+#endif
+    }
+  }
 };
 
 // Numbers of two doubles. A pack has a register for each half, with its lanes in a fixed shuffle.

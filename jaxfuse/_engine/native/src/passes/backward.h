@@ -58,7 +58,7 @@ class Backward {
     typename A::Vector only(a, scratch);
     T* const r = Alone ? &only[0] : adjoint.r;
     if constexpr (Alone) a.copy(r, adjoint.r);
-    a.copy(work.N, adjoint.N, a.n());
+    a.copy_square(work.N, adjoint.N);
     bool steady = false;  // Whether the N in hand is the one that the row after started from.
     Row<T> after{};
 
@@ -99,7 +99,7 @@ class Backward {
       after = row;
     }
     if constexpr (Alone) a.copy(adjoint.r, r);
-    a.copy(adjoint.N, work.N, a.n());
+    a.copy_square(adjoint.N, work.N);
   }
 
   // N becomes F'N F.
@@ -113,11 +113,11 @@ class Backward {
       later.half = later.next + a.square();
       later.pulled = later.half + a.square();
       later.precisions = later.pulled + count * a.stride();
-      a.copy(later.next, work.N, a.n());
+      a.copy_square(later.next, work.N);
     }
     a.sandwich(work.N, work.half, row.step->back, work.N);
-    a.copy(later.N, work.N, a.n());
-    if (everything_) a.copy(later.half, work.half, a.n());
+    a.copy_square(later.N, work.N);
+    if (everything_) a.copy_square(later.half, work.half);
     return later;
   }
 

@@ -30,21 +30,13 @@ class Collapser {
         across_(call_.channels) {
     if (Compound<T> || call_.channels <= fewest() || call_.task > Task::kImpute) return;
     if (call_.has(Role::kSlope) || !call_.summed.empty() || system_.correlated) return;
-    if (system_.channels_vary() || !system_.channels(0, arena).independent) return;
+    if (system_.channels_vary()) return;
     const Channels<T> all = system_.channels(0, arena);
-    columns_ = arena.zeros<T>(n_ * across_.stride());
+    if (!all.independent || has_exact_reading(all)) return;
+    columns_ = arena.zeros<T>((n_ + kAbreast - 1) * across_.stride());
     across_.view(columns_, n_, call_.channels)
         .add(setting.a.view(all.H, call_.channels, n_).transposed());
     constant_ = noises_at(0, arena);
-    // A reading that is coarsely rounded has to be seen for itself, to be refused.
-    const double heaviest = heaviest_weight(all);
-    for (int member = 0; member < setting.columns.members; member++) {
-      const double coarsest =
-          1e-2 / (call_.single ? FLT_EPSILON : DBL_EPSILON) / std::sqrt(heaviest);
-      const int64_t path = setting.tile.paths[member];
-      if (!all_below(call_.given(kValues, path), coarsest, call_.given(kObserved, path)))
-        columns_ = nullptr;
-    }
   }
 
   explicit operator bool() const { return !Compound<T> && columns_ != nullptr; }
@@ -60,10 +52,10 @@ class Collapser {
     for (int j = 0; j < m; j++) weights[j] = used[j];
     const T logs = across_.dot(weights, noises.logs);
     across_.map(weights, 1, std::multiplies(), weights, noises.weights);
-    const auto J = Matrix<T>::zeros(arena, n_, n_);
+    const Matrix<T> J{arena.take<T>(n_ * n_ + kAbreast), n_, n_, n_};  // Its upper half is set.
     int seen = 0;
     for (int i = 0; i < n_; i++) {
-      for (int k = 0; k <= i; k++) J(i, k) = J(k, i) = weighted_dot(column(i), column(k), weights);
+      project(&J(i, 0), column(i), weights, i);
       seen += plain(J(i, i)) != 0 ? 1 : 0;
     }
     Collapsed<T>& collapsed =
@@ -91,7 +83,8 @@ class Collapser {
   JAXFUSE_APART void read_values(Chunk<T>& chunk, Arena& scratch) const {
     if constexpr (Compound<T>) return;
     const Arena::Scope scope(scratch);
-    T *const y = scratch.zeros<T>(across_.stride()), *const best = scratch.zeros<T>(s_.a.stride());
+    T *const y = scratch.zeros<T>(across_.stride()), *const best =
+                                                         scratch.zeros<T>(s_.a.stride() + kAbreast);
     for (int member = 0; member < s_.columns.members; member++) {
       const Reader<T> values = s_.own(kValues, member), inputs = s_.own(kInputs, member);
       const Reader<T> noise = s_.own(kNoise, member);
@@ -101,19 +94,16 @@ class Collapser {
         const int64_t row = chunk.first + t;
         const T* weights = sensor.collapsed->weights;
         values.read_column(row, y);
+        // A reading that is coarsely rounded has to be seen for itself, by a run with more digits.
+        s_.model.judge.require(clear_gaps(y, weights), row);
         for (int j = 0; j < call_.channels && system_.of(kFeed); j++)
           y[j] -= system_.fed(row, j, inputs);
-        for (int j = 0; j < call_.channels && noise; j++)
-          y[j] += noise(row + 1, n_ + j) / root_of(weights[j]);
-        if constexpr (!Compound<T>) {
-          across_.map(
-              y, 1, [](auto value, auto weight) { return weight > 0 ? value : weight; }, y,
-              weights);
+        for (int j = 0; j < call_.channels && noise; j++) {
+          if (plain(weights[j]) > 0) y[j] += noise(row + 1, n_ + j) / root_of(weights[j]);
         }
-        for (int i = 0; i < n_; i++) best[i] = weighted_dot(column(i), y, weights);
+        project(best, y, weights, 0);
         sensor.collapsed->information.solve(Matrix<T>::vector(best, n_));
-        for (int i = 0; i < n_; i++) across_.add(y, -best[i], column(i));
-        chunk.squares[member] += weighted_dot(y, y, weights);
+        chunk.squares[member] += squared_residuals(y, best, weights);
         for (int j = 0; j < sensor.count; j++) {
           chunk.values[t][member * call_.channels + j] =
               s_.a.dot(best, sensor.H + j * s_.a.stride());
@@ -130,6 +120,9 @@ class Collapser {
 
  private:
   using Across = Algebra<T, 0>;
+  using P = typename Across::P;
+  using Pack = typename P::Pack;
+  static constexpr int kAbreast = 4;  // How many sums over the channels run side by side.
   struct Noises {
     T *weights, *logs;
   };
@@ -137,13 +130,49 @@ class Collapser {
   int fewest() const { return std::max(2 * n_, 8); }
   const T* column(int i) const { return columns_ + i * across_.stride(); }
 
-  JAXFUSE_INLINE T weighted_dot(const T* a, const T* b, const T* weights) const {
-    using P = typename Across::P;
-    typename P::Pack even{}, odd{};
-    for (int at = 0; at < across_.stride(); at += Across::kSpan) {
-      even = std::exchange(odd, even + P::load(a + at) * P::load(weights + at) * P::load(b + at));
+  // out[k] = Σ a weights column(k), for each k from `first` on. Zeros spill past the last.
+  JAXFUSE_INLINE void project(T* out, const T* a, const T* weights, int first) const {
+    const ptrdiff_t stride = across_.stride();
+    for (int k = first; k < n_; k += kAbreast) {
+      const T* const columns = column(k);
+      Pack sums[kAbreast] = {};
+      for (ptrdiff_t at = 0; at < stride; at += Across::kSpan) {
+        const Pack weighted = P::load(a + at) * P::load(weights + at);
+        JAXFUSE_UNROLL
+        for (int i = 0; i < kAbreast; i++) sums[i] += weighted * P::load(columns + i * stride + at);
+      }
+      JAXFUSE_UNROLL
+      for (int i = 0; i < kAbreast; i++) out[k + i] = P::sum(sums[i]);
     }
-    return P::sum(even + odd);
+  }
+
+  // Σ weights (y - H state)².
+  JAXFUSE_INLINE T squared_residuals(const T* y, const T* state, const T* weights) const {
+    Pack sum{};
+    for (ptrdiff_t at = 0, stride = across_.stride(); at < stride; at += Across::kSpan) {
+      Pack residual = P::load(y + at);
+      for (int i = 0; i < n_; i++)
+        residual = residual - P::splat(state[i]) * P::load(columns_ + i * stride + at);
+      sum += residual * P::load(weights + at) * residual;
+    }
+    return P::sum(sum);
+  }
+
+  // Puts a zero at each gap. Returns whether no reading is rounded by 1% of its noise.
+  JAXFUSE_INLINE bool clear_gaps(T* y, const T* weights) const {
+    if constexpr (Compound<T>) {
+      return true;
+    } else {
+      const double coarsest = 1e-2 / (call_.single ? FLT_EPSILON : DBL_EPSILON);
+      Pack largest{};
+      for (ptrdiff_t at = 0, stride = across_.stride(); at < stride; at += Across::kSpan) {
+        const Pack weight = P::load(weights + at), value = weight > 0 ? P::load(y + at) : weight;
+        P::store(y + at, value);
+        const Pack square = value * weight * value;
+        largest = square > largest ? square : largest;
+      }
+      return P::all(largest < coarsest * coarsest);
+    }
   }
 
   JAXFUSE_APART Noises noises_at(int64_t row, Arena& arena) const {
@@ -157,19 +186,17 @@ class Collapser {
     return noises;
   }
 
-  // Over all the readings. It is infinite if one is exact, and nothing is then collapsed.
-  double heaviest_weight(const Channels<T>& all) const {
+  bool has_exact_reading(const Channels<T>& all) const {
     const Slice& errors = system_.of(kError).slice();
     const Slice observed = call_.given(kObserved, s_.tile.paths[0]);
-    double least = HUGE_VAL;
     for (int64_t row = 0; row < std::max<int64_t>(errors.rows, 1); row++) {
       for (int j = 0; j < call_.channels; j++) {
         const double error = plain(system_.error(row, j));
-        if (!errors.varies() || observed.flag(row, j))
-          least = std::min(least, plain(all.V(j, j)) + error * error);
+        const bool counts = !errors.varies() || observed.flag(row, j);
+        if (counts && !(plain(all.V(j, j)) + error * error > 0)) return true;
       }
     }
-    return 1 / least;
+    return false;
   }
 
   const Setting<A>& s_;

@@ -109,7 +109,7 @@ class Filter {
     typename A::Vector only(a, scratch);
     T* const mean = Alone ? &only[0] : belief.mean;
     if constexpr (Alone) a.copy(mean, belief.mean);
-    a.copy(work.P, belief.cov, a.n());
+    a.copy_square(work.P, belief.cov);
     a.diagonal(work.before, work.P);
     LogProduct<T> weights = tally.weights;
     int64_t count = 0;
@@ -154,7 +154,7 @@ class Filter {
       }
       if (t == steps) {
         a.copy(mean, chunk.filtered[t], columns);
-        a.copy(work.P, gains.cov, a.n());
+        a.copy_square(work.P, gains.cov);
         break;
       }
 
@@ -163,7 +163,7 @@ class Filter {
       steady = steady && row.step == earlier.step;
       if (!(repeats && steady)) {
         if (repeats) {
-          a.copy(work.P, gains.cov, a.n());
+          a.copy_square(work.P, gains.cov);
           a.diagonal(work.after, work.P);
         }
         predict_cov(work, *row.step, chunk.first + t + 1, scratch);
@@ -171,7 +171,7 @@ class Filter {
       earlier = row;
     }
     if constexpr (Alone) a.copy(belief.mean, mean);
-    a.copy(belief.cov, work.P, a.n());
+    a.copy_square(belief.cov, work.P);
     tally.weights = weights;
     tally.count += count;
     return heaviest;
@@ -196,7 +196,7 @@ class Filter {
     gains.cov = arena.take<T>(a.square() + count * (a.stride() + 1));
     gains.gains = gains.cov + a.square();
     gains.weights = gains.gains + count * a.stride();
-    if (keeps_predicted_) a.copy(gains.predicted = arena.take<T>(a.square()), work.P, a.n());
+    if (keeps_predicted_) a.copy_square(gains.predicted = arena.take<T>(a.square()), work.P);
     if (count > 0) a.project(work.next, sensor.H, work.P);
     for (int j = 0; j < count; j++) {
       const T* h = sensor.H + j * a.stride();
@@ -217,14 +217,14 @@ class Filter {
         a.deflate(work.P, work.shared, work.terms);
       }
     }
-    a.copy(gains.cov, work.P, a.n());
+    a.copy_square(gains.cov, work.P);
     a.diagonal(work.after, work.P);
     if (sensor.pins != nullptr || judge_.suspects(work.before, work.after, Judge<A>::kLargeShrink))
         [[unlikely]] {
       typename A::Vector terms(a, arena);
       a.copy(terms, work.before);
       review_update(gains, row, terms, number, arena);
-      a.copy(work.P, gains.cov, a.n());
+      a.copy_square(work.P, gains.cov);
       a.diagonal(work.after, work.P);
     }
     return arena.make(gains);
