@@ -127,6 +127,14 @@ def test_gradients_under_a_huge_prior():
     np.testing.assert_allclose(slopes(p), exact_slopes(p), rtol=1e-9)
 
 
+@pytest.mark.optimised
+@pytest.mark.parametrize("digits", [3, 4, 5, 6, 11, 12, 13, 14, 16, 20, 24])
+def test_the_slope_of_a_variance_loses_its_digits_twice(digits):
+    p = skewed(3, 1) | {"cov": 10.0**digits * np.eye(3)}
+    p["values"][:3] = np.nan
+    np.testing.assert_allclose(slopes(p), exact_slopes(p), rtol=1e-5)
+
+
 def test_what_is_still_in_doubt_is_a_fault_and_has_no_gradient():
     p = skewed(3, 1) | {"cov": 1e90 * np.eye(3)}
     assert np.isnan(slopes(p)).all()

@@ -8,7 +8,8 @@ namespace jaxfuse {
 template <>
 std::unique_ptr<Solver> make_solver<Isa::JAXFUSE_ISA, Arithmetic::JAXFUSE_ARITHMETIC, JAXFUSE_SIZE>(
     const Call& call) {
-  using Numbers = std::tuple<double, Wide<double>, Long, Dual<double>, Dual<Wide<double>>>;
+  using Numbers =
+      std::tuple<double, Wide<double>, Long, Dual<double>, Dual<Wide<double>>, Dual<Long>>;
   using T = std::tuple_element_t<static_cast<size_t>(Arithmetic::JAXFUSE_ARITHMETIC), Numbers>;
   return std::make_unique<TileSolver<Algebra<T, JAXFUSE_SIZE>>>(call);
 }

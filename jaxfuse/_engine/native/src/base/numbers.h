@@ -120,6 +120,8 @@ template <class T>
 constexpr double kEpsilon = std::is_same_v<T, Long> ? 0x1p-250
                             : kIsWide<T>            ? 0x1p-104
                                                     : 0x1p-52;
+template <class V>
+constexpr double kEpsilon<Dual<V>> = kEpsilon<V>;
 
 // The nearest double. Every decision is made on these.
 JAXFUSE_INLINE double plain(double a) { return a; }

@@ -160,9 +160,9 @@ class Worker {
   int32_t solve(Tile& tile, Part part, bool with_tangents) {
     int32_t fault = kNoFault;
     using enum Arithmetic;
-    for (const Arithmetic kind :
-         with_tangents ? std::vector{dual, wide_dual} : std::vector{plain, wide, longest}) {
-      if (kind == longest && !has_cause(fault, Cause::kPrecision)) break;
+    for (const Arithmetic kind : with_tangents ? std::array{dual, wide_dual, longest_dual}
+                                               : std::array{plain, wide, longest}) {
+      if ((kind == longest || kind == longest_dual) && !has_cause(fault, Cause::kPrecision)) break;
       auto& solver = solvers_[static_cast<int>(kind)];
       if (!solver) solver = best_solver(call_, kind);
       for (int member = 0; member < tile.members(); member++) {
@@ -192,7 +192,7 @@ class Worker {
 
   const Call& call_;
   const Sums sums_;
-  std::array<std::unique_ptr<Solver>, 5> solvers_;
+  std::array<std::unique_ptr<Solver>, 6> solvers_;
   int64_t screened_ = -1;
   int32_t model_fault_ = kNoFault;
 };

@@ -48,7 +48,7 @@ class Solver {
 };
 
 enum class Isa : uint8_t { baseline, avx2, avx512 };
-enum class Arithmetic : uint8_t { plain, wide, longest, dual, wide_dual };
+enum class Arithmetic : uint8_t { plain, wide, longest, dual, wide_dual, longest_dual };
 
 // One for each line of variants.def. A Size of zero takes any number of states.
 template <Isa, Arithmetic, int Size>

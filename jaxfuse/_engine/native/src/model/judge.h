@@ -17,11 +17,11 @@ class Judge {
   using T = typename A::T;
 
   Judge(const Call& call, const LazyTypical& typical)
-      : limit(kIsWide<T>    ? kWideLimit
-              : call.single ? 1e8
-                            : 1e6),
-        strict(kIsWide<T> ? limit : std::sqrt(100 * limit)), a_(call.size), size_(call.size),
-        typical_(typical), exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
+      : limit(limit_of(call)), strict(kIsWide<T>    ? limit
+                                      : call.single ? 1e5
+                                                    : 1e4),
+        a_(call.size), size_(call.size), typical_(typical),
+        exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
 
   // The most that terms may exceed what is left of them. Where they cancel because the coordinates
   // are nearly singular, one loss multiplies the next, and the limit is `strict`.
@@ -136,11 +136,17 @@ class Judge {
   }
 
  private:
-  static constexpr bool kIsLast = sizeof(T) > 2 * sizeof(double);  // No run comes after it.
+  static constexpr bool kIsLast = kEpsilon<T> < 1e-50;  // No run comes after it.
   // A variance far below the typical one is judged against this share of that instead.
-  static constexpr double kFloor = kEpsilon<T> < 1e-50 ? 1e-24 : 1e-12;
+  static constexpr double kFloor = kIsLast ? 1e-24 : 1e-12;
+
   // N has rounding errors of its own, which no ratio at one row shows. These leave room for them.
-  static constexpr double kWideLimit = kEpsilon<T> < 1e-50 ? 1e55 : kIsDual<T> ? 1e21 : 1e18;
+  // The slope of a covariance is a product of two such differences, and loses its digits twice.
+  static double limit_of(const Call& call) {
+    if (kIsDual<T> && call.has_seed(Output::kCov))
+      return kIsLast ? 1e33 : kIsWide<T> ? 1e12 : call.single ? 1e6 : 1e5;
+    return kIsLast ? 1e55 : kIsWide<T> ? 1e18 : call.single ? 1e8 : 1e6;
+  }
 
   // Whether a variance is only rounding: that of the arithmetic or, after an exact reading, of
   // the inputs. Terms far above a step's `noise` come from a vague prior, and prove nothing.
