@@ -1,4 +1,7 @@
-"""Every test runs in float64 with strict promotion, and shapes checked at run time."""
+"""Tests run in float64 with strict promotion, and shapes checked at run time.
+
+With JAXFUSE_TEST_FLOAT32=1 they run as users' programs do, with all of JAX's defaults.
+"""
 
 import gc
 import os
@@ -8,9 +11,11 @@ import jax
 import pytest
 from jaxtyping import install_import_hook
 
-jax.config.update("jax_enable_x64", os.environ.get("JAXFUSE_TEST_FLOAT32") != "1")
-jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_numpy_rank_promotion", "raise")
+AS_USERS = os.environ.get("JAXFUSE_TEST_FLOAT32") == "1"
+jax.config.update("jax_enable_x64", not AS_USERS)
+if not AS_USERS:
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # No test reads where an operation arose.
 
 with install_import_hook("jaxfuse", "shapes.check"):
@@ -19,7 +24,7 @@ with install_import_hook("jaxfuse", "shapes.check"):
 gc.set_threshold(20_000)  # JAX's caches hold millions of objects, which each full sweep visits.
 
 # The tests spend nearly all their time compiling, and little of that on code that has to be fast.
-EVERYWHERE = os.environ.get("JAXFUSE_TEST_OPTIMISED") == "1"
+EVERYWHERE = AS_USERS or os.environ.get("JAXFUSE_TEST_OPTIMISED") == "1"
 jax.config.update("jax_disable_most_optimizations", not EVERYWHERE)
 
 

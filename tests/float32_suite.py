@@ -10,6 +10,7 @@ import pytest
 from cases import CASES, distance, error
 from oracle import Oracle
 from problems import DESIGNS, build, design
+from test_digits import exact_slopes, skewed, slopes
 from test_long import by_statsmodels, discrete
 
 import jaxfuse as jf
@@ -22,18 +23,17 @@ def test_this_is_float32():
     assert jf.smooth(*build(design("discrete"))).mean.dtype == np.float32
 
 
-@pytest.mark.parametrize("name", [n if n in HARD else pytest.param(n, marks=slow) for n in CASES])
+@pytest.mark.parametrize("name", CASES)
 def test_case(name):
-    assert error(CASES[name], parallel=False) < 1e-3
+    assert error(CASES[name]) < 1e-3
 
 
 @slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", HARD)
 def test_case_in_parallel(name):
     assert error(CASES[name], parallel=True) < 1e-3
 
 
-@slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_random_problems(name):
     for seed in range(5):
@@ -211,6 +211,14 @@ def test_nothing_depends_on_units(engine):
                 )
 
 
+@pytest.mark.parametrize("variance", [1e4, 1e6, 3e7, 1e10])
+def test_the_slope_of_a_variance_under_a_vague_prior(variance):
+    p = rounded(skewed(3, 1) | {"cov": variance * np.eye(3)})
+    p["values"][:3] = np.nan
+    np.testing.assert_allclose(slopes(p), exact_slopes(p), rtol=1e-3)
+
+
+@slow
 def test_a_slow_level_is_followed_or_else_refused_by_the_scan():
     rng, rows, q = np.random.default_rng(0), 10_000, 1e-8
     wander = q**0.5 * rng.normal(size=(rows, 1)).cumsum(0) + 0.1 * rng.normal(size=(rows, 1))

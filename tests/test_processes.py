@@ -33,15 +33,13 @@ def finish(*processes, limit=1400):
     return outputs
 
 
-@pytest.mark.slow
 @pytest.mark.timeout(1500)
 @pytest.mark.parametrize(
     "selection",
     [
         "not slow",
-        "slow and in_parallel",
-        "slow and hostile",
-        "slow and not in_parallel and not hostile",
+        pytest.param("slow and (in_parallel or hostile)", marks=pytest.mark.slow),
+        pytest.param("slow and not in_parallel and not hostile", marks=pytest.mark.slow),
     ],
 )
 def test_float32(selection):
