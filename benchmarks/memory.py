@@ -56,7 +56,7 @@ def measure(name):
 
 
 def growth():
-    """What 5,000 calls leave behind, each on a record of another length."""
+    """What 5,000 calls leave behind, and then 5,000 more, each on a record of another length."""
     model = jf.DiscreteModel.from_covariances(0.9 * np.eye(2), np.eye(2), [[1.0, 0.5]], 1.0)
 
     def held_after(lengths):
@@ -64,8 +64,8 @@ def growth():
             jf.smooth(model, jf.Record(np.sin(np.arange(rows)))).std.block_until_ready()
         return resident("VmRSS")
 
-    before = held_after(range(6000, 6100))
-    return held_after(range(1000, 6000)) - before
+    lengths = np.random.default_rng(0).permutation(np.arange(1000, 11_000))
+    return np.diff([held_after(range(11_000, 11_100)), *map(held_after, np.split(lengths, 2))])
 
 
 def main():
@@ -79,7 +79,8 @@ def main():
         data, peak, seconds = json.loads(output)
         cells = f"{data / 2**20:,.0f} | {peak / 2**20:,.0f} | {peak / data:.1f} | {seconds:.2f}"
         print(f"| {name} | {cells} |", flush=True)
-    print(f"\n5,000 calls of different lengths add {growth() / 2**20:.1f} MiB.")
+    first, more = growth() / 2**20
+    print(f"\n5,000 calls of different lengths add {first:.1f} MiB, and 5,000 more {more:.1f} MiB.")
 
 
 if __name__ == "__main__":
