@@ -124,6 +124,21 @@ def test_slopes_against_dense_conditioning(seed):
         np.testing.assert_allclose(slope, wanted[: slope.size], rtol=2e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("seed", [k if k < 2 else pytest.param(k, marks=slow) for k in range(16)])
+def test_slopes_of_draws_against_finite_differences(seed):
+    p = mixture(seed, rows=300 if seed % 8 == 7 else None, states=STATES[:-1])
+    line, h = along_a_line(p, seed), 1e-5
+
+    def drawn(step):
+        paths = jf.sample(*build(line(step)), jax.random.key(seed), paths=3).ravel()
+        return paths @ np.sin(1.0 + np.arange(paths.size))
+
+    slope = jax.jit(jax.grad(drawn)).trace(0.0)
+    assert "length=" not in str(slope.jaxpr)  # No scan stands in.
+    wanted = (drawn(h) - drawn(-h)) / (2 * h)
+    assert float(slope.lower().compile()(0.0)) == pytest.approx(float(wanted), rel=2e-6)
+
+
 def with_paths(p, seed):
     """Two groups of three paths. With an even seed, all six have the same gaps."""
     rng = np.random.default_rng(seed)

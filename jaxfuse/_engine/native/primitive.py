@@ -110,7 +110,9 @@ def _has_gradient(request: Request) -> bool:
     if job.task == "filter":
         from_proper_prior = not any(job.diffuse) and "carried_mean" not in request.given
         return from_proper_prior and not any(name.startswith("last_") for name in request.seeds)
-    return job.task in ("likelihood", "means", "smooth", "impute") and "noise" not in request.given
+    if "noise" in request.given:
+        return job.task == "means" and "noise" not in dict(request.slopes)
+    return job.task in ("likelihood", "means", "smooth", "impute")
 
 
 def _ask(

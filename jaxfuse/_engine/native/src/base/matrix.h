@@ -77,9 +77,13 @@ struct Factors {
 
   Factors() = default;
 
-  // A pivot that has kept no more than the share `tolerance` of its variance counts as zero.
+  // A pivot that has kept no more than the share `tolerance` of its variance counts as zero. Only
+  // the upper half of `cov` is read.
   JAXFUSE_APART Factors(Arena& arena, const Matrix<T>& cov, double tolerance)
-      : upper(cov.copy(arena)), pivots(arena.take<T>(cov.rows)) {
+      : upper(Matrix<T>::zeros(arena, cov.rows, cov.rows)), pivots(arena.take<T>(cov.rows)) {
+    for (int i = 0; i < size(); i++) {
+      for (int j = i; j < size(); j++) upper(i, j) = cov(i, j);
+    }
     for (int j = 0; j < size(); j++) {
       const double share = plain(upper(j, j)) / plain(cov(j, j));
       const bool usable = plain(upper(j, j)) > 0 && share > tolerance;
@@ -90,7 +94,7 @@ struct Factors {
         if (!is_zero(multiplier)) upper.add_to_row(i, -multiplier, upper, j, i);
         upper(j, i) = multiplier;
       }
-      for (int i = 0; i <= j; i++) upper(j, i) = i == j ? 1.0 : 0.0;
+      upper(j, j) = 1.0;
       rank += usable ? 1 : 0;
       if (usable && share < weakest) weakest = share;
     }
@@ -140,6 +144,20 @@ struct Factors {
     eliminate(side);
     divide(side);
     substitute(side);
+  }
+  // `of_cov` gains the slope that comes from one in the root, diag(pivots)^½ L'.
+  JAXFUSE_APART void pull_back_root(const Matrix<T>& of_root, const Matrix<T>& of_cov,
+                                    Arena& arena) const {
+    const Arena::Scope scope(arena);
+    const Matrix<T> slope = product(arena, of_root, upper.transposed());
+    for (int k = 0; k < size(); k++) {
+      const T scale = root_of(weight(k));
+      for (int j = 0; j < size(); j++)
+        slope(k, j) = slope(k, j) * scale * (j > k ? 1 : j == k ? 0.5 : 0);
+    }
+    substitute(slope);
+    substitute(slope.transposed());
+    of_cov.add(slope);
   }
 };
 

@@ -251,7 +251,9 @@ void Call::check_combinations() const {
   require(has(Field::kCarriedMean) == has(Field::kCarriedCov), "carried arrays", "go together");
   require(!has(Field::kCarriedMean) || task == Task::kFilter, "carried arrays", "need the filter");
   if (!has(Role::kSlope) && !has(Role::kSeed)) return;
-  require(task <= Task::kFilter && !has(Field::kNoise), "task", "has no gradient");
+  require(has(Field::kNoise) ? task == Task::kMeans : task <= Task::kFilter, "task",
+          "has no gradient");
+  require(!wants(Field::kNoise), "noise", "has no slope");
   if (task == Task::kFilter) {
     require(unknowns == 0 && !has(Field::kCarriedMean), "filter",
             "has no gradient from this start");

@@ -29,8 +29,9 @@ struct Step {
   Operator<T> ahead, back;  // F and F'.
   T* root;                  // For draws: the rows of L', where W = L L'.
   T* slope;                 // Laid out as `flat`.
-  int64_t row;              // The first that it serves.
-  int64_t entry;            // Among the lengths of steps.
+  T* of_root;
+  int64_t row;    // The first that it serves.
+  int64_t entry;  // Among the lengths of steps.
   Alteration<T>* alteration;
   Step* previous;  // In the chunk's list.
 };
@@ -131,6 +132,7 @@ class Steps {
   // Carries back the slopes of a list of steps. An altered step comes before its parent.
   JAXFUSE_APART void pull_back(Step<T>* list, const Slopes<T>& slopes, Arena& scratch) const {
     for (Step<T>* step = list; step != nullptr; step = step->previous) {
+      if (step->of_root != nullptr) pull_back_root(*step, scratch);
       a_.symmetrise(step->slope + form_.noise());
       if (step->alteration != nullptr) {
         pull_back_altered(*step, slopes, scratch);
@@ -147,6 +149,7 @@ class Steps {
     pull_back(listed_, slopes, scratch);
     for (Step<T>* step = listed_; step != nullptr; step = step->previous) {
       a_.clear(step->slope, form_.rows());
+      if (step->of_root != nullptr) a_.clear(step->of_root, a_.n());
     }
     if (!generator_ || !call_.continuous) return;
     T* slope = form_.blank(scratch);
@@ -161,6 +164,7 @@ class Steps {
   JAXFUSE_INLINE bool same_length(int64_t one, int64_t other) const {
     return is_zero(length(one) - length(other)) && (one == other || !call_.wants(kSteps));
   }
+  Matrix<T> square(T* rows) const { return a_.view(rows, call_.size, call_.size); }
   int64_t solved_entry(int64_t row) const { return std::min(row + 1, call_.rows - 1); }
   T* copy_of(const Step<T>* step, Arena& arena) const {
     T* flat = arena.take<T>(form_.size());
@@ -172,27 +176,33 @@ class Steps {
                                  Step<T>*& list) const {
     T* turned = arena.take<T>(a_.square());
     a_.transpose(turned, flat);
-    return list =
-               arena.make(Step<T>{.flat = flat,
-                                  .ahead = {flat, turned, a_.blocks_of(turned, arena)},
-                                  .back = {turned, flat, a_.blocks_of(flat, arena)},
-                                  .root = call_.has(kNoise) ? root_of_noise(flat, arena) : nullptr,
-                                  .slope = with_slopes_ ? form_.blank(arena) : nullptr,
-                                  .row = row,
-                                  .entry = entry,
-                                  .alteration = nullptr,
-                                  .previous = list});
+    const bool drawn = call_.has(kNoise);
+    return list = arena.make(
+               Step<T>{.flat = flat,
+                       .ahead = {flat, turned, a_.blocks_of(turned, arena)},
+                       .back = {turned, flat, a_.blocks_of(flat, arena)},
+                       .root = drawn ? root_of_noise(flat, arena) : nullptr,
+                       .slope = with_slopes_ ? form_.blank(arena) : nullptr,
+                       .of_root = with_slopes_ && drawn ? arena.zeros<T>(a_.square()) : nullptr,
+                       .row = row,
+                       .entry = entry,
+                       .alteration = nullptr,
+                       .previous = list});
   }
 
   JAXFUSE_APART T* root_of_noise(T* flat, Arena& arena) const {
     T* root = arena.zeros<T>(a_.square());
     const Arena::Scope scope(arena);
-    const Factors<T> factors(arena, a_.view(flat + form_.noise(), call_.size, call_.size),
-                             system_.rank_tolerance());
-    const Matrix<T> rows = a_.view(root, call_.size, call_.size);
+    const Factors<T> factors(arena, square(flat + form_.noise()), system_.rank_tolerance());
+    const Matrix<T> rows = square(root);
     for (int i = 0; i < call_.size; i++)
       rows.add_to_row(i, root_of(factors.pivots[i]), factors.upper, i);
     return root;
+  }
+  JAXFUSE_APART void pull_back_root(const Step<T>& step, Arena& scratch) const {
+    const Arena::Scope scope(scratch);
+    const Factors<T> factors(scratch, square(step.flat + form_.noise()), system_.rank_tolerance());
+    factors.pull_back_root(square(step.of_root), square(step.slope + form_.noise()), scratch);
   }
 
   JAXFUSE_APART Step<T>* make(int64_t row, int64_t entry, Arena& arena, Arena& scratch,

@@ -40,6 +40,23 @@ struct Setting {
     return call.task != Task::kSimulate && call.kinds[channel] == Kind::kTotal &&
            call.given(Field::kObserved, tile.paths[0]).flag(0, channel);
   }
+  // The prior covariance of (x, z). A diffuse state gets a typical variance. That changes no
+  // result, since its mean is unknown anyway, and lets exact readings of it be processed like
+  // others.
+  JAXFUSE_APART void first_cov(T* cov) const {
+    a.copy(cov, model.prior.cov, a.n());
+    for (int i = 0; i < call.size; i++) {
+      T& variance = cov[i * a.stride() + i];
+      if (call.diffuse[i] && columns.diffuse > 0) {
+        const double typical = model.typical().variance[i];
+        variance = typical > 0 ? typical : 1;
+      }
+      if (i >= call.states && starts_at_baseline(call.summed[i - call.states])) {
+        const T error = model.system.error(0, call.summed[i - call.states]);
+        variance += error * error;
+      }
+    }
+  }
   Reader<T> own(Field field, int member) const { return {call, field, tile.paths[member]}; }
   Slice result(Output output, int member) const {
     return call.slice(Role::kResult, output, tile.paths[member]);

@@ -7,9 +7,6 @@ namespace jaxfuse {
 inline namespace JAXFUSE_ISA {
 
 // The prior of (x, z), or what the piece before has carried over, with its evidence.
-//
-// A diffuse state also gets a typical variance. That changes no result, since its mean is unknown
-// anyway, and lets exact readings of it be processed like any others.
 template <class A>
 JAXFUSE_APART Belief<typename A::T> first_belief(const Setting<A>& s, Tally<typename A::T>& tally,
                                                  Arena& arena) {
@@ -38,17 +35,9 @@ JAXFUSE_APART Belief<typename A::T> first_belief(const Setting<A>& s, Tally<type
     }
     return belief;
   }
-  a.copy(belief.cov, s.model.prior.cov, a.n());
-  for (int i = 0, column = members + partners; i < call.size; i++) {
-    if (call.diffuse[i] && diffuse > 0) {
-      const double typical = s.model.typical().variance[i];
-      mean(column++, i) = 1.0;
-      cov(i, i) = typical > 0 ? typical : 1;
-    }
-    if (i >= call.states && s.starts_at_baseline(call.summed[i - call.states])) {
-      const T error = system.error(0, call.summed[i - call.states]);
-      cov(i, i) += error * error;
-    }
+  s.first_cov(belief.cov);
+  for (int i = 0, column = members + partners; i < call.size && diffuse > 0; i++) {
+    if (call.diffuse[i]) mean(column++, i) = 1.0;
   }
   for (int member = 0; member < members; member++) a.copy(&mean(member, 0), s.model.prior.mean);
   if (!call.has(kNoise)) return belief;

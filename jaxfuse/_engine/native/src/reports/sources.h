@@ -28,8 +28,10 @@ class Sources {
   // shift, and `u` has minus the slope in each of its values.
   JAXFUSE_APART void add_chunk(const Chunk<T>& chunk, const ByRow<T>& r, const ByRow<T>& u,
                                Arena& scratch) const {
-    for (int member = 0; member < s_.columns.members && of_shifts_; member++) {
-      if (!s_.tile.silent[member]) add_shifts(chunk, member, r, u);
+    for (int member = 0; member < s_.columns.members; member++) {
+      if (s_.tile.silent[member]) continue;
+      if (call_.has(kNoise)) add_draws(chunk, member, r, u, scratch);
+      if (of_shifts_) add_shifts(chunk, member, r, u);
     }
     s_.model.steps.pull_back(chunk.steps, slopes, scratch);
     for (const Sensor<T>* sensor = chunk.sensors; sensor && of_noises; sensor = sensor->previous) {
@@ -55,6 +57,7 @@ class Sources {
     for (int member = 0; member < s_.columns.members; member++) {
       a_.add(of_mean, 1.0, of_means + member * a_.stride());
     }
+    if (call_.has(kNoise)) add_first_draws(of_means, of_cov, scratch);
     for (int i = call_.states; i < call_.size; i++) {
       const int channel = call_.summed[i - call_.states];
       if (!s_.starts_at_baseline(channel)) continue;
@@ -66,6 +69,45 @@ class Sources {
   }
 
  private:
+  // A draw is a root of a covariance times given normal numbers, so it moves with that covariance.
+  // The draw of a reading reveals nothing of the step's noise, though u counts it in the value.
+  JAXFUSE_APART void add_draws(const Chunk<T>& chunk, int member, const ByRow<T>& r,
+                               const ByRow<T>& u, Arena& scratch) const {
+    const Arena::Scope scope(scratch);
+    const Reader<T> noise = s_.own(kNoise, member);
+    T* const scaled = scratch.take<T>(call_.channels);
+    for (int t = 0; t < chunk.count; t++) {
+      const int64_t row = chunk.first + t;
+      const Step<T>& step = *chunk.rows[t].step;
+      const Sensor<T>& sensor = *chunk.rows[t].sensor;
+      const T *shift = r[t] + member * a_.stride(),
+              *own = u[t] + ptrdiff_t{member} * call_.channels;
+      for (int i = 0; i < call_.size && !s_.is_last(row); i++)
+        a_.add(step.of_root + i * a_.stride(), noise(row + 2, i), shift);
+      for (int j = 0; j < sensor.count && of_noises; j++) {
+        const T root = root_of(sensor.variances[j]);
+        scaled[j] =
+            plain(root) > 0 ? noise(row + 1, call_.size + sensor.channels[j]) / root : T(0.0);
+        for (int k = 0; k <= j; k++) sensor.of_V(j, k) -= own[j] * scaled[k] * (k < j ? 1 : 0.5);
+        if (step.alteration && step.alteration->revealing)
+          a_.add(step.alteration->cross + j * a_.stride(), -scaled[j], shift);
+      }
+    }
+  }
+
+  JAXFUSE_APART void add_first_draws(const T* of_means, T* of_cov, Arena& scratch) const {
+    T *const cov = scratch.take<T>(a_.square()), *const of_root = scratch.zeros<T>(a_.square());
+    s_.first_cov(cov);
+    for (int member = 0; member < s_.columns.members; member++) {
+      const Reader<T> noise = s_.own(kNoise, member);
+      for (int i = 0; i < call_.size; i++)
+        a_.add(of_root + i * a_.stride(), noise(0, i), of_means + member * a_.stride());
+    }
+    const auto square = [&](T* rows) { return a_.view(rows, call_.size, call_.size); };
+    Factors<T>(scratch, square(cov), system_.rank_tolerance())
+        .pull_back_root(square(of_root), square(of_cov), scratch);
+  }
+
   // From a member's shifts and values, back to what they were made from. Its `u` is spent.
   JAXFUSE_APART void add_shifts(const Chunk<T>& chunk, int member, const ByRow<T>& r,
                                 const ByRow<T>& u) const {
