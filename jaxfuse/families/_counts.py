@@ -53,10 +53,10 @@ class Poisson(LogLinked):
         }
 
     def _peak(self, y: Entries) -> tuple[Entries, Entries]:
-        return jnp.log(_or_half(y) / self.exposure), jax.lax.rsqrt(_or_half(y))
+        return jnp.log((y + 0.5) / self.exposure) - 0.5 / (y + 0.5), jax.lax.rsqrt(y + 0.5)
 
     def _varying(self, y: Entries, signal: Entries) -> Entries:
-        away = signal - self._peak(y)[0]
+        away = signal - jnp.log(_or_half(y) / self.exposure)
         return y * away - _or_half(y) * expm1(away)
 
     def _constant(self, y: Entries) -> Entries:

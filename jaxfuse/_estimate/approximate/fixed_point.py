@@ -57,9 +57,9 @@ def _relax(
 ) -> _Progress:
     """Make the changes that `step` asks for, until they are all within what is allowed.
 
-    It gives the change, the same over what is allowed, and something to keep. An entry that swings
-    back and forth is damped by Aitken's rule. Each path stops by itself: with `foresee`, as soon as
-    the changes shrink so fast that the sum of those to come is allowed.
+    It gives the change, the same over what is allowed, and something to keep. While progress is
+    slow, an entry that swings back and forth is damped by Aitken's rule. Each path stops by itself:
+    with `foresee`, as soon as the changes shrink so fast that the sum of those to come is allowed.
     """
 
     def goes_on(now: _Progress) -> Array:
@@ -71,7 +71,8 @@ def _relax(
         error = jnp.where(error < np.inf, error, np.inf).max((-2, -1))
         settled = (error <= 1) | (foresee & (error**2 <= now.error - error))
         ratio = (miss[0] * last[0] + miss[1] * last[1]) / (last[0] ** 2 + last[1] ** 2 + 1)
-        ratio = jnp.where(ratio < -0.3, jnp.maximum(ratio, -1), 0.2)
+        swings = (ratio < -0.3) & (error > now.error / 2)[..., None, None]
+        ratio = jnp.where(swings, jnp.maximum(ratio, -1), 0.2)
         damping = jnp.clip(now.damping / (1 - ratio), 0.02, 1)
         sound = (error < np.inf)[..., None, None]
         point = jax.tree.map(lambda x, d: jnp.where(sound, x + damping * d, x), now.point, change)
