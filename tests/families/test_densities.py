@@ -1,5 +1,6 @@
 """The families' densities and draws, and what they refuse."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -24,7 +25,7 @@ PAIR = jf.DiscreteModel.from_covariances(0.9, 0.1, [[1.0], [1.0]], np.zeros((2, 
 def test_a_density_is_scipys(name):
     arguments, y = CASES[name]
     y, signal = np.meshgrid(np.array(y, float), [-6.0, 0.1, 3.0, 8.0])
-    found = jax.jit(family(name, **arguments).log_density)(y, signal)
+    found = eqx.filter_jit(family(name, **arguments).log_density)(y, signal)
     np.testing.assert_allclose(found, DENSITIES[name](y, signal, **arguments), 1e-9, 1e-10)
 
 
@@ -34,8 +35,8 @@ def test_draws_have_the_moments_that_a_filter_expects(name):
     one = family(name, **CASES[name][0])
     mean, variance = np.array([0.5, 8.0]), np.array([0.1, 0.01])
     signal = np.random.default_rng(0).normal(mean, variance**0.5, (100_000, 2))
-    draws = np.asarray(jax.jit(one.sample)(jax.random.key(0), signal))
-    expected, spread = jax.jit(one._reading_moments)(mean, variance)
+    draws = np.asarray(eqx.filter_jit(one.sample)(jax.random.key(0), signal))
+    expected, spread = eqx.filter_jit(one._reading_moments)(mean, variance)
     assert (abs(draws.mean(0) - expected) <= 4 * np.sqrt(np.asarray(spread) / 1e5) + 1e-9).all()
     np.testing.assert_allclose(draws.var(0), spread, 0.06, 1e-9)
 
