@@ -49,7 +49,7 @@ def moments(grid, weights):
 
 
 def ornstein_uhlenbeck(log_density, y, times, rate, std, level):
-    """The smoothed and the filtered mean and standard deviation, and the log-likelihood."""
+    """The smoothed mean and standard deviation, and the log-likelihood."""
     grid = level + std * np.linspace(-6, 6, 500)
     with np.errstate(all="ignore"):
         seen = np.where(np.isnan(y)[:, None], 1, np.exp(log_density(y[:, None], grid[None])))
@@ -66,5 +66,19 @@ def ornstein_uhlenbeck(log_density, y, times, rate, std, level):
     later = [np.ones(len(grid))]
     for row, kernel in zip(seen[:0:-1], kernels[::-1], strict=True):
         later.append(kernel @ (row * later[-1]) / (row @ later[-1]))
-    filtered = np.array(filtered)
-    return moments(grid, filtered * later[::-1]), moments(grid, filtered), total
+    return moments(grid, np.array(filtered) * later[::-1]), total
+
+
+def assumed_density(log_density, y, times, rate, std, level):
+    """The same for a filter that keeps only the mean and the variance after each reading."""
+    mean, spread, found, total = level, std, [], 0
+    for reading, pole in zip(y, np.exp(-rate * np.diff(times, prepend=times[0])), strict=True):
+        mean = level + pole * (mean - level)
+        spread = np.sqrt(std**2 + pole**2 * (spread**2 - std**2))
+        grid = mean + spread * np.linspace(-8, 8, 500)
+        if np.isfinite(reading):
+            weights = np.exp(log_density(reading, grid)) * stats.norm.pdf(grid, mean, spread)
+            total += np.log(np.trapezoid(weights, grid))
+            mean, spread = moments(grid, weights)
+        found.append((mean, spread))
+    return np.transpose(found), total

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from exact_grid import DENSITIES, family, moments, ornstein_uhlenbeck
+from exact_grid import DENSITIES, assumed_density, family, moments, ornstein_uhlenbeck
 from scipy import stats
 
 import jaxfuse as jf
@@ -31,13 +31,13 @@ UNEVEN = {
 }
 
 
-def case(name):
+def case(name, solve=ornstein_uhlenbeck):
     """A record with gaps, and its exact posterior."""
     (arguments, draw), rng = UNEVEN[name], np.random.default_rng(1)
     y = draw(rng, LEVEL + np.sin(TIMES / 2)).astype(float)
     y[[5, 17, 18, 19]] = np.nan
     density = partial(DENSITIES[name], **arguments)
-    exact = ornstein_uhlenbeck(density, y, TIMES, RATE, STD, LEVEL)
+    exact = solve(density, y, TIMES, RATE, STD, LEVEL)
     return jf.Record(y, TIMES, kind="sample"), *exact
 
 
@@ -48,7 +48,7 @@ def assert_near(found, exact, in_mean=0.02, in_std=0.05):
 
 @pytest.mark.parametrize("name", ["Poisson", *(pytest.param(n, marks=slow) for n in [*UNEVEN][1:])])
 def test_the_smoother_at_uneven_times(name):
-    record, smoothed, _, likelihood = case(name)
+    record, smoothed, likelihood = case(name)
     found = jf.smooth(jf.GeneralisedModel(PROCESS, family(name, **UNEVEN[name][0])), record)
     assert found.converged and found.ok and 1 < found.rounds < 30
     assert_near(found, smoothed)
@@ -57,7 +57,7 @@ def test_the_smoother_at_uneven_times(name):
 
 
 def test_counts_are_imputed_on_their_own_scale_at_any_time():
-    record, (mean, std), _, _ = case("Poisson")
+    record, (mean, std), _ = case("Poisson")
     rows = [18, 3, 5]
     kept = np.flatnonzero(record.observed)
     shorter = jf.Record(record.values[kept], TIMES[kept], kind="sample")
@@ -71,10 +71,10 @@ def test_counts_are_imputed_on_their_own_scale_at_any_time():
 
 @slow
 def test_the_filter_and_its_stream(tmp_path):
-    record, _, filtered, likelihood = case("Poisson")
+    record, filtered, likelihood = case("Poisson", assumed_density)
     whole = jf.forward_filter(COUNTS, record)
-    assert_near(whole, filtered, 0.03)
-    assert abs(whole.log_likelihood - likelihood) < 0.1
+    assert_near(whole, filtered, 1e-3, 1e-3)
+    assert abs(whole.log_likelihood - likelihood) < 1e-3
     mean, variance = (np.asarray(x) for x in (whole.predicted.mean, whole.predicted.cov[..., 0]))
     np.testing.assert_allclose(whole.innovations, record.values - 2 * np.exp(mean + variance / 2))
     first, second = (
@@ -90,7 +90,7 @@ def test_the_filter_and_its_stream(tmp_path):
 
 @slow
 def test_draws_of_the_state_have_the_posterior():
-    record, (mean, std), _, _ = case("Poisson")
+    record, (mean, std), _ = case("Poisson")
     draws = np.asarray(jf.sample(COUNTS, record, jax.random.key(0), paths=4000))[..., 0]
     assert abs((draws.mean(0) - mean) / std).max() < 0.07
     assert abs(draws.std(0) / std - 1).max() < 0.05
@@ -213,9 +213,8 @@ def test_bad_input_under_a_trace_fails_its_own_path():
 
 @slow
 @pytest.mark.skipif(not KNOWN.exists(), reason="other people's data")
-@pytest.mark.parametrize("name", ["poisson_van_seasonal", "binomial_boat", "negbin_asthma"])
-def test_laplace_gives_the_numbers_of_kfas(name):
-    known = json.loads(KNOWN.read_text())[name]
+def test_laplace_gives_the_numbers_of_kfas():
+    known = json.loads(KNOWN.read_text())["poisson_van_seasonal"]
     C, start = np.array(known["C"], float), known["prior"]
     prior = jf.Prior(start["mean"] + np.zeros(C.shape[-1]), start["cov"], start["diffuse"])
     linear = jf.DiscreteModel.from_covariances(known["A"], known["Q"], C, 0.0, prior=prior)

@@ -129,9 +129,9 @@ def check_readings(families: tuple[Family, ...] | None, record: Record, batch: i
             checks.refuse("values", everywhere & read, problem)
 
     if record.error is not None:
-        noisy = over_paths(np.asarray(record.error), len(shape) - 2, 2) != 0
+        noisy = over_paths(np.asarray(record.error), len(shape) - 2, 2) > 0
         problem = "has an error, but its family is all its noise. Set that error to zero."
-        refuse(noisy, range(shape[-1]), problem)
+        checks.refuse("values", np.broadcast_to(noisy & chosen, shape), problem)
     for group in groups_of(np, families, shape, dtype, batch):
         for problem, bad in group.family._problems(values[..., list(group.channels)]).items():
             refuse(bad, group.channels, problem)
