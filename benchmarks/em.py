@@ -80,6 +80,7 @@ def seconds_a_step(run, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--states", type=int, nargs="+", default=[2, 8, 16])
+    parser.add_argument("--channels", type=int, help="by default, half as many as states")
     parser.add_argument("--rows", type=int, default=5000)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -87,7 +88,7 @@ if __name__ == "__main__":
     print("| states | channels | jaxfuse | dynamax | pykalman | speed-up | A, less dynamax's |")
     print("| --- " * 7 + "|")
     for n in options.states:
-        y, start = problem(n, m := max(n // 2, 1), options.rows)
+        y, start = problem(n, m := options.channels or max(n // 2, 1), options.rows)
         runs = [make(y, *start) for make in (with_jaxfuse, with_dynamax, with_pykalman)]
         ours, *peers = map(seconds_a_step, runs, (20, 20, 1))
         times = " | ".join(f"{1e3 * seconds:.3g}" for seconds in (ours, *peers))

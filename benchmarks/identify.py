@@ -76,7 +76,6 @@ if __name__ == "__main__":
             fits = [real(options.daisy / f"{name}.csv", 1 + seed) for seed in range(options.seeds)]
             print(f"{name}: mean {np.mean(fits):.1f}%, of {np.round(fits, 1)}", flush=True)
     else:
-        print("The first time includes compilation.\n")
         print("| plant | order | log-likelihood lost a row | converged | seconds |")
         print("| --- " * 5 + "|")
         for seed in range(options.seeds):

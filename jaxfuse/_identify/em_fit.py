@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import linalg
 
 from jaxfuse._base import checks
@@ -44,7 +45,7 @@ class EMFit(NamedTuple):
 
     model: DiscreteModel
     log_likelihood: float
-    history: np.ndarray
+    history: Float[np.ndarray, " steps+1"]
     steps: int
     converged: bool
 

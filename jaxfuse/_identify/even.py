@@ -6,6 +6,7 @@ This is rough for uneven times and for totals, but it only gives the search its 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxfuse._identify.scaled import Runs
 from jaxfuse._record.rises import Spans, rises_on_grid, samples_on_grid
@@ -18,9 +19,9 @@ LONGEST_RISE = 2.5  # In cells. A rise over a longer time says too little about 
 class Cells(NamedTuple):
     """All the paths, one after another."""
 
-    outputs: np.ndarray  # NaN at the gaps.
-    inputs: np.ndarray
-    age: np.ndarray  # How many cells of the same path come before each.
+    outputs: Float[np.ndarray, "cells m"]  # NaN at the gaps.
+    inputs: Float[np.ndarray, "cells k"]
+    age: Int[np.ndarray, " cells"]  # How many cells of the same path come before each.
     step: float
 
 
@@ -53,7 +54,12 @@ def cells_of(runs: Runs, step: float, most: int = MOST_CELLS) -> Cells:
     return Cells(outputs, inputs, age, step)
 
 
-def _mean_inputs(t: np.ndarray, u: np.ndarray, edges: np.ndarray, linear: bool) -> np.ndarray:
+def _mean_inputs(
+    t: Float[np.ndarray, " rows"],
+    u: Float[np.ndarray, "rows k"],
+    edges: Float[np.ndarray, " edges"],
+    linear: bool,
+) -> Float[np.ndarray, "cells k"]:
     knots = np.r_[t, max(t[-1], edges[-1]) + 1]
     held = (u + np.r_[u[1:], u[-1:]]) / 2 if linear else u
     integral = np.pad((held * np.diff(knots)[:, None]).cumsum(0), [(1, 0), (0, 0)])

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from scipy import linalg
 
 from jaxfuse._identify.plant import Plant
@@ -14,7 +15,7 @@ from jaxfuse._model.prior import Prior
 UNREACHED = 1e-9
 
 
-def balancing_root(plant: Plant) -> np.ndarray | None:
+def balancing_root(plant: Plant) -> Float[np.ndarray, "n n"] | None:
     """T with TT' = P, the covariance that the noise keeps up, or None if P is singular or infinite.
 
     Of all such roots it is the one that orders the states by how much they show in the outputs.
@@ -31,7 +32,7 @@ def balancing_root(plant: Plant) -> np.ndarray | None:
     return T * np.where(C[0] @ T < 0, -1, 1)
 
 
-def users_model(plant: Plant, own: OwnUnits, T: np.ndarray | None) -> Model:
+def users_model(plant: Plant, own: OwnUnits, T: Float[np.ndarray, "n n"] | None) -> Model:
     """The model of the state T⁻¹ x."""
     n, (gains, noise, mean, cov) = plant.order, map(np.asarray, plant.matrices())
     T = np.eye(n) if T is None else T

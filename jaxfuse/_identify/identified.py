@@ -5,6 +5,7 @@ import functools
 from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from jaxtyping import Complex, Float, Int
 
 from jaxfuse._base import checks
 from jaxfuse._base.types import Numbers
@@ -39,9 +40,9 @@ class OrderEvidence(NamedTuple):
     1
     """
 
-    order: np.ndarray
-    log_likelihood: np.ndarray
-    bic: np.ndarray
+    order: Int[np.ndarray, " tried"]
+    log_likelihood: Float[np.ndarray, " tried"]
+    bic: Float[np.ndarray, " tried"]
 
     @property
     def best(self) -> int:
@@ -91,7 +92,7 @@ class Identified:
         return f"Identified({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     @property
-    def poles(self) -> np.ndarray:
+    def poles(self) -> Complex[np.ndarray, " n"]:
         """`(order,)`: the eigenvalues of A, the slowest to die away first."""
         poles = np.linalg.eigvals(self.stored_plant.A).astype(complex) / self.stored_units.time
         return poles[np.argsort(-poles.real if self.model.continuous else -np.abs(poles))]
@@ -102,19 +103,19 @@ class Identified:
         return self.record.inputs is not None and self.stored_plant.decay() > 0
 
     @property
-    def measured(self) -> np.ndarray:
+    def measured(self) -> Float[np.ndarray, "*paths rows m"]:
         """`(..., N, m)`: the readings, with totals and increments as mean rates since the last."""
         return Runs.of(self.record).levels().value.reshape(self.record.values.shape)
 
     @functools.cached_property
-    def modelled(self) -> np.ndarray:
+    def modelled(self) -> Float[np.ndarray, "*paths rows m"]:
         """Like `measured`: simulated from the inputs if it `simulates`, or else one step ahead."""
         runs = Runs.of(self.record)
         levels = modelled_levels(self.stored_plant, self.stored_units, runs, self.simulates)
         return levels.reshape(self.record.values.shape)
 
     @property
-    def fit_percent(self) -> np.ndarray:
+    def fit_percent(self) -> Float[np.ndarray, " m"]:
         """`(m,)`: 100 (1 - RMS of `measured` less `modelled`, over the spread of `measured`)."""
         squares = ((self.measured - self.modelled) ** 2).reshape(-1, self.model.channels)
         return 100 * (1 - np.sqrt(np.nanmean(squares, 0)) / self.stored_units.output)

@@ -4,6 +4,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 from scipy import linalg
 
 from jaxfuse._base.pickles import storable
@@ -34,9 +35,9 @@ class Plant(NamedTuple):
             has n + 1 more columns before B: its mean, and a root that takes the place of `spread`.
     """
 
-    matrix: np.ndarray
-    spread: np.ndarray
-    own: np.ndarray
+    matrix: Float[np.ndarray, "equations columns"]
+    spread: Float[np.ndarray, "n n"]
+    own: Bool[np.ndarray, " m"]
     continuous: bool
     stable: bool
     feedthrough: bool = True
@@ -57,7 +58,7 @@ class Plant(NamedTuple):
         return self.first_own - len(self.own)
 
     @property
-    def launch(self) -> np.ndarray:
+    def launch(self) -> Float[np.ndarray, "n launch"]:
         """The first state's mean and root, side by side. Unless `launched`, it is empty."""
         return self.matrix[: self.order, self.known : self.first_noise]
 
@@ -67,7 +68,7 @@ class Plant(NamedTuple):
         return self.matrix.shape[1] - int(self.own.sum())
 
     @property
-    def A(self) -> np.ndarray:
+    def A(self) -> Float[np.ndarray, "n n"]:
         return self.matrix[: self.order, : self.order]
 
     def decay(self) -> float:
@@ -75,13 +76,15 @@ class Plant(NamedTuple):
         poles = np.linalg.eigvals(self.A)
         return float(-poles.real.max() if self.continuous else 1 - np.abs(poles).max())
 
-    def noise(self) -> np.ndarray:
+    def noise(self) -> Float[np.ndarray, "equations equations"]:
         """[[Q, S], [S', R]]."""
         factor = self.matrix[:, self.first_noise :]
         floors = np.repeat([STATE_FLOOR, OUTPUT_FLOOR], [self.order, len(self.own)])
         return factor @ factor.T + np.diag(floors)
 
-    def settled(self, Q: np.ndarray, adjoint: bool = False) -> np.ndarray:
+    def settled(
+        self, Q: Float[np.ndarray, "n n"], adjoint: bool = False
+    ) -> Float[np.ndarray, "n n"]:
         """The covariance that noise of covariance Q keeps up, by Lyapunov's equation."""
         A, eye = self.A.T if adjoint else self.A, np.eye(self.order)
         if not self.continuous:  # The bilinear map gives the same equation in continuous time.
@@ -97,7 +100,7 @@ class Plant(NamedTuple):
         mean, root = self.launch[:, :1].sum(1), self.launch[:, 1:]
         return Matrices(self.matrix[:, : self.known], noise, mean, cov + root @ root.T)
 
-    def pull_back(self, at: Matrices, slopes: Matrices) -> np.ndarray:
+    def pull_back(self, at: Matrices, slopes: Matrices) -> Float[np.ndarray, "equations columns"]:
         """The slope in `matrix` of a function that has these slopes in `self.matrices()`."""
         n, gains, noise = self.order, np.array(slopes.gains), np.array(slopes.noise)
         root, launch = self.launch[:, 1:], np.zeros((len(gains), self.launch.shape[1]))
@@ -110,7 +113,7 @@ class Plant(NamedTuple):
             noise[:n, :n] += adjoint
         return np.c_[gains, launch, 2 * noise @ self.matrix[:, self.first_noise :]]
 
-    def free_gains(self) -> np.ndarray:
+    def free_gains(self) -> Bool[np.ndarray, "equations columns"]:
         """The entries of `matrix` that shape the response to the inputs, as a mask."""
         free = np.zeros(self.matrix.shape, bool)
         free[:, : self.known] = True
@@ -118,10 +121,10 @@ class Plant(NamedTuple):
         free[self.order :, self.order + 1 : self.known] = self.feedthrough
         return free
 
-    def free(self) -> np.ndarray:
+    def free(self) -> Bool[np.ndarray, "equations columns"]:
         return self.free_gains() | self.free_launch() | self.free_noises()
 
-    def free_launch(self) -> np.ndarray:
+    def free_launch(self) -> Bool[np.ndarray, "equations columns"]:
         free = np.zeros(self.matrix.shape, bool)
         free[: self.order, self.known : self.first_noise] = True
         return free
@@ -144,7 +147,7 @@ class Plant(NamedTuple):
         matrix[self.order :, self.order + 1 : self.known] = 0
         return self._replace(matrix=matrix, feedthrough=False)
 
-    def free_noises(self) -> np.ndarray:
+    def free_noises(self) -> Bool[np.ndarray, "equations columns"]:
         """The entries of B and D that may be other than zero."""
         free, shared = np.zeros(self.matrix.shape, bool), self.first_own
         has_own = np.r_[np.zeros(self.order, bool), self.own]
@@ -153,7 +156,7 @@ class Plant(NamedTuple):
             free[self.order :, shared:] = np.eye(len(self.own))
         return free
 
-    def with_noises(self, B: np.ndarray, D: np.ndarray) -> "Plant":
+    def with_noises(self, B: Float[np.ndarray, "n m"], D: Float[np.ndarray, "m m"]) -> "Plant":
         """The plant with B of shape (n, m), and with noises of covariance DD' on its channels."""
         n, own = self.order, self.own
         apart = np.zeros((n + len(own), own.sum()))
@@ -171,7 +174,7 @@ class Plant(NamedTuple):
         )
         return plant.with_noises(factor[:n], D)._replace(independent=True)
 
-    def turns(self) -> np.ndarray:
+    def turns(self) -> Float[np.ndarray, "turns equations columns"]:
         """The changes of `matrix` that only change the coordinates of the state or of the noises.
 
         The last is zero, so that there is always one.
@@ -187,7 +190,9 @@ class Plant(NamedTuple):
             change[:, i], change[:, j] = self.matrix[:, j], -self.matrix[:, i]
         return changes
 
-    def transfer_sides(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def transfer_sides(
+        self, frequencies: Float[np.ndarray, " F"]
+    ) -> tuple[Complex[np.ndarray, "F m equations"], Complex[np.ndarray, "F columns sources"]]:
         """L and R at each frequency, such that the transfer function changes by L d(matrix) R.
 
         The transfer function itself is the channels' rows of `matrix` times R.

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxfuse._estimate.arguments import layout_of
 from jaxfuse._identify.scaled import Runs
@@ -89,11 +90,11 @@ def _require_enough(runs: Runs, order: int | None) -> None:
         )
 
 
-def is_still(column: np.ndarray) -> bool:
+def is_still(column: Float[np.ndarray, " rows"]) -> bool:
     return bool(np.nanmax(column) - np.nanmin(column) <= STILL * np.nanmax(np.abs(column)))
 
 
-def _require_distinct(columns: np.ndarray, names: Sequence[str]) -> None:
+def _require_distinct(columns: Float[np.ndarray, "rows columns"], names: Sequence[str]) -> None:
     """Compare pairs, which share the most rows, and then each column with all before it."""
     count = len(names)
     groups = itertools.chain(

@@ -107,7 +107,9 @@ def input_notes(response: FrequencyResponse, runs: Runs, order: int, step: float
     return notes
 
 
-def modelled_levels(plant: Plant, own: OwnUnits, given: Runs, simulated: bool) -> np.ndarray:
+def modelled_levels(
+    plant: Plant, own: OwnUnits, given: Runs, simulated: bool
+) -> Float[np.ndarray, "paths rows m"]:
     """What the plant makes of each of `given.levels()`: `simulated`, or else one step ahead.
 
     A simulation starts from the state that suits its run best.

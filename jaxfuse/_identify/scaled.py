@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jaxfuse._base.pickles import storable
 from jaxfuse._base.types import Hold, Kind
@@ -14,32 +14,34 @@ from jaxfuse._record.rises import Spans, exact_values, spans_of
 class Levels(NamedTuple):
     """Each reading as a level: a sample as it is, and a rise divided by the time that it took.
 
-    Both arrays are `(paths, rows, m)`, and NaN where a row has no level.
+    Both arrays are NaN where a row has no level.
     """
 
-    value: np.ndarray
-    span: np.ndarray  # The time since the reading's start. Zero for a sample.
+    value: Float[np.ndarray, "paths rows m"]
+    span: Float[
+        np.ndarray, "paths rows m"
+    ]  # The time since the reading's start. Zero for a sample.
 
 
 @storable
 class OwnUnits(NamedTuple):
     """The user's level is `output_mean + output * level`, and likewise for inputs and time."""
 
-    output_mean: np.ndarray
-    output: np.ndarray
-    input_mean: np.ndarray
-    input: np.ndarray
+    output_mean: Float[np.ndarray, " m"]
+    output: Float[np.ndarray, " m"]
+    input_mean: Float[np.ndarray, " k"]
+    input: Float[np.ndarray, " k"]
     time: float
 
 
 class Runs(NamedTuple):
     """The arrays of a record in NumPy, with one axis of paths in front."""
 
-    values: np.ndarray
-    inputs: np.ndarray  # With no columns if there are none.
-    times: np.ndarray  # Row numbers for a discrete record.
-    error: np.ndarray | None
-    reset: np.ndarray | None
+    values: Float[np.ndarray, "paths rows m"]
+    inputs: Float[np.ndarray, "paths rows k"]  # With no columns if there are none.
+    times: Float[np.ndarray, "paths rows"]  # Row numbers for a discrete record.
+    error: Float[np.ndarray, "paths rows m"] | None
+    reset: Bool[np.ndarray, "paths rows m"] | None
     kind: tuple[Kind, ...] | None
     hold: Hold
 
@@ -81,7 +83,7 @@ class Runs(NamedTuple):
         """The readings of each channel, less those that only set a total's baseline."""
         return np.isfinite(self.rises().value).sum((0, 1))
 
-    def is_kind(self, *words: str) -> np.ndarray:
+    def is_kind(self, *words: str) -> Bool[np.ndarray, " m"]:
         return np.isin(self.kind or ("sample",) * self.values.shape[-1], words)
 
     def record(self, path: int | slice = slice(None)) -> Record:
@@ -97,7 +99,7 @@ class Runs(NamedTuple):
             reset=None if self.reset is None else self.reset[path],
         )
 
-    def steps(self) -> np.ndarray:
+    def steps(self) -> Float[np.ndarray, "paths rows"]:
         """The time since the row before, which is zero at the first."""
         return np.diff(self.times, prepend=self.times[:, :1])
 
@@ -118,7 +120,9 @@ class Runs(NamedTuple):
             span[path, last, channel] = self.times[path, last] - self.times[path, first]
         return Levels(value, np.where(np.isnan(value), np.nan, span))
 
-    def per_time(self, rises: np.ndarray, span: np.ndarray) -> np.ndarray:
+    def per_time(
+        self, rises: Float[np.ndarray, "paths rows m"], span: Float[np.ndarray, "paths rows m"]
+    ) -> Float[np.ndarray, "paths rows m"]:
         """Divide what totals and increments rose by the time that they took."""
         return rises / np.where(self.is_kind("sample"), 1, np.where(span > 0, span, np.nan))
 
@@ -138,7 +142,7 @@ def own_units_of(runs: Runs) -> OwnUnits:
     )
 
 
-def reading_units(runs: Runs, own: OwnUnits) -> np.ndarray:
+def reading_units(runs: Runs, own: OwnUnits) -> Float[np.ndarray, " m"]:
     """What a scaled reading of each channel is multiplied by, to give the user's."""
     return own.output * np.where(runs.is_kind("sample"), 1, own.time)
 

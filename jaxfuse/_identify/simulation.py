@@ -51,9 +51,9 @@ def _handicapped(surface: Surface, point: Candidate) -> tuple[float, float]:
     return squares * (HANDICAP if slow else 1), -point.value
 
 
-def fit_simulation(surface: Surface, plants: list[Plant]) -> Maximum:
+def fit_simulation(whole: Surface, plants: list[Plant]) -> Maximum:
     """The best plant from these starts, with its noises, and the uncertainty of its gains."""
-    ones = np.ones(len(surface.counts))
+    surface, ones = whole.for_simulation(np.zeros(0)), np.ones(len(whole.counts))
     free = plants[0].free_gains()
     # With no noise to keep up the state's spread, the prior must cover all of it.
     plants = [plant._replace(spread=np.asarray(plant.matrices().cov)) for plant in plants]
@@ -68,8 +68,8 @@ def fit_simulation(surface: Surface, plants: list[Plant]) -> Maximum:
     plant = gains.point.plant
     D = np.diag(_simulation_errors(surface, surface.at(plant)))
     B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
-    start, free = surface.at(plant.with_noises(B, D)), plant.free_noises()
-    noises = polish(surface, climb(surface, start, free), free)
+    start, free = whole.at(plant.with_noises(B, D)), plant.free_noises()
+    noises = polish(whole, climb(whole, start, free), free)
     deviations = _sandwich(judge, gains, noises.point.plant)
     return Maximum(noises.point, gains.converged and noises.converged, deviations)
 
@@ -78,7 +78,7 @@ def _best_optimum(surface: Surface, tops: list[Candidate], free: Mask) -> tuple[
     """The surface that is to judge the plant, with drifts or without, and the best point on it."""
     best = min(tops, key=lambda top: _handicapped(surface, top))
     squares = _simulation_errors(surface, best) ** 2
-    drifting = surface.with_drift(np.full_like(squares, DRIFT * squares.mean()))
+    drifting = surface.for_simulation(np.full_like(squares, DRIFT * squares.mean()))
     left = _simulation_errors(drifting, drifting.at(best.plant)) ** 2
     if surface.counts @ left > (1 - DRIFTING) * surface.counts @ squares:
         return surface, best

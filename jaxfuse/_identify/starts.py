@@ -8,6 +8,7 @@ import itertools
 import math
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy import linalg
 
 from jaxfuse._identify.even import Cells, cells_of
@@ -85,7 +86,7 @@ def _lags_for(cells: Cells, order: int) -> int:
     return 0
 
 
-def _with_poles(A: np.ndarray, least: float, most: float) -> np.ndarray:
+def _with_poles(A: Float[np.ndarray, "n n"], least: float, most: float) -> Float[np.ndarray, "n n"]:
     """A with the sizes of its poles clipped. With a `least`, no pole stays on the negative axis."""
     poles, modes = np.linalg.eig(A)
     angles = np.where((np.imag(poles) == 0) & (least > 0), 0, np.angle(poles))
@@ -93,14 +94,16 @@ def _with_poles(A: np.ndarray, least: float, most: float) -> np.ndarray:
     return A if np.allclose(moved, poles) else (modes * moved @ np.linalg.pinv(modes)).real
 
 
-def _integrals(A: np.ndarray, step: float) -> list[np.ndarray]:
+def _integrals(A: Float[np.ndarray, "n n"], step: float) -> list[Float[np.ndarray, "n n"]]:
     """exp(A t) at the step, its integral up to there, and the integral of that."""
     n = len(A)
     chain = np.pad(A, (0, 2 * n)) + np.eye(3 * n, k=n)
     return np.split(linalg.expm(step * chain)[:n], 3, 1)
 
 
-def _in_continuous_time(found: Realisation, step: float, averaged: np.ndarray) -> Realisation:
+def _in_continuous_time(
+    found: Realisation, step: float, averaged: Bool[np.ndarray, " m"]
+) -> Realisation:
     """Undo a zero-order hold. The channels that are `averaged` were means over each step."""
     poles, modes = np.linalg.eig(_with_poles(found.A, SMALLEST_POLE, np.inf))
     A = (modes * np.log(poles + 0j) @ np.linalg.pinv(modes)).real / step

@@ -10,6 +10,7 @@ posterior under the autoregression, which is then fitted again: a stochastic EM.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy import linalg, sparse
 
 from jaxfuse._identify.even import Cells
@@ -22,31 +23,37 @@ VAGUE = 1e-3  # The precision of a prior on each gap, which stops an unstable dr
 class Realisation(NamedTuple):
     """x' = A x + G (1, u) + B w and y = C x + feed (1, u) + D w, where x has covariance I."""
 
-    A: np.ndarray
-    G: np.ndarray
-    B: np.ndarray
-    C: np.ndarray
-    feed: np.ndarray
-    D: np.ndarray
+    A: Float[np.ndarray, "n n"]
+    G: Float[np.ndarray, "n 1+k"]
+    B: Float[np.ndarray, "n m"]
+    C: Float[np.ndarray, "m n"]
+    feed: Float[np.ndarray, "m 1+k"]
+    D: Float[np.ndarray, "m m"]
 
 
 class Autoregression(NamedTuple):
     """The outputs of the `rows` that have a whole past, regressed on it and on their inputs."""
 
-    rows: np.ndarray
-    past: np.ndarray  # (y, u) one row back, then two rows back, and so on.
-    present: np.ndarray  # (1, u)
-    weights: np.ndarray  # (m, lags, m + k), of the past.
-    residuals: np.ndarray
-    whitener: np.ndarray
+    rows: Int[np.ndarray, " rows"]
+    past: Float[
+        np.ndarray, "rows lags*(m+k)"
+    ]  # (y, u) one row back, then two rows back, and so on.
+    present: Float[np.ndarray, "rows 1+k"]  # (1, u)
+    weights: Float[np.ndarray, "m lags m+k"]  # Of the past.
+    residuals: Float[np.ndarray, "rows m"]
+    whitener: Float[np.ndarray, "m m"]
 
 
-def _regress(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
+def _regress(
+    regressors: Float[np.ndarray, "rows a"], targets: Float[np.ndarray, "rows b"]
+) -> Float[np.ndarray, "b a"]:
     gram = regressors.T @ regressors + RIDGE * len(regressors) * np.eye(regressors.shape[1])
     return np.linalg.solve(gram, regressors.T @ targets).T
 
 
-def _root_of_spread(residuals: np.ndarray, fitted: int) -> np.ndarray:
+def _root_of_spread(
+    residuals: Float[np.ndarray, "rows m"], fitted: int
+) -> Float[np.ndarray, "m m"]:
     cov = residuals.T @ residuals / max(len(residuals) - fitted, 1)
     return np.linalg.cholesky(cov + RIDGE * np.eye(len(cov)))
 

@@ -16,6 +16,7 @@ from jaxfuse._record.record import Record
 
 BANDS = 150  # Half of the bands of frequency are evenly spaced, and half geometrically.
 LEAST_DECAY = 1e-9  # A stable plant's slowest mode loses at least this share in a step.
+JITTER = 1e-9  # A state noise that changes no fit, but spares the kernel its extra digits.
 
 
 class Candidate(NamedTuple):
@@ -31,7 +32,7 @@ class Surface:
     """
 
     def __init__(self, runs: Runs, room: int) -> None:
-        self.runs, self.room, self.drift = runs, room, np.zeros(0)
+        self.runs, self.room, self.drift, self.jitter = runs, room, np.zeros(0), 0.0
         self.on_scan = not uses_kernel(None)
         self.late = self.on_scan and not runs.continuous  # See `_slopes_one_row_late`.
         self.record = self.prepared(runs.values)
@@ -41,10 +42,11 @@ class Surface:
         correlated = not runs.is_kind("sample").all() if runs.continuous else not self.late
         self.form = ModelForm(runs.continuous, correlated)
 
-    def with_drift(self, variances: Float[np.ndarray, " m"]) -> "Surface":
-        """The same, but each output also drifts, with a time constant of half a run."""
+    def for_simulation(self, drift: Float[np.ndarray, " drifts"]) -> "Surface":
+        """For plants with no state noise. Each output may drift, over about half a run."""
         other = copy.copy(self)
-        other.drift = variances
+        other.drift, other.jitter = drift, JITTER
+        other.form = self.form._replace(correlated=False)
         return other
 
     def prepared(self, values: Float[np.ndarray, "paths rows m"]) -> Record:
@@ -65,7 +67,8 @@ class Surface:
             return nowhere
         if plant.order > self.room:
             self.room = plant.order + 3
-        matrices = plant.matrices()
+        matrices, states = plant.matrices(), np.arange(plant.order)
+        np.asarray(matrices.noise)[states, states] += self.jitter
         slopes_at = self._padded_slopes if self.on_scan or self.drift.size else self.slopes
         value, slopes = slopes_at(self.form, matrices, self.record if record is None else record)
         if not np.isfinite(value) or not all(np.isfinite(slope).all() for slope in slopes):

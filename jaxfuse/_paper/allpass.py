@@ -1,11 +1,13 @@
 """The all-pass extension U, which turns the forward noise w into the backward noise w̄."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float, Real
 
 from jaxfuse._base import checks
 from jaxfuse._base import linalg as la
@@ -18,6 +20,8 @@ from jaxfuse._model.model import Model, frozen
 from jaxfuse._model.transfer import Points, transfer
 from jaxfuse._paper.moments import Moment, Moments, check_times, moments_of, resolved_times
 from jaxfuse._paper.normalise import normalised_drift, symmetric_root, triangular_root
+
+Instant: TypeAlias = Real[Array, ""]  # A time, or in discrete time a row.
 
 
 class AllPass(eqx.Module):
@@ -45,7 +49,7 @@ class AllPass(eqx.Module):
     D: Coefficient
     moments: Moments
 
-    def transfer(self, z: Points) -> Complex[Array, "..."]:
+    def transfer(self, z: Points) -> Complex[Array, "*points p p"]:
         """The transfer function U(z) = C (zI - A)⁻¹ B + D.
 
         Args:
@@ -58,7 +62,7 @@ class AllPass(eqx.Module):
 
     def to_backward(
         self, noise: Numbers, first: Numbers, times: Numbers | None = None
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Float[Array, "*paths steps p"], Float[Array, "*paths rows n"]]:
         """Turn the forward noise w into the backward noise w̄.
 
         In continuous time each step is the midpoint rule, which is orthogonal: w̄ is exactly white,
@@ -76,7 +80,7 @@ class AllPass(eqx.Module):
 
     def to_forward(
         self, noise: Numbers, last: Numbers, times: Numbers | None = None
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Float[Array, "*paths steps p"], Float[Array, "*paths rows n"]]:
         """Turn the backward noise w̄ into the forward noise w: the inverse of `to_backward`.
 
         Args:
@@ -117,7 +121,7 @@ class AllPass(eqx.Module):
         return noise, state, grid
 
 
-def _times_of_noise(moments: Moments, given: object) -> Array:
+def _times_of_noise(moments: Moments, given: object) -> Real[Array, " rows"]:
     if given is None and moments.times is None:
         raise ValueError("times is needed: the noises are increments between them. Pass it here.")
     times = check_times(moments.times if given is None else given)
@@ -180,7 +184,7 @@ def _complement(top: Matrix) -> Matrix:
     return repeat(n, reflect, jnp.concatenate([top, jnp.eye(size, dtype=top.dtype)]))[n:, n:].T
 
 
-def _orthogonal(moments: Moments, start: Array, end: Array) -> Matrix:
+def _orthogonal(moments: Moments, start: Instant, end: Instant) -> Matrix:
     """The matrix that takes (ξ, w) to (the next ξ, w̄), for noises of unit variance."""
     if not moments.model.continuous:
         now, after = moments.at(start), moments.at(end)

@@ -34,11 +34,11 @@ class _Balanced(Model):
         jumps = None if moments.path is None else moments.stretch.jumps
         Model.__init__(self, **parts, **noise, prior=prior, jumps=jumps)
 
-    def to_balanced(self, x: Numbers, t: Numbers | None = None) -> Float[Array, "..."]:
+    def to_balanced(self, x: Numbers, t: Numbers | None = None) -> Float[Array, "*states n"]:
         """ξ = P^-½ x. Where P varies, x is `(..., N, n)` at the rows, or else at the times t."""
         return apply_at(self.moments, _inverse_root, x, t, 0)
 
-    def from_balanced(self, xi: Numbers, t: Numbers | None = None) -> Float[Array, "..."]:
+    def from_balanced(self, xi: Numbers, t: Numbers | None = None) -> Float[Array, "*states n"]:
         """x = P^½ ξ, the inverse of `to_balanced`."""
         return apply_at(self.moments, _root, xi, t, 0)
 

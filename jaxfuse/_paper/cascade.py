@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Vector
@@ -75,7 +75,9 @@ class CascadeState(NamedTuple):
     report: SolverReport
 
 
-def condition_on_rise(belief: Belief, rise: Matrix, used: Array) -> tuple[Belief, Innovation]:
+def condition_on_rise(
+    belief: Belief, rise: Matrix, used: Bool[Array, " m"]
+) -> tuple[Belief, Innovation]:
     """The belief about (ξ, z), given that z = `rise` in the channels used."""
     (mean, cov), n = belief, len(belief.cov) - len(rise)
     value = rise - mean[n:]
@@ -87,7 +89,7 @@ def condition_on_rise(belief: Belief, rise: Matrix, used: Array) -> tuple[Belief
     return updated, Innovation(value, cov[n:, n:], white, -terms.sum(0) / 2)
 
 
-def _restart_rise(belief: Belief, channels: Array) -> Belief:
+def _restart_rise(belief: Belief, channels: Bool[Array, " m"]) -> Belief:
     """Set z back to zero, except in these channels, whose readings are still in progress."""
     keep = jnp.pad(channels, (len(belief.cov) - len(channels), 0), constant_values=True)
     return Belief(
@@ -111,7 +113,7 @@ def unit_belief(steps: Cascade) -> Belief:
 
 
 def run_filter(
-    steps: Cascade, source: Source, backward: Array, stationary: bool, running: Array
+    steps: Cascade, source: Source, backward: Bool[Array, ""], stationary: bool, running: Array
 ) -> CascadeState:
     """The filter after each step.
 

@@ -115,7 +115,7 @@ class _Derived(eqx.Module):
     formula: Formula = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+    def __call__(self, t: ArrayLike) -> Float[Array, "*coefficient"]:
         t = jnp.asarray(t, self.moments.grid.dtype)
         return _at_time(self.formula, self.moments, t)[self.name]
 

@@ -47,7 +47,7 @@ def symmetric_root(P: Matrix) -> Root:
     return Root(la.matmul(L, U.T), la.matmul(U, inverse))
 
 
-def is_definite(P: Matrix) -> Bool[Array, "..."]:
+def is_definite(P: Matrix) -> Bool[Array, "*lanes"]:
     """Whether each variable keeps a share of its variance, above rounding, given the others."""
     P = lax.stop_gradient(P)
     share = 1 / (la.diagonal(P) * la.diagonal(la.generalised_inverse(P)))

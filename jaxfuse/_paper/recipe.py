@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.faults import NONE, Cause, first_cause, first_fault
@@ -51,11 +51,11 @@ class Run(NamedTuple):
     visits: CascadeState  # Of the forward filter.
     forward: Belief
     backward: Belief  # Where only the forward filter was asked for, the belief with no readings.
-    coarseness: Array
-    fault: Array
+    coarseness: Float[Array, " rows"]
+    fault: Int[Array, " _lanes"]
 
     @property
-    def log_likelihood(self) -> Array:
+    def log_likelihood(self) -> Float[Array, " lanes"]:
         return self.visits.innovation.log_density.sum(0)
 
 
@@ -150,7 +150,7 @@ def smoothed(result: Run, continuous: bool) -> Belief:
     cover, n = result.course.cover, result.frame.mean.shape[1]
 
     def one_row(
-        frame: Frame, forward: Belief, backward: Belief, inside: Array, rise: Matrix
+        frame: Frame, forward: Belief, backward: Belief, inside: Bool[Array, " m"], rise: Matrix
     ) -> Belief:
         fused = _two_filter(*(Belief(x.mean[:n], x.cov[:n, :n]) for x in (forward, backward)))
         if continuous:
@@ -182,7 +182,7 @@ def _with_rise(fused: Belief, *sides: Belief) -> Belief:
 
 
 def with_own_reading(
-    frame: Frame, predicted: Belief, discrete: DiscreteStep, rise: Matrix, used: Array
+    frame: Frame, predicted: Belief, discrete: DiscreteStep, rise: Matrix, used: Bool[Array, " m"]
 ) -> Belief:
     """In discrete time: x(k) given y(k) as well."""
     n = len(frame.mean)

@@ -45,7 +45,7 @@ class BackwardModel(eqx.Module):
     state_offset: Coefficient | None = None
     output_offset: Coefficient | None = None
 
-    def transfer(self, z: Points) -> Complex[Array, "..."]:
+    def transfer(self, z: Points) -> Complex[Array, "*points m p"]:
         """The transfer function W̄(z) = C (zI - A)⁻¹ B + D, with 1 / z for z in discrete time.
 
         Args:
@@ -56,7 +56,9 @@ class BackwardModel(eqx.Module):
         """
         return transfer(self, z, inverted=not self.moments.model.continuous)
 
-    def to_forward_state(self, state: Numbers, t: Numbers | None = None) -> Float[Array, "..."]:
+    def to_forward_state(
+        self, state: Numbers, t: Numbers | None = None
+    ) -> Float[Array, "*states n"]:
         """Convert backward states to those of the forward model.
 
         Args:
@@ -107,7 +109,7 @@ class _Mirrored(eqx.Module):
     function: Coefficient
     sign: int = eqx.field(static=True)
 
-    def __call__(self, t: Array) -> Float[Array, "..."]:
+    def __call__(self, t: Array) -> Float[Array, "*coefficient"]:
         return self.sign * self.function(-t)
 
 
@@ -167,7 +169,7 @@ def _backward(point: Model, now: Moment, after: Moment) -> dict[str, Array]:
 
 
 @eqx.filter_jit
-def _final(moments: Moments, last: ArrayLike) -> tuple[Array, Array]:
+def _final(moments: Moments, last: ArrayLike) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """The mean and covariance of x̄ at this time, where the mirrored model starts."""
     mean, P = moments.at(last)
     precision = la.symmetrise(la.generalised_inverse(P))

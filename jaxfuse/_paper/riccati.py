@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from jaxfuse._base import linalg as la
 from jaxfuse._base.linalg import Matrix, Scalar
@@ -43,9 +43,9 @@ class ContinuousStep(NamedTuple):
 class SolverReport(NamedTuple):
     """How the differential equations of one step went."""
 
-    solved: Array  # The solver reached the end.
-    tracked: Array  # P arrived at its known value.
-    coarseness: Array  # The length of the step, in time constants of the filter.
+    solved: Bool[Array, ""]  # The solver reached the end.
+    tracked: Bool[Array, ""]  # P arrived at its known value.
+    coarseness: Scalar  # The length of the step, in time constants of the filter.
 
 
 class _RiccatiTerms(NamedTuple):
@@ -62,7 +62,7 @@ class _FilterFlow(NamedTuple):
     P: Matrix | None  # In packed form. None for a stationary model, where it is constant.
 
 
-def riccati(system: Normalised, Q: Matrix, used: Array) -> _RiccatiTerms:
+def riccati(system: Normalised, Q: Matrix, used: Bool[Array, " m"]) -> _RiccatiTerms:
     """The Riccati equation with the channels `used`. Since P = I, the noise GG' is -F - F'."""
     F, H, S, R = system
     shared = jnp.where(used[None], la.matmul(Q, H.T) + S, 0)
@@ -76,9 +76,9 @@ def kalman_bucy(
     source: Source,
     belief: Belief,
     step: ContinuousStep,
-    used: Array,
+    used: Bool[Array, " m"],
     rise: Matrix,
-    backward: Array,
+    backward: Bool[Array, ""],
     stationary: bool,
 ) -> tuple[Belief, SolverReport]:
     """The belief after the step, with y linear across it.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base.faults import Cause, earliest, first_fault
 from jaxfuse._engine.problem import Layout
@@ -13,13 +13,13 @@ from jaxfuse._engine.scan.rows import baselines, latest, preceding
 
 
 class Cover(NamedTuple):
-    """For each step and channel, `(steps, m)`: the reading that spans it, if any."""
+    """For each step and channel: the reading that spans it, if any."""
 
-    active: Array  # There is such a reading.
-    opens: Array  # The reading starts where this step does.
-    closes: Array  # The reading ends where this step does.
-    path: Array  # It spans this step alone, and counts as a piece of a continuous path.
-    rise: Array  # `(steps, m, lanes)`, over the whole reading.
+    active: Bool[Array, "steps m"]  # There is such a reading.
+    opens: Bool[Array, "steps m"]  # The reading starts where this step does.
+    closes: Bool[Array, "steps m"]  # The reading ends where this step does.
+    path: Bool[Array, "steps m"]  # It spans this step alone, as a piece of a continuous path.
+    rise: Float[Array, "steps m lanes"]  # Over the whole reading.
 
     def flipped(self) -> "Cover":
         """As the backward filter meets the steps."""

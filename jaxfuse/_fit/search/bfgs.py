@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._fit.search.backend import Backend
-from jaxfuse._fit.search.state import Flags, Iterate, Point, Scalar, Vector
+from jaxfuse._fit.search.state import Flags, Iterate, Point, Scalar, Square, Vector
 
 STRIDE = 3.0  # The longest step in a bounded parameter, whose free number is a logarithm.
 BACKTRACKS = 25  # How often a step is shortened before it is given up.
@@ -73,7 +73,7 @@ class BFGS(NamedTuple):
         longest = self.on.xp.where(self.bounded, abs(self.on.matmul(metric, move)), 0).max()
         return move * (STRIDE / self.on.xp.maximum(longest, STRIDE))
 
-    def _updated(self, inverse: HostOrDevice, s: Vector, y: Vector) -> HostOrDevice:
+    def _updated(self, inverse: Square, s: Vector, y: Vector) -> Square:
         """The inverse Hessian after a step s that changed the gradient by y."""
         dot = self.on.matmul
         curvature, image = dot(y, s), dot(inverse, y)

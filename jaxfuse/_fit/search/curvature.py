@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import Float
 
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._fit.search.backend import Backend
-from jaxfuse._fit.search.state import Evaluate, Minimum, Status
+from jaxfuse._fit.search.state import Evaluate, Flags, Minimum, Scalar, Square, Status, Vector
 
 
 class Precision(NamedTuple):
@@ -30,7 +31,7 @@ def precision_of(dtype: DTypeLike) -> Precision:
 LONGEST_DIFFERENCE = 0.04  # In a logarithm. A central difference over it is off by about 0.1%.
 
 
-def symmetrised(rows: HostOrDevice, steps: HostOrDevice) -> HostOrDevice:
+def symmetrised(rows: Square, steps: Vector) -> Square:
     """A Hessian whose row i came from a step of `steps[i]` standard errors.
 
     Each cross term was measured twice. Rounding spoils the longer step less, so it weighs more.
@@ -40,8 +41,8 @@ def symmetrised(rows: HostOrDevice, steps: HostOrDevice) -> HostOrDevice:
 
 
 def eigensystem(
-    on: Backend, hessian: HostOrDevice, scale: HostOrDevice, active: HostOrDevice
-) -> tuple[HostOrDevice, HostOrDevice]:
+    on: Backend, hessian: Square, scale: Vector, active: Flags
+) -> tuple[Vector, Square]:
     """Of the scaled Hessian, with the identity in place of the entries that are not active."""
     scaled = scale[:, None] * hessian * scale[None]
     both = active[:, None] & active[None] & on.xp.isfinite(scaled)
@@ -49,19 +50,19 @@ def eigensystem(
 
 
 class Uncertainty(NamedTuple):
-    stderr: HostOrDevice
-    cov: HostOrDevice
-    unidentified: HostOrDevice
-    root: HostOrDevice  # `root @ root.T` is the inverse Hessian in the free vector.
+    stderr: Vector
+    cov: Square
+    unidentified: Flags
+    root: Square  # `root @ root.T` is the inverse Hessian in the free vector.
 
 
 def uncertainty_at(
     on: Backend,
     evaluate: Evaluate,
     end: Minimum,
-    jacobian: HostOrDevice,
+    jacobian: Square,
     bounded: np.ndarray,
-    grain: HostOrDevice,
+    grain: Scalar,
 ) -> Uncertainty:
     """Standard errors, from central differences of the exact gradient.
 
@@ -103,13 +104,8 @@ def uncertainty_at(
 
 
 def _inverted(
-    on: Backend,
-    hessian: HostOrDevice,
-    rows: HostOrDevice,
-    gradient: HostOrDevice,
-    inside: HostOrDevice,
-    on_bound: HostOrDevice,
-) -> tuple[HostOrDevice, HostOrDevice]:
+    on: Backend, hessian: Square, rows: Square, gradient: Vector, inside: Flags, on_bound: Flags
+) -> tuple[Square, Float[HostOrDevice, "size null"]]:
     """A root of the inverse Hessian on its range, and the directions along which it is singular.
 
     Those are as long as if their curvature were the least that can be told from zero.
@@ -133,7 +129,7 @@ def _inverted(
     return root, xp.concatenate([null, along], 1)
 
 
-def _row_lengths(on: Backend, rows: HostOrDevice) -> HostOrDevice:
+def _row_lengths(on: Backend, rows: Float[HostOrDevice, "size columns"]) -> Vector:
     """Without squaring the user's units."""
     largest = abs(rows).max(1)
     return largest * on.xp.linalg.norm(rows / on.xp.where(largest > 0, largest, 1)[:, None], axis=1)

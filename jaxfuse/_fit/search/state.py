@@ -9,6 +9,7 @@ from jaxfuse._base.types import HostOrDevice
 
 Scalar: TypeAlias = HostOrDevice  # NumPy's own scalars pass no check of a shape.
 Vector: TypeAlias = Float[HostOrDevice, " size"]  # An entry for each parameter.
+Square: TypeAlias = Float[HostOrDevice, "size size"]
 Flags: TypeAlias = Bool[HostOrDevice, " size"]
 
 
@@ -82,7 +83,7 @@ class State(NamedTuple):
     # HESSIAN
     row: Scalar  # The parameter whose difference is being taken.
     scale: Vector
-    hessian: Float[HostOrDevice, "size size"]  # In steps of `scale`, so that it cannot overflow.
+    hessian: Square  # In steps of `scale`, so that it cannot overflow.
     blocked: Flags  # A small step downhill in these makes the model invalid.
     idle: Flags  # These have no effect on the loss.
     downward: Vector  # The direction of negative curvature, or zeros.
