@@ -154,10 +154,7 @@ def _search(
     if focus == "prediction":
         top = orders.settle_noises(top)
         return orders, polish(surface, top, top.plant.free())
-    plants = starts.plants(order)
-    if not top.plant.feedthrough:
-        plants = [plant.without_feedthrough() for plant in plants]
-    return orders, fit_simulation(surface, [top.plant.without_launch(), *plants])
+    return orders, fit_simulation(surface, starts, top.plant.without_launch())
 
 
 def _notes(

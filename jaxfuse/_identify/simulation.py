@@ -14,8 +14,9 @@ from jaxtyping import Float
 
 from jaxfuse._estimate.simulate import simulate
 from jaxfuse._identify.plant import Plant
-from jaxfuse._identify.scoring import Deviations, Mask, Maximum, climb, polish
+from jaxfuse._identify.scoring import Deviations, Maximum, climb, polish
 from jaxfuse._identify.slopes import ModelForm
+from jaxfuse._identify.starts import Starts
 from jaxfuse._identify.surface import Candidate, Surface
 
 LEAST_ERROR = 0.02  # The white noise is no smaller.
@@ -24,6 +25,7 @@ SETTLINGS = 5  # A mode is slow if the record is shorter than this many of its t
 HANDICAP = 2  # What the squared error of a plant with a slow mode is multiplied by.
 DRIFT = 0.1  # The variance of a drift, over that of the white noise.
 DRIFTING = 0.25  # The share of the squared error that drifts must take, to be kept.
+RIVAL = 1.05  # Optima within this factor of the least error are climbed again with drifts.
 FIRST_GAIN = 0.1  # Of the noise's model at its start. At zero, its slope would vanish.
 REPLICAS = 64  # The records drawn to measure the uncertainty. A band's width is then good to 9%.
 
@@ -40,52 +42,70 @@ def _simulation_errors(surface: Surface, point: Candidate) -> Float[np.ndarray, 
     return np.sqrt(np.maximum(squares, LEAST_ERROR**2))
 
 
-def _handicapped(surface: Surface, point: Candidate) -> tuple[float, float]:
-    """The mean square error, by which optima are compared, and the likelihood to break ties.
+def _is_slow(surface: Surface, point: Candidate) -> bool:
+    return point.plant.decay() * surface.runs.duration < SETTLINGS
+
+
+def _misfit(surface: Surface, point: Candidate) -> float:
+    """The squared error, by which optima are compared.
 
     A mode that hardly settles within the record can trace a drift that the inputs did not cause,
     and then fails on any other record. So a plant with such a mode must fit far better to win.
     """
-    slow = point.plant.decay() * surface.runs.duration < SETTLINGS
     squares = float(surface.counts @ _simulation_errors(surface, point) ** 2)
-    return squares * (HANDICAP if slow else 1), -point.value
+    return squares * (HANDICAP if _is_slow(surface, point) else 1)
 
 
-def fit_simulation(whole: Surface, plants: list[Plant]) -> Maximum:
-    """The best plant from these starts, with its noises, and the uncertainty of its gains."""
-    surface, ones = whole.for_simulation(np.zeros(0)), np.ones(len(whole.counts))
-    free = plants[0].free_gains()
-    # With no noise to keep up the state's spread, the prior must cover all of it.
-    plants = [plant._replace(spread=np.asarray(plant.matrices().cov)) for plant in plants]
-    starts = [surface.at(without_state_noise(plant, ones)) for plant in plants]
-    starts.sort(key=lambda point: -point.value)
-    size = np.sqrt(np.mean(_simulation_errors(surface, starts[0]) ** 2)) * ones
-    starts = [surface.at(without_state_noise(start.plant, size)) for start in starts[:FINALISTS]]
-    tops = [climb(surface, start, free) for start in starts if np.isfinite(start.value)]
-    judge, best = _best_optimum(surface, tops, free)
-    gains = polish(judge, best, free)
+def _ranked(
+    surface: Surface, plants: list[Plant], errors: Float[np.ndarray, " m"]
+) -> list[Candidate]:
+    """The plants with no state noise and these errors, the likeliest first."""
+    points = [surface.at(without_state_noise(plant, errors)) for plant in plants]
+    return sorted((p for p in points if np.isfinite(p.value)), key=lambda point: -point.value)
+
+
+def _optima(surface: Surface, starts: list[Candidate]) -> list[Candidate]:
+    """Where these starts lead, the best first. The likelihood breaks ties."""
+    tops = [climb(surface, start, start.plant.free_gains()) for start in starts]
+    return sorted(tops, key=lambda top: (_misfit(surface, top), -top.value))
+
+
+def _fit_gains(whole: Surface, starts: Starts, likeliest: Plant) -> tuple[Surface, Candidate]:
+    """The surface that is to judge the gains, with drifts or without, and the best point on it."""
+
+    def prepared(plants: list[Plant]) -> list[Plant]:
+        """With no noise to keep up the state's spread, the prior must cover all of it."""
+        plants = [plant._replace(spread=np.asarray(plant.matrices().cov)) for plant in plants]
+        return plants if likeliest.feedthrough else [p.without_feedthrough() for p in plants]
+
+    plain, ones = whole.for_simulation(np.zeros(0)), np.ones(len(whole.counts))
+    first = _ranked(plain, prepared([likeliest, *starts.plants(likeliest.order)]), ones)
+    size = np.sqrt(np.mean(_simulation_errors(plain, first[0]) ** 2)) * ones
+    tops = _optima(plain, _ranked(plain, [start.plant for start in first[:FINALISTS]], size))
+    drifting = whole.for_simulation(DRIFT * size**2)
+    least, moved = _misfit(plain, tops[0]), drifting.at(tops[0].plant)
+    if _misfit(drifting, moved) > (1 - DRIFTING) * least and not _is_slow(plain, moved):
+        return plain, tops[0]
+    rivals = [drifting.at(top.plant) for top in tops if _misfit(plain, top) <= RIVAL * least]
+    fresh = _ranked(drifting, prepared(starts.plants(likeliest.order, detrended=True)), size)
+    best = _optima(drifting, rivals + fresh[:1])[0]
+    return (
+        (drifting, best) if _misfit(drifting, best) < (1 - DRIFTING) * least else (plain, tops[0])
+    )
+
+
+def fit_simulation(surface: Surface, starts: Starts, likeliest: Plant) -> Maximum:
+    """The best plant of this one's order, with its noises, and the uncertainty of its gains."""
+    judge, best = _fit_gains(surface, starts, likeliest)
+    gains = polish(judge, best, best.plant.free_gains())
 
     plant = gains.point.plant
     D = np.diag(_simulation_errors(surface, surface.at(plant)))
     B = FIRST_GAIN * np.linalg.pinv(plant.matrix[plant.order :, : plant.order], 0.01) @ D
-    start, free = whole.at(plant.with_noises(B, D)), plant.free_noises()
-    noises = polish(whole, climb(whole, start, free), free)
+    start, free = surface.at(plant.with_noises(B, D)), plant.free_noises()
+    noises = polish(surface, climb(surface, start, free), free)
     deviations = _sandwich(judge, gains, noises.point.plant)
     return Maximum(noises.point, gains.converged and noises.converged, deviations)
-
-
-def _best_optimum(surface: Surface, tops: list[Candidate], free: Mask) -> tuple[Surface, Candidate]:
-    """The surface that is to judge the plant, with drifts or without, and the best point on it."""
-    best = min(tops, key=lambda top: _handicapped(surface, top))
-    squares = _simulation_errors(surface, best) ** 2
-    drifting = surface.for_simulation(np.full_like(squares, DRIFT * squares.mean()))
-    left = _simulation_errors(drifting, drifting.at(best.plant)) ** 2
-    if surface.counts @ left > (1 - DRIFTING) * surface.counts @ squares:
-        return surface, best
-    rivals = (1 + DRIFTING) * _handicapped(surface, best)[0]
-    tops = [top for top in tops if _handicapped(surface, top)[0] <= rivals]
-    tops = [climb(drifting, drifting.at(top.plant), free) for top in tops]
-    return drifting, min(tops, key=lambda top: _handicapped(drifting, top))
 
 
 def _sandwich(surface: Surface, gains: Maximum, noisy: Plant) -> Deviations:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy import linalg
+from scipy import linalg, ndimage
 
 from jaxfuse._identify.even import Cells, cells_of
 from jaxfuse._identify.plant import Plant
@@ -21,6 +21,7 @@ ROWS_EACH = 4  # The rows wanted for each weight of the autoregression.
 COARSER = 4  # Each grid's step over that of the one before.
 FEWEST_CELLS = 40  # A grid with fewer is not tried, unless it is the finest.
 LARGEST_POLE, SMALLEST_POLE = 0.999, 0.05  # Bounds for a stable start, and for its logarithm.
+TRENDS = 20  # A trend is a running mean over this many parts of a run.
 LEAST_SPREAD = 0.1  # Of the first state along any direction, where inputs drive the plant.
 
 
@@ -30,12 +31,14 @@ class Starts:
     def __init__(self, runs: Runs, highest: int, stable: bool) -> None:
         self.runs, self.stable = runs, stable
         self.subspaces: list[Subspace] = []
+        self._grids: list[tuple[Cells, int]] = []
         for power in itertools.count():
             cells = cells_of(runs, float(COARSER**power))
             if power and (len(cells.age) < FEWEST_CELLS or cells.age.max() < 2):
                 break
             if lags := _lags_for(cells, highest):
                 cells = with_gaps_drawn(cells, lags)
+                self._grids.append((cells, lags))
                 horizons = {lags} if self.subspaces else {lags, -(-lags // 2), -(-lags // 4)}
                 self.subspaces += [Subspace(cells, horizon) for horizon in sorted(horizons)]
 
@@ -43,8 +46,12 @@ class Starts:
     def highest(self) -> int:
         return max((subspace.highest for subspace in self.subspaces), default=0)
 
-    def plants(self, order: int) -> list[Plant]:
-        able = [subspace for subspace in self.subspaces if subspace.highest >= order]
+    def plants(self, order: int, detrended: bool = False) -> list[Plant]:
+        """The `detrended` estimates spend no state on a drift."""
+        subspaces = self.subspaces
+        if detrended:
+            subspaces = [Subspace(_without_trend(cells), lags) for cells, lags in self._grids[:2]]
+        able = [subspace for subspace in subspaces if subspace.highest >= order]
         return [self._plant(subspace.realise(order), subspace.step) for subspace in able]
 
     def _plant(self, found: Realisation, step: float) -> Plant:
@@ -70,6 +77,13 @@ class Starts:
         # The state has covariance I, and what the noise does not explain is left for the inputs.
         shares, axes = np.linalg.eigh(plant.settled(B @ B.T))
         return plant._replace(spread=axes * np.maximum(1 - shares, LEAST_SPREAD) @ axes.T)
+
+
+def _without_trend(cells: Cells) -> Cells:
+    """The same filter on the outputs and on the inputs leaves the plant between them as it is."""
+    width = max((cells.age.max() + 1) // TRENDS, LAGS)
+    outputs, inputs = (x - ndimage.uniform_filter1d(x, width, 0) for x in cells[:2])
+    return cells._replace(outputs=outputs, inputs=inputs)
 
 
 def _lags_for(cells: Cells, order: int) -> int:

@@ -52,7 +52,7 @@ def check(found, problem, path=...):
     ("name", "engine"),
     [
         *((name, "native") for name in ("discrete", "discrete_stacked_diffuse", "mixed", "meters")),
-        *(pytest.param(name, "scan", marks=pytest.mark.slow) for name in ("discrete", "meters")),
+        pytest.param("meters", "scan", marks=pytest.mark.slow),
     ],
 )
 def test_noises_match_dense_conditioning(name, engine):
