@@ -101,7 +101,7 @@ class Restarts(NamedTuple):
         return np.where(last, after * shares, own + before * self._first(gap))
 
     def _spread(self, gap: slice, variance: Course, after: float) -> tuple[Course, Course]:
-        """The standard deviation, which the reading after the gap closes, and the most it can be."""
+        """The standard deviation, which the reading after the gap closes, and the upper limit."""
         own, last = self._afresh(gap, np.maximum.accumulate(variance))
         own = np.where(last, own * (1 - own / max(own[-1], 1e-300)), own)
         return np.sqrt(np.maximum(own, 0)), np.where(last, after, np.inf)

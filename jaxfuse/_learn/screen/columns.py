@@ -64,7 +64,7 @@ def _times(sheet: Sheet, offsets: Float[np.ndarray, " rows"]) -> Times:
         for slot, period, fewest in zip(slots, (SECONDS["d"], SECONDS["w"]), (7, 3), strict=True):
             if width < period / 1.5 and len(offsets) * step * sheet.tick >= fewest * period:
                 slot[:] = np.floor(clock % period / width + 0.25) % round(period / width)
-    return Times(offsets / step, *slots)
+    return Times(offsets / step, slots[0], slots[1], np.zeros(len(offsets)))
 
 
 def _coded(x: Values, times: Times) -> tuple[np.ndarray, np.ndarray]:
@@ -96,13 +96,8 @@ def _sample(
     if not known.trusting and len(x):
         lengths = (sheet.offsets[rows] - sheet.offsets[rows - 1]) / sheet.usual_step
         reasons = _reasons(x, times, memory, lengths if sheet.kinds[place] == "increment" else None)
-        if habit and habit.screening:  # A short table may have just one of the usual showers.
-            reasons[
-                (reasons == Reason.SPIKE)
-                & (x > np.median(x))
-                & (x <= habit.peak)
-                & (np.mean(x == np.median(x)) > 0.5)
-            ] = 0
+        if habit and np.mean(x == np.median(x)) > 0.5:  # It may have just one of the usual showers.
+            reasons[(reasons == Reason.SPIKE) & (x > np.median(x)) & (x <= habit.peak)] = 0
     good = reasons == Reason.NONE
     values = np.where(good, x, np.nan)
     if memory.turn and good.any():
@@ -139,6 +134,7 @@ def _reasons(
         reasons[rows[covering(starts, stops, len(rows))]] = Reason.STUCK
         reasons[rows[stops]] = Reason.CATCH_UP
         rows, rest, when = left()
+    behind = reasons == Reason.STUCK
     if not memory.turn:
         far, states = _coded(rest, when)
         _, which, counts = np.unique(rest[far], return_inverse=True, return_counts=True)
@@ -149,35 +145,30 @@ def _reasons(
         if not samples.switches_off(rest, when):
             mark(rows[samples.zero_runs(rest, when)], Reason.ZEROS)
         else:
-            trusted |= x == 0 if rest.min() >= 0 else False
+            trusted |= x == 0 if np.quantile(rest, 0.1) >= 0 else False
         rows, rest, when = left()
     mark(rows[samples.stuck(rest, when)], Reason.STUCK)
     for _ in range(0 if memory.turn else 3):  # A spike may hide a smaller one beside it.
         rows, rest, when = left()
         if not mark(rows[samples.spikes(rest, when)], Reason.SPIKE):
             break
-    reasons[
-        (x == 0) & (reasons != Reason.NONE) & ((reasons != Reason.STUCK) | (lengths is None))
-    ] = Reason.ZEROS
+    reasons[(x == 0) & (reasons != Reason.NONE) & ~behind] = Reason.ZEROS
     return reasons
 
 
 def _total(
     sheet: Sheet, place: int, rows: np.ndarray, times: Times, known: Known
 ) -> tuple[Register, Screening]:
-    name, v, marked = sheet.names[place], sheet.values[rows, place], sheet.resets[rows, place]
-    habit, found = known.habits.get(name), Register(np.zeros(len(v), np.int8), v, marked)
+    name, v, offsets = sheet.names[place], sheet.values[rows, place], sheet.offsets[rows]
+    habit, marked = known.habits.get(name), sheet.resets[rows, place]
+    low = known.limits[name][0] if name in known.limits else habit.low if habit else 0
     memory = (habit and habit.screening) or Screening()
-    if not known.trusting and len(v) > 1:
-        low = known.limits[name][0] if name in known.limits else habit.low if habit else 0
-        peak = max(habit.peak, 0) if habit else 0
-        found = screen_total(v, times, bool(marked.any() or memory.cycle), low < 0, peak)
-    good = np.flatnonzero(~np.isnan(found.values))
-    offsets = sheet.offsets[rows[good]]
-    if habit is None:
-        cycle, phase = find_schedule(sheet, offsets, found.values[good], found.restarts[good])
-        memory = Screening(cycle=cycle, phase=phase)
-    if memory.cycle and len(good):
-        turns = np.floor(cycles_at(sheet, offsets, memory.cycle, known.zone) - memory.phase)
-        found.restarts[good[1:][np.diff(turns) > 0]] = True
-    return found, memory
+    if habit is None and (marked.any() or not (known.trusting or low < 0)):
+        memory = Screening((), (), 0.0, *find_schedule(sheet, offsets, v))
+    if memory.cycle and len(v):
+        cycle = np.floor(cycles_at(sheet, offsets, memory.cycle, known.zone) - memory.phase)
+        times = times._replace(cycle=cycle - cycle[0] + 1)
+    if known.trusting or len(v) < 2:
+        due = np.diff(times.cycle, prepend=times.cycle[:1]) > 0
+        return Register(np.zeros(len(v), np.int8), v, marked | due), memory
+    return screen_total(v, times, bool(marked.any()), low < 0, habit.peak if habit else 0), memory

@@ -23,6 +23,7 @@ class Times(NamedTuple):
     steps: Values  # In usual steps.
     day_slot: Int[np.ndarray, " readings"]
     week_slot: Int[np.ndarray, " readings"]
+    cycle: Values  # For a total that starts again by the clock, how often it has.
 
     def of(self, chosen: np.ndarray | slice) -> "Times":
         return Times(*(x[chosen] for x in self))
@@ -58,6 +59,12 @@ def covering(starts: Rows, stops: Rows, count: int) -> Mask:
     return changes.cumsum()[:count] > 0
 
 
+def medians(x: Values, width: int) -> Values:
+    """Running medians, which take blips out and leave a steady rise or fall as it is."""
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(x, width // 2, "edge"), width)
+    return np.partition(windows, width // 2)[:, width // 2]
+
+
 def finest_step(x: Values) -> float:
     """The smallest difference between readings, which for rounded ones is their last digit."""
     gaps = np.diff(np.unique(x))
@@ -86,5 +93,6 @@ def catch_ups(amounts: Values, lengths: Values, times: Times) -> tuple[Rows, Row
     chance = idle.sum() / max(busy.sum(), 1)
     running = np.append(0, busy.cumsum())
     unlikely = len(amounts) * chance ** ((running[stops] - running[starts]) / 2) < 0.1
-    made_up &= unlikely & (stops - starts > 1)
-    return starts[made_up], stops[made_up]
+    record = amounts[stops] > 2 * np.quantile(np.delete(rates, stops[made_up]), 0.99) * lengths[stops]
+    made_up &= (unlikely | record) & (stops - starts > 1)
+    return np.searchsorted(running, running[starts[made_up]], "right") - 1, stops[made_up]

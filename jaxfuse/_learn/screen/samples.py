@@ -1,6 +1,7 @@
 """Screen a sample or an increment for codes, runs of zeros, stuck stretches and spikes."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxfuse._learn.screen.habits import (
     MOST_FAULTY,
@@ -10,6 +11,7 @@ from jaxfuse._learn.screen.habits import (
     Values,
     covering,
     finest_step,
+    medians,
     runs_of,
 )
 
@@ -45,8 +47,9 @@ def far_out(x: Values, times: Times) -> tuple[Mask, Mask]:
             starts, stops = runs_of(group)
             lengths, read = stops - starts, x[group]
             alive = len(np.unique(read)) > 2 and read.std() < abs(read.mean() - middle) / 2
-            recurs = len(starts) >= 8 and np.median(lengths) > 1 or times.is_routine(group)
-            credible = first - outer < 100 * width or abs(middle) < 3 * width
+            often = group.mean() > 0.04 or abs(middle) < 0.02 * first
+            recurs = (often and len(starts) >= 8 and np.median(lengths) > 1) or times.is_routine(group)
+            credible = first - outer < 100 * width or abs(middle) <= width / 2
             lasts = lengths.max() > 12 and (credible or group[0] or group[-1])
             found = states if alive and (recurs or lasts) else faults
             found |= group
@@ -65,7 +68,8 @@ def codes(x: Values, times: Times) -> Mask:
             code, change = x[same][0], _usual_change(rest)
             edges = np.abs(np.diff(x[~found]))[np.diff(same[~found])]
             void = np.abs(rest - code).min()
-            negative = code < 0 <= rest.min() and void > 5 * np.diff(np.unique(rest)[:8]).mean()
+            apart = void > 5 * np.diff(np.unique(rest)[:8]).mean() or np.median(edges) > 10 * void
+            negative = code < 0 <= rest.min() and apart
             abrupt = np.median(edges) > 5 * change and void > max(change, 2.5 * finest_step(rest))
             if not (negative or abrupt) or times.is_routine(same):
                 break
@@ -79,7 +83,7 @@ def switches_off(x: Values, times: Times) -> bool:
     if not zero.any() or zero.all():
         return bool(zero.any())
     usual = times.usual(x, 0.6)
-    busy = usual != 0
+    busy = np.abs(usual) > np.abs(usual).max() / 4
     starts, stops = runs_of(zero & busy)
     share = (zero & busy).sum() / max(busy.sum(), 1)
     if not len(starts) or share > MOST_FAULTY or times.is_routine(zero & busy):
@@ -89,8 +93,9 @@ def switches_off(x: Values, times: Times) -> bool:
     running = ~zero & busy
     heights = x / np.where(busy, usual, 1)
     beside = running & (np.roll(zero & busy, 1) | np.roll(zero & busy, -1))
-    slow = heights[beside] < np.quantile(heights[running], 0.1)
-    return bool(slow.sum() > 1.5 + 0.25 * len(slow))
+    lowish = np.quantile(heights[running], 0.1)
+    slow = heights[beside] < lowish
+    return bool(lowish < 0.1 or slow.sum() > 1.5 + 0.25 * len(slow))
 
 
 def zero_runs(x: Values, times: Times) -> Mask:
@@ -114,10 +119,13 @@ def stuck(x: Values, times: Times) -> Mask:
     lengths = np.diff(starts, append=len(x))
     long = np.flatnonzero(lengths > _STUCK)
     around = np.pad(lengths, 8)[long[:, None] + np.r_[:8, 9:17]]
-    long = long[(lengths[long] > _STUCK * around.max(1)) & (np.sum(around > 0, 1) >= 8)]
+    alone = (lengths[long] > _STUCK * around.max(1)) & (np.sum(around > 0, 1) >= 8)
+    long, around = long[alone], around[alone]
     # A coarse instrument often stays still, and sometimes for longer than usual.
     others = np.delete(lengths * ((x.min() < x[starts]) & (x[starts] < x.max())), long)
-    long = long[lengths[long] > 3 * np.sort(others)[-3:].min(initial=len(x))]
+    lively = (lengths[long] >= 18) & (around.max(1) <= 2)
+    rare = (lengths[long] > 3 * np.sort(others)[-3:].min(initial=len(x))) & (len(starts) > len(x) / 5)
+    long = long[lively | rare]
     # A column may stay at its limits, or at a set point that it keeps coming back to.
     levels = x[starts[long]]
     _, which, visits = np.unique(levels, return_inverse=True, return_counts=True)
@@ -131,45 +139,47 @@ def stuck(x: Values, times: Times) -> Mask:
 def spikes(x: Values, times: Times) -> Mask:
     """Short runs that leave the column's course, which then goes on as if they had not been."""
     strays = x - times.usual(x)
-    change, count, pad = _usual_change(strays), len(x), 8
+    change, count, pad = _usual_change(strays), len(x), 9
     if not change or count <= pad:
         return np.zeros(count, bool)
     change = max(change, finest_step(x))
     y, raw = (np.pad(z, pad, mode="reflect") for z in (strays, x))
+    calm, plain = medians(y, 5), medians(raw, 5)
     steps = np.pad(np.diff(times.steps), pad, constant_values=1)
     sizes = np.zeros(count)
     for length in range(1, _LONGEST_SPIKE + 1):
-        runs = np.lib.stride_tricks.sliding_window_view(y, length + 2)[
-            pad - 1 : pad + count - length
-        ]
+        runs = sliding_window_view(y, length + 2)[pad - 1 : pad + count - length]
         for sign in (1, -1):
             inside, ends = sign * runs[:, 1:-1].T, sign * runs[:, [0, -1]].T
             excess = inside.min(0) - ends.max(0)
             first = np.flatnonzero(excess > 0.75 * change)
-            before, after = (
-                first[:, None] + pad - np.r_[1:6],
-                first[:, None] + pad + length + np.r_[:5],
-            )
+            before = first[:, None] + pad - np.r_[1:6]
+            after = first[:, None] + pad + length + np.r_[:5]
             sides = np.stack([before, after])
             # A good reading between two spikes is no dip, nor is a usual peak that fails to come.
-            level = np.median(y[sides[..., :3]], 2)
+            level = calm[sides[..., 2]]
             height = np.minimum(excess[first], inside.min(0)[first] - (sign * level).max(0))
-            plain = sign * (raw[first + pad] - np.median(raw[sides[..., :3]], 2))
-            height = np.minimum(height, 2 * plain.max(0))
+            height = np.minimum(height, 2 * (sign * (raw[first + pad] - plain[sides[..., 2]])).max(0))
             # A flood recedes, so that what follows it is higher and more restless than before.
             shift = np.minimum(np.ptp(ends[:, first], axis=0), np.ptp(level, axis=0))
             beside_gap = np.maximum(steps[before[:, 0]], steps[after[:, 0] - 1]) > 1.5
-            restless = np.quantile(np.abs(np.diff(y[sides])), 0.4, axis=2).max(0)
+            shift = np.maximum(shift - change, 0)
+            rough, smooth = (np.sort(np.abs(np.diff(z[sides])), 2) for z in (y, calm))
+            restless = np.minimum(rough[..., 1:3] @ [0.8, 0.2], 3 * smooth[..., -1]).max(0)
             size = (height - np.where(beside_gap, 0.5, 2) * shift) / np.maximum(change, restless)
             for k in range(length):
                 sizes[first + k] = np.maximum(sizes[first + k], size)
-    found = sizes > _leniency(x) * max(_SPIKE, _reach_of_tail(sizes))
+    found = sizes >= _least_spike(sizes / _leniency(x)) * _leniency(x) * (1 - 1e-9)
     return found & ~times.on_schedule(sizes > _SPIKE / 2)
 
 
-def _reach_of_tail(sizes: Values) -> float:
-    """How far a column's own peaks go, if they thin out beyond 3 at the rate seen below that."""
+def _least_spike(sizes: Values) -> float:
+    """The size from which on peaks are ten times as many as the column's own tail would give.
+
+    That tail is taken to thin out with each doubling of the size as it does between 0.75 and 3.
+    """
     small, large = np.histogram(sizes, [0.75, 1.5, 3])[0]
-    if not 2 < large < small:
-        return 0.0
-    return min(3 * 2 ** (np.log(10 * large) / np.log(small / large) - 1), 12 * _SPIKE)
+    peaks = np.sort(sizes[sizes > _SPIKE])[::-1]
+    thinning = min(large / max(small, 1), 0.5) if large > 2 else 0
+    natural = large * thinning ** np.log2(peaks / 1.5)
+    return float(peaks[natural <= 0.1 * np.arange(1, len(peaks) + 1)].min(initial=np.inf))

@@ -5,7 +5,7 @@ import typing
 import numpy as np
 from jaxtyping import Float
 
-from jaxfuse._learn.screen.habits import Mask, Values
+from jaxfuse._learn.screen.habits import Values
 from jaxfuse._learn.table.screening import Cycle
 from jaxfuse._learn.table.sheet import Sheet
 from jaxfuse._record.units import SECONDS
@@ -26,28 +26,28 @@ def cycles_at(
     return np.maximum.accumulate(clock / SECONDS[{"hour": "h", "week": "w"}.get(cycle, "d")])
 
 
-def find_schedule(
-    sheet: Sheet, offsets: Values, values: Values, restarts: Mask
-) -> tuple[Cycle, float]:
-    """The shortest cycle, and the phase in it, that explains nearly all the resets and no more."""
-    after = np.flatnonzero(restarts[1:]) + 1
-    if len(after) < 2 or sheet.tick is None:
+def find_schedule(sheet: Sheet, offsets: Values, v: Values) -> tuple[Cycle, float]:
+    """The shortest cycle, and the phase in it, at which a total nearly always falls by half."""
+    before, after = np.append(0, v[:-1]), np.append(v[1:], v[-1:])
+    falls = (v >= 0) & (v < before * 0.6) & (np.append(0, before[:-1]) > v)
+    if falls.sum() < 2 or sheet.tick is None:
         return "", 0.0
     # The first reading after a reset is either still zero, or has a step's amount.
-    following = values[np.minimum(after + 1, len(values) - 1)] - values[after]
-    counts_on = np.quantile(values[after], 0.3) > np.median(following) / 4
+    counts_on = np.median(v[falls]) > np.median((after - v)[falls]) / 4 > 0
     for cycle in typing.get_args(Cycle)[1 : None if sheet.dated else -2]:
         count = cycles_at(sheet, offsets, cycle, None)
         narrow = np.append(False, np.diff(count) < 0.51)
-        seen = np.flatnonzero(restarts & narrow)
+        seen = np.flatnonzero(falls & narrow)[:400]
         if len(seen) < 2:
             continue
-        phases = (count[seen - 1] + _HAIR if counts_on else count[seen] - _HAIR)[:200] % 1
+        phases = (count[seen - 1] + _HAIR if counts_on else count[seen] - _HAIR) % 1
         starts, ends = (np.floor(count[seen - k, None] - phases) for k in (1, 0))
         phase = phases[np.argmax((ends > starts).sum(0))]
         due = np.append(False, np.diff(np.floor(count - phase)) > 0) & narrow
-        visible = due & (np.append(0, values[:-1]) > 2 * np.median(np.abs(values[after])))
-        missed, stray = np.sum(visible & ~restarts), np.sum(~due[seen])
-        if missed + stray <= 0.2 * len(seen):
+        shows = due & (before > 2 * np.median(v[falls & due]))
+        hits, strays = np.sum(falls & due), np.sum(falls & narrow & ~due)
+        # Blips fall too, and among many phases some would line up by chance.
+        chance = len(v) * ((strays + 1) / len(v)) ** (hits - 1) * strays
+        if hits >= max(2, 0.65 * shows.sum()) and chance < 0.01:
             return cycle, float(phase)
     return "", 0.0
