@@ -219,10 +219,13 @@ def _picture(
 ) -> bytes:
     from matplotlib.figure import Figure
 
-    from jaxfuse.plot.filled import Scene, draw_scene
+    from jaxfuse.plot.filled import Scene, draw_scene, scene_of
 
-    level, reasons = arguments.level, worked.reasons
-    scene = Scene(worked.sheet, *worked.everywhere(level), reasons > 0, level)
+    if isinstance(worked, Worked):
+        scene = scene_of(worked, arguments.level)
+    else:
+        everywhere = worked.everywhere(arguments.level)
+        scene = Scene(worked.sheet, *everywhere, worked.reasons, arguments.level)
     figure = draw_scene(Figure(dpi=130), scene, places, unit)
     figure.axes[0].set_title(
         Path(arguments.file).name, loc="left", fontweight="bold", parse_math=False

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfuse._fit.progress import report_stage
 from jaxfuse._learn.model.blocks import Cluster, Factor, Process
+from jaxfuse._learn.model.calibration import Calibration
 from jaxfuse._learn.model.lesson import Habit, Lesson
 from jaxfuse._learn.model.train import lattice_step, train
 from jaxfuse._learn.output.infer import infer
@@ -18,7 +19,6 @@ from jaxfuse._learn.table.rounding import resolution
 from jaxfuse._learn.table.screening import Reason
 from jaxfuse._learn.table.sheet import Inputs, Sheet
 from jaxfuse._learn.table.stamps import busiest_stretch, far_stamps, without_far
-from jaxfuse._learn.trials.bands import Calibration
 from jaxfuse._learn.trials.validate import validate
 
 _SWEEPS = 3  # Suspects are looked for this often, since a gross one hides those near it.

@@ -28,7 +28,8 @@ class Standardised(NamedTuple):
         offset: a DataFrame with the record's rows and the filler's columns.
         scale: the same for the scale.
         logarithms: for each column that is modelled as `log1p((x - floor) / width)`, the pair
-            `(floor, width)`. Below `floor` that is continued as a straight line.
+            `(floor, width)`. Below `floor` that is continued as a straight line. With a negative
+            `width` the column crowds against a ceiling at `floor`, and the sign of that is changed.
 
     Examples:
         >>> import jaxfuse as jf, numpy as np, pandas as pd

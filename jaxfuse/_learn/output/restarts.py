@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr
 
+from jaxfuse._learn.model.calibration import normal_quantile
 from jaxfuse._learn.output.infer import Answer, Inferred
 from jaxfuse._learn.screen.schedule import cycles_at
 from jaxfuse._learn.table.sheet import Sheet
-from jaxfuse._learn.trials.bands import normal_quantile
 
 Course = Float[np.ndarray, " rows"]
 

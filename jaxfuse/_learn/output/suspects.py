@@ -5,6 +5,7 @@ from typing import Literal
 import numpy as np
 
 from jaxfuse._learn.output.infer import Inferred
+from jaxfuse._learn.screen.samples import is_spike
 from jaxfuse._learn.table.sheet import Sheet
 
 THRESHOLD = 6.0  # In standard deviations. Gaussian noise passes it twice in 10⁹ readings.
@@ -41,6 +42,13 @@ def _usual_event(values: np.ndarray, size: np.ndarray, kind: str) -> float:
     return _robust_std(size[moving], "lower")
 
 
+def _is_peak(x: np.ndarray) -> np.ndarray:
+    """Whether each reading lies beyond both its neighbours, by more than they lie apart."""
+    padded = np.pad(x, 1, mode="reflect")
+    before, after = padded[:-2], padded[2:]
+    return np.abs(x - (before + after) / 2) > 1.5 * np.abs(after - before)
+
+
 def find_suspects(columns: list[Inferred], sheet: Sheet) -> np.ndarray:
     """Flags shaped like the sheet's values."""
     places = columns[0].mesh.places
@@ -62,6 +70,9 @@ def find_suspects(columns: list[Inferred], sheet: Sheet) -> np.ndarray:
         around = padded[picked[:, None] + np.arange(2 * _AROUND + 1)]
         worst = size[picked] >= around[:, _AROUND - _SPOILT : _AROUND + _SPOILT + 1].max(1)
         stands_out = size[picked] > THRESHOLD * np.quantile(around, 0.68, axis=1)
+        if column.habit.screening:  # Neither a step nor one of the column's own peaks is a fault.
+            stands_out &= is_spike(size / (2 * usual), THRESHOLD / 2)[picked]
+            stands_out &= _is_peak(sheet.values[rows, place])[picked]
         rows = rows[picked[worst & stands_out]]
         # One or two steps of a coarse instrument are no contradiction.
         read, warped = sheet.values[rows, place], column.habit.profile.warped

@@ -93,6 +93,8 @@ def catch_ups(amounts: Values, lengths: Values, times: Times) -> tuple[Rows, Row
     chance = idle.sum() / max(busy.sum(), 1)
     running = np.append(0, busy.cumsum())
     unlikely = len(amounts) * chance ** ((running[stops] - running[starts]) / 2) < 0.1
-    record = amounts[stops] > 2 * np.quantile(np.delete(rates, stops[made_up]), 0.99) * lengths[stops]
+    record = (
+        amounts[stops] > 2 * np.quantile(np.delete(rates, stops[made_up]), 0.99) * lengths[stops]
+    )
     made_up &= (unlikely | record) & (stops - starts > 1)
     return np.searchsorted(running, running[starts[made_up]], "right") - 1, stops[made_up]

@@ -48,7 +48,9 @@ def far_out(x: Values, times: Times) -> tuple[Mask, Mask]:
             lengths, read = stops - starts, x[group]
             alive = len(np.unique(read)) > 2 and read.std() < abs(read.mean() - middle) / 2
             often = group.mean() > 0.04 or abs(middle) < 0.02 * first
-            recurs = (often and len(starts) >= 8 and np.median(lengths) > 1) or times.is_routine(group)
+            recurs = (often and len(starts) >= 8 and np.median(lengths) > 1) or times.is_routine(
+                group
+            )
             credible = first - outer < 100 * width or abs(middle) <= width / 2
             lasts = lengths.max() > 12 and (credible or group[0] or group[-1])
             found = states if alive and (recurs or lasts) else faults
@@ -110,7 +112,7 @@ def zero_runs(x: Values, times: Times) -> Mask:
     heights = np.pad(x / np.where(usual > 0, usual, np.inf), 1)
     abrupt = np.maximum(heights[starts], heights[stops + 1]) > 0.3  # Not the low of a quiet day.
     odd = running[stops] - running[starts] >= np.where(abrupt, 3, 12)
-    return covering(starts[odd], stops[odd], len(x)) & (usual > 0)
+    return covering(starts[odd], stops[odd], len(x)) & (clear | (times.usual(x, 0.25) > 0))
 
 
 def stuck(x: Values, times: Times) -> Mask:
@@ -124,7 +126,9 @@ def stuck(x: Values, times: Times) -> Mask:
     # A coarse instrument often stays still, and sometimes for longer than usual.
     others = np.delete(lengths * ((x.min() < x[starts]) & (x[starts] < x.max())), long)
     lively = (lengths[long] >= 18) & (around.max(1) <= 2)
-    rare = (lengths[long] > 3 * np.sort(others)[-3:].min(initial=len(x))) & (len(starts) > len(x) / 5)
+    rare = (lengths[long] > 3 * np.sort(others)[-3:].min(initial=len(x))) & (
+        len(starts) > len(x) / 5
+    )
     long = long[lively | rare]
     # A column may stay at its limits, or at a set point that it keeps coming back to.
     levels = x[starts[long]]
@@ -159,7 +163,9 @@ def spikes(x: Values, times: Times) -> Mask:
             # A good reading between two spikes is no dip, nor is a usual peak that fails to come.
             level = calm[sides[..., 2]]
             height = np.minimum(excess[first], inside.min(0)[first] - (sign * level).max(0))
-            height = np.minimum(height, 2 * (sign * (raw[first + pad] - plain[sides[..., 2]])).max(0))
+            height = np.minimum(
+                height, 2 * (sign * (raw[first + pad] - plain[sides[..., 2]])).max(0)
+            )
             # A flood recedes, so that what follows it is higher and more restless than before.
             shift = np.minimum(np.ptp(ends[:, first], axis=0), np.ptp(level, axis=0))
             beside_gap = np.maximum(steps[before[:, 0]], steps[after[:, 0] - 1]) > 1.5
@@ -169,17 +175,17 @@ def spikes(x: Values, times: Times) -> Mask:
             size = (height - np.where(beside_gap, 0.5, 2) * shift) / np.maximum(change, restless)
             for k in range(length):
                 sizes[first + k] = np.maximum(sizes[first + k], size)
-    found = sizes >= _least_spike(sizes / _leniency(x)) * _leniency(x) * (1 - 1e-9)
+    found = is_spike(sizes / _leniency(x), _SPIKE)
     return found & ~times.on_schedule(sizes > _SPIKE / 2)
 
 
-def _least_spike(sizes: Values) -> float:
-    """The size from which on peaks are ten times as many as the column's own tail would give.
+def is_spike(sizes: Values, floor: float) -> Mask:
+    """The peaks above `floor` that are ten times as many as the column's own tail would give.
 
     That tail is taken to thin out with each doubling of the size as it does between 0.75 and 3.
     """
     small, large = np.histogram(sizes, [0.75, 1.5, 3])[0]
-    peaks = np.sort(sizes[sizes > _SPIKE])[::-1]
+    peaks = np.sort(sizes[sizes > floor])[::-1]
     thinning = min(large / max(small, 1), 0.5) if large > 2 else 0
     natural = large * thinning ** np.log2(peaks / 1.5)
-    return float(peaks[natural <= 0.1 * np.arange(1, len(peaks) + 1)].min(initial=np.inf))
+    return sizes >= peaks[natural <= 0.1 * np.arange(1, len(peaks) + 1)].min(initial=np.inf)

@@ -77,6 +77,7 @@ def _stuck(v: Values, times: Times) -> Mask:
     starts, stops = catch_ups(rises, np.diff(times.steps), times.of(slice(1, None)))
     arrivals = np.append(0, np.flatnonzero(rises))
     risen = rises[arrivals[np.searchsorted(arrivals, starts, "right") - 1]] >= 0
+    risen &= np.append(rises, 0)[stops + 1] >= 0  # A blip is no catch-up.
     return covering(starts[risen] + 1, stops[risen] + 1, len(v))
 
 

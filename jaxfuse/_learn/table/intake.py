@@ -108,7 +108,6 @@ def make_sheet(
     time_unit: str | None,
     interval: object,
     step: float = math.nan,
-    interval_name: str = "interval",
 ) -> Sheet:
     """The sheet of readings at distinct times. `time_unit` is what a numeric index counts."""
     numeric = not any(isinstance(reading, DatedIndex) for reading in readings_of(index))
@@ -127,7 +126,7 @@ def make_sheet(
     unit = time_unit if numeric else None
     sheet = Sheet(axis, unit, tick, own, names, kinds, values, resets, np.arange(len(own)), usual)
     read = ~np.isnan(values[:, np.array(kinds) == "increment"]).all(1)
-    covers = None if interval is None else step_of(sheet, interval_name, interval)
+    covers = None if interval is None else step_of(sheet, "interval", interval)
     before = np.append(np.inf, steps)
     apart = np.isinf(before) if covers is None else before > LONG_STEP * covers
     starts = own[read & apart] - (covers or (usual if usual > 0 else 1.0))
