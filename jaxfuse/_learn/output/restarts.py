@@ -15,111 +15,97 @@ from jaxfuse._learn.output.infer import Answer, Inferred
 from jaxfuse._learn.screen.schedule import cycles_at
 from jaxfuse._learn.table.sheet import Sheet
 
-Course = Float[np.ndarray, " rows"]
+Course = Float[np.ndarray, " mesh"]
+InGap = Float[np.ndarray, " gap"]
 
 
-class Restarts(NamedTuple):
-    """The gaps of one total that hold a reset, each with the readings at its ends."""
+class Gap(NamedTuple):
+    """A gap that holds a reset, with the readings at its two ends."""
 
-    gaps: list[slice]
-    offsets: Course
-    cycles: Course  # A reset is due wherever this passes a whole number.
+    rows: slice
+    before: float
+    after: float
+    offsets: InGap
+    cycles: InGap  # A reset is due wherever this passes a whole number.
 
-    def answer(self, counted: Answer, level: float) -> Answer:
-        """From the answer on the whole mesh that counts on."""
-        filled, low, high = (x.copy() for x in counted[:3])
-        std, normal = counted.std.copy(), normal_quantile(level)
-        for gap in self.gaps:
-            (before, after), inside = filled[gap][[0, -1]], slice(gap.start + 1, gap.stop - 1)
-            used = self._since(gap, counted.filled)
-            variance = self._since(gap, np.square(counted.high - counted.filled) / normal**2)
-            if self._is_due(gap):
-                centre, (spread, most) = (
-                    self._cut(gap, used, before, after),
-                    self._spread(gap, variance, after),
-                )
-                ends = (
-                    np.maximum(centre - normal * spread, np.where(self._first(gap), before, 0)),
-                    np.minimum(centre + normal * spread, most),
-                )
-            else:
-                left, spread = used[-1] - used, np.sqrt(np.maximum(variance[-1] - variance, 1e-300))
-                passed = _chance_passed(after, left, spread, self.offsets[gap])
-                old, new = before + used, np.maximum(after - left, 0)
-                centre, tail = np.where(passed > 0.5, new, old), (1 - level) / 2
-                lows = counted.low[gap], np.maximum(after - left - normal * spread, 0)
-                highs = counted.high[gap], np.clip(after - left + normal * spread, 0, max(after, 0))
-                possible = np.array([passed < 1 - tail, passed > tail])
-                ends = (
-                    np.where(possible, lows, np.inf).min(0),
-                    np.where(possible, highs, -np.inf).max(0),
-                )
-            filled[inside] = centre[1:-1]
-            low[inside], high[inside] = (
-                np.minimum(ends[0], centre)[1:-1],
-                np.maximum(ends[1], centre)[1:-1],
-            )
-            std[inside] = (high - low)[inside] / (2 * normal)
-        return counted._replace(filled=filled, low=low, high=high, mean=filled, std=std)
+    @property
+    def inside(self) -> slice:
+        return slice(self.rows.start + 1, self.rows.stop - 1)
 
-    def path(self, counted: Course, generator: np.random.Generator) -> Course:
-        """From a drawn path on the whole mesh that counts on."""
-        path = counted.copy()
-        for gap in self.gaps:
-            (before, after), used = counted[gap][[0, -1]], self._since(gap, counted)
-            if self._is_due(gap):
-                own = self._cut(gap, used, before, after)
-            else:
-                new = after - (used[-1] - used)
-                passed = (
-                    new >= 0 if new[0] < 0 else np.linspace(0, 1, len(new)) > generator.random()
-                )
-                own = np.where(passed, new, before + used)
-            path[gap.start + 1 : gap.stop - 1] = own[1:-1]
-        return path
+    @property
+    def is_due(self) -> bool:
+        return bool(np.ptp(np.floor(self.cycles)))
 
-    def _since(self, gap: slice, x: Course) -> Course:
-        """How far x has risen in a gap. The reset hides the last step, so that is a repeat."""
-        x, steps = x[gap] - x[gap.start], np.diff(self.offsets[gap])
+    def risen(self, x: Course) -> InGap:
+        """How far x has risen in the gap. The reset hides the last step, so that is a repeat."""
+        x, steps = x[self.rows] - x[self.rows.start], np.diff(self.offsets)
         return np.append(x[:-1], x[-2] + (x[-2] - x[-3]) * steps[-1] / steps[-2])
 
-    def _is_due(self, gap: slice) -> bool:
-        return not self._first(gap)[-1]
+    def on_schedule(self, used: InGap, variance: InGap, normal: float) -> tuple[InGap, ...]:
+        """The fill and its band, if counting starts again at each reset that is due."""
+        turns = np.floor(self.cycles)
+        floor, last = self.before * (turns == turns[0]), turns == turns[-1]
+        used, variance = (x - np.interp(turns, self.cycles, x) for x in (used, variance))
+        # The reading after the gap says what the last piece adds up to.
+        shares = used / used[-1] if used[-1] > 0 else self.cycles % 1 / (self.cycles[-1] % 1)
+        centre = np.where(last, self.after * shares, floor + used)
+        variance = variance * (1 - last * variance / max(variance[-1], 1e-300))
+        half, ceiling = normal * np.sqrt(variance.clip(0)), np.where(last, self.after, np.inf)
+        return centre, np.maximum(centre - half, floor), np.minimum(centre + half, ceiling)
 
-    def _first(self, gap: slice) -> np.ndarray:
-        """The rows before the first reset that is due."""
-        return np.floor(self.cycles[gap]) == np.floor(self.cycles[gap.start])
-
-    def _afresh(self, gap: slice, x: Course) -> tuple[Course, np.ndarray]:
-        """A running sum started again at each reset that is due, and the rows after the last."""
-        cycles, turns = self.cycles[gap], np.floor(self.cycles[gap])
-        return x - np.interp(turns, cycles, x), turns == turns[-1]
-
-    def _cut(self, gap: slice, used: Course, before: float, after: float) -> Course:
-        own, last = self._afresh(gap, used)
-        shares = own / own[-1] if own[-1] > 0 else self.cycles[gap] % 1 / (self.cycles[gap][-1] % 1)
-        return np.where(last, after * shares, own + before * self._first(gap))
-
-    def _spread(self, gap: slice, variance: Course, after: float) -> tuple[Course, Course]:
-        """The standard deviation, which the reading after the gap closes, and the upper limit."""
-        own, last = self._afresh(gap, np.maximum.accumulate(variance))
-        own = np.where(last, own * (1 - own / max(own[-1], 1e-300)), own)
-        return np.sqrt(np.maximum(own, 0)), np.where(last, after, np.inf)
-
-
-def _chance_passed(after: float, left: Course, spread: Course, offsets: Course) -> Course:
-    """That the reset has come by each row, given that `after` was counted since it did."""
-    chance = np.maximum.accumulate(ndtr((after - left) / spread))
-    if chance[0] > 0.975 or after < 0:  # It did not start from zero.
-        return (offsets - offsets[0]) / np.ptp(offsets)
-    return (chance - chance[0]) / (1 - chance[0])
+    def unforeseen(self, used: InGap, variance: InGap, normal: float) -> tuple[InGap, ...]:
+        """The likelier of the old count and the new, and a band around each that is possible."""
+        old, new = self.before + used, self.after - (used[-1] - used)
+        spreads = np.sqrt(np.maximum([variance, variance[-1] - variance], 1e-300))
+        chance = np.maximum.accumulate(ndtr(new / spreads[1]))
+        if chance[0] > 0.975 or self.after < 0:  # It did not start from zero.
+            passed = (self.offsets - self.offsets[0]) / np.ptp(self.offsets)
+        else:
+            passed = (chance - chance[0]) / (1 - chance[0])
+        limits = [[self.before], [min(self.after, 0)]], [[np.inf], [self.after]]
+        low, centre, high = (
+            np.clip([old, new] + k * spreads, *limits) for k in (-normal, 0, normal)
+        )
+        possible = np.array([1 - passed, passed]) > ndtr(-normal)
+        return (
+            np.where(passed > 0.5, centre[1], centre[0]),
+            np.where(possible, low, np.inf).min(0),
+            np.where(possible, high, -np.inf).max(0),
+        )
 
 
-def restarts_in(column: Inferred, sheet: Sheet, zone: str | None) -> Restarts:
+def gaps_with_resets(column: Inferred, sheet: Sheet, zone: str | None) -> list[Gap]:
     memory, offsets, track = column.habit.screening, column.mesh.offsets, column.track
-    read = np.flatnonzero(~np.isnan(track.values))
-    holds = track.resets[read[1:]] & (np.diff(read) > 1) & (memory is not None)
-    gaps = [slice(a, b + 1) for a, b in zip(read[:-1][holds], read[1:][holds], strict=True)]
-    if memory and memory.cycle:
-        return Restarts(gaps, offsets, cycles_at(sheet, offsets, memory.cycle, zone) - memory.phase)
-    return Restarts(gaps, offsets, np.zeros(len(offsets)))
+    if memory is None or not track.resets.any():
+        return []
+    read, cycles = np.flatnonzero(~np.isnan(track.values)), np.zeros(len(offsets))
+    if memory.cycle:
+        cycles = cycles_at(sheet, offsets, memory.cycle, zone) - memory.phase
+    holds = np.flatnonzero(track.resets[read[1:]] & (np.diff(read) > 1))
+    slices = [slice(read[k], read[k + 1] + 1) for k in holds]
+    return [Gap(rows, *track.values[rows][[0, -1]], offsets[rows], cycles[rows]) for rows in slices]
+
+
+def restarted(gaps: list[Gap], counted: Answer, level: float) -> Answer:
+    """From the answer on the whole mesh that counts on."""
+    parts, std, normal = np.array(counted[:3]), counted.std.copy(), normal_quantile(level)
+    variances = np.square((counted.high - counted.filled) / normal)
+    for gap in gaps:
+        cut = gap.on_schedule if gap.is_due else gap.unforeseen
+        found = cut(gap.risen(counted.filled), np.maximum.accumulate(gap.risen(variances)), normal)
+        parts[:, gap.inside] = np.array(found)[:, 1:-1]
+        std[gap.inside] = np.ptp(parts[:, gap.inside], axis=0) / (2 * normal)
+    filled, low, high = parts[0], parts.min(0), parts.max(0)
+    return counted._replace(filled=filled, low=low, high=high, mean=filled, std=std)
+
+
+def restarted_path(gaps: list[Gap], counted: Course, generator: np.random.Generator) -> Course:
+    """From a drawn path on the whole mesh that counts on."""
+    path = counted.copy()
+    for gap in gaps:
+        used = gap.risen(counted)
+        new = gap.after - (used[-1] - used)
+        passed = new >= 0 if new[0] < 0 else np.linspace(0, 1, len(new)) > generator.random()
+        own = np.where(passed, new, gap.before + used)
+        path[gap.inside] = (gap.on_schedule(used, 0 * used, 0.0)[0] if gap.is_due else own)[1:-1]
+    return path

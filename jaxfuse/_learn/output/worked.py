@@ -11,7 +11,7 @@ from jaxfuse._base.pickles import storable
 from jaxfuse._learn.model.lesson import Lesson
 from jaxfuse._learn.output.draws import drawn_paths
 from jaxfuse._learn.output.infer import Answer, Inferred, answers, sums_between
-from jaxfuse._learn.output.restarts import Restarts, restarts_in
+from jaxfuse._learn.output.restarts import Gap, gaps_with_resets, restarted, restarted_path
 from jaxfuse._learn.table.screening import WORDS, Reason, Screening
 from jaxfuse._learn.table.sheet import Sheet
 
@@ -47,11 +47,11 @@ class Worked(NamedTuple):
         finest, rows = None, np.searchsorted(mesh, self._within(edges)[1:])
         for place, answer in enumerate(found):
             restarts, amounts = self._restarts(place), None
-            if restarts.gaps or self._amends_amounts(place):
+            if restarts or self._amends_amounts(place):
                 finest = finest or answers(self.lesson, self.columns, np.r_[mesh[0], mesh], level)
                 amounts = finest[place].filled
-                if restarts.gaps:
-                    answer = Answer(*(x[rows] for x in restarts.answer(finest[place], level)))
+                if restarts:
+                    answer = Answer(*(x[rows] for x in restarted(restarts, finest[place], level)))
             parts, read = self._amended(place, shown, edges, np.array(answer[:3]), amounts)
             dropped = np.isin(edges[1:], shown.offsets[self.suspect[:, place]]) & self.drops
             own = self._wrapped(place, answer.mean) if shown.kinds[place] == "sample" else parts[0]
@@ -78,7 +78,7 @@ class Worked(NamedTuple):
                 at = (
                     sums_between(own, rows)
                     if summed
-                    else restarts[place].path(own, generator)[rows[1:]]
+                    else restarted_path(restarts[place], own, generator)[rows[1:]]
                 )
                 amounts = own if self._amends_amounts(place) else None
                 path[:, place] = self._amended(place, shown, edges, at[None], amounts)[0][0]
@@ -91,8 +91,8 @@ class Worked(NamedTuple):
     def _memory(self, place: int) -> Screening:
         return self.lesson.habits[place].screening or Screening()
 
-    def _restarts(self, place: int) -> Restarts:
-        return restarts_in(self.columns[place], self.sheet, self.lesson.zone)
+    def _restarts(self, place: int) -> list[Gap]:
+        return gaps_with_resets(self.columns[place], self.sheet, self.lesson.zone)
 
     def _amends_amounts(self, place: int) -> bool:
         return self.sheet.kinds[place] == "increment" and bool(self.reasons[:, place].any())
@@ -169,7 +169,7 @@ class Worked(NamedTuple):
                     f"{name!r} is taken to be an angle that wraps at {memory.turn:g}, and its band "
                     f"may pass the ends. If it is none, give angles={{{name!r}: None}}"
                 )
-            if gaps := len(self._restarts(place).gaps):
+            if gaps := len(self._restarts(place)):
                 when = f"every {memory.cycle}" if memory.cycle else "at times that are not known"
                 lines.append(
                     f"{name!r} has a reset in {gaps:,} of its gaps; it starts again {when}"

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxfuse._learn.screen.habits import (
     SENTINELS,
@@ -85,7 +85,7 @@ def _pace(v: Values, times: Times, peak: float) -> Pace:
     """From the largest rises but a few, leaving out those that a fall nearby takes back."""
     within, lengths = np.diff(times.cycle) == 0, np.maximum(np.diff(times.steps), 1)
 
-    def honest(rises: Values) -> Values:
+    def honest(rises: Values) -> Float[np.ndarray, " honest"]:
         moving = np.flatnonzero((rises != 0) & within)
         falls = np.pad(-rises[moving], 3)
         near = np.max([falls[k : k + len(moving)] for k in range(7)], 0, initial=0)
