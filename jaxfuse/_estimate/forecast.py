@@ -7,30 +7,24 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxfuse._base import checks
 from jaxfuse._base.arrays import to_device
 from jaxfuse._base.compiling import compiled, suits_numpy
-from jaxfuse._base.linalg import over_paths, safe_sqrt
+from jaxfuse._base.linalg import safe_sqrt
 from jaxfuse._base.types import HostOrDevice, Numbers, PathIndex
 from jaxfuse._estimate.approximate.kinds import options_of
 from jaxfuse._estimate.approximate.predictive import with_families
-from jaxfuse._estimate.approximate.readings import at_rows, groups_of, has_family
-from jaxfuse._estimate.arguments import At, times_of
+from jaxfuse._estimate.approximate.readings import at_rows, groups_of
+from jaxfuse._estimate.arguments import At
 from jaxfuse._estimate.fitted import Fitted, slopes_of
-from jaxfuse._estimate.future import Future, future_of
+from jaxfuse._estimate.future import future_of
 from jaxfuse._estimate.future_inputs import InputsLike
-from jaxfuse._estimate.impute import impute
+from jaxfuse._estimate.future_readings import error_variance, moments_ahead, refuse_stacks
 from jaxfuse._estimate.result import Names, column_names
 from jaxfuse._model.approximate import AnyModel
-from jaxfuse._model.coefficients import AXES, Coefficient, value_at, widest_float
-from jaxfuse._model.generalised import GeneralisedModel
-from jaxfuse._model.model import Model, dimensions_of
-from jaxfuse._record.entries import fits
 from jaxfuse._record.record import Record
 
 if TYPE_CHECKING:
@@ -153,16 +147,21 @@ def forecast(
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"level must be a probability such as 0.95, but is {level!r}.")
     model = fit.model if isinstance(fit, Fitted) else fit
+    if hasattr(model, "parts"):
+        raise ValueError("A ready-made model has no parameters yet. Pass structure.fit(record).")
     batch = options_of(model, record).batch
     future = future_of(record, model.continuous, steps, at, inputs)
-    _refuse_short_stacks(model, batch, record, future)
-    mean, variance, ok = _moments(model, future, batch)
+    if future.record.values.shape != record.values.shape:
+        refuse_stacks(model, future.record, batch)
+    mean, variance, ok = moments_ahead(model, future, batch)
     xp = np if suits_numpy(mean, variance) else jnp
-    own = _error_variance(xp, error, record, variance.shape).astype(variance.dtype)
+    own = error_variance(xp, error, record, variance.shape).astype(variance.dtype)
     of_mean = of_variance = xp.zeros_like(variance)
     if isinstance(fit, Fitted):
         noise = xp.where(variance + own > 0, variance + own, 1)
-        slopes = slopes_of(fit, lambda near: _moments(near, future, batch)[:2], (mean, variance))
+        slopes = slopes_of(
+            fit, lambda near: moments_ahead(near, future, batch)[:2], (mean, variance)
+        )
         for in_mean, in_variance in slopes:
             of_mean = of_mean + in_mean.astype(variance.dtype) ** 2
             of_variance = of_variance + (in_variance / noise) ** 2
@@ -178,99 +177,6 @@ def forecast(
         band = (mean, *edges)
     mean, low, high = band if mean.dtype != std.dtype else to_device(band)
     return Forecast(future.times, mean, to_device(std), low, high, ok, record, float(level))
-
-
-def _refuse_short_stacks(model: AnyModel, batch: int, record: Record, future: Future) -> None:
-    advice = (
-        "has one entry a row, and none for the future. Give the record blank rows at its end and "
-        "the stack their entries, and name those rows with at=."
-    )
-    if future.record.values.shape == record.values.shape:
-        return
-    try:
-        groups_of(
-            jnp,
-            getattr(model, "family", None),
-            future.record.values.shape,
-            record.values.dtype,
-            batch,
-        )
-    except ValueError as error:
-        raise ValueError(f"{str(error).split()[0]} {advice}") from None
-    model = model.linear if isinstance(model, GeneralisedModel) else model
-    if isinstance(model, Model):
-        for name, shape in dimensions_of(model).stacks.items():
-            if len(shape) - batch > len(AXES[name]):
-                raise ValueError(f"{name} {advice}")
-
-
-def _moments(
-    model: AnyModel, future: Future, batch: int
-) -> tuple[HostOrDevice, HostOrDevice, Array]:
-    """The mean and variance of the readings but for their own errors, and `ok`.
-
-    A channel with a family has those of its signal.
-    """
-    record, rows, at = future.record, future.rows, None
-    kinds = np.array(record.kind or ["sample"] * record.values.shape[-1])
-    if not future.on_rows or ("increment" in kinds and (np.diff(rows) > 1).any()):
-        # The first increment runs from the row before it.
-        every = np.asarray(times_of(record))
-        every = every.reshape(-1, every.shape[-1])[0]
-        at = np.append(every[every < future.times[0]][-1], future.times)
-    imputed = impute(model, record, at=at)
-    xp = np if suits_numpy(imputed.mean) else jnp
-    wanted = rows if at is None else np.arange(1, len(at))
-    mean, std = (xp.asarray(x)[..., wanted, :] for x in (imputed.mean, imputed.std))
-    if groups := getattr(imputed, "groups", None):
-        chosen = over_paths(has_family(groups, len(kinds)), mean.ndim - 1, 1)
-        mean = xp.where(chosen, xp.asarray(imputed.rate)[..., wanted, :].astype(mean.dtype), mean)
-        std = xp.where(chosen, xp.asarray(imputed.rate_std)[..., wanted, :], std)
-    model = model.linear if isinstance(model, GeneralisedModel) else model
-    # The noise of a total or an increment has been gathered in it already.
-    noise = _noise_variances(xp, model, future, batch).astype(std.dtype)
-    noise = xp.where(over_paths(kinds == "sample", noise.ndim - 1, 1), noise, 0)
-    return mean, std**2 + over_paths(noise, std.ndim - 2, 2), imputed.ok
-
-
-def _noise_variances(
-    xp: ModuleType, model: Model, future: Future, batch: int
-) -> Float[HostOrDevice, "*_paths _steps m"]:
-    """The diagonal of R at each time ahead."""
-    if not callable(R := model.R):
-        variances = xp.diagonal(xp.asarray(R), 0, -2, -1)
-        stacked = variances.ndim > batch + 1
-        return variances[..., future.rows, :] if stacked else variances[..., None, :]
-
-    def along(R: Coefficient, times: Array) -> Array:
-        values = jax.vmap(lambda t: jnp.diagonal(value_at("R", R, t, None)))(times.ravel())
-        return values.reshape(*times.shape, -1)
-
-    times = jnp.asarray(future.times, widest_float(model))
-    if batch:
-        times = jnp.broadcast_to(times, future.record.values.shape[:-2] + times.shape[-1:])
-    for _ in range(batch):
-        along = eqx.filter_vmap(along)
-    return xp.asarray(along(R, times))
-
-
-def _error_variance(
-    xp: ModuleType, error: Numbers | None, record: Record, shape: tuple[int, ...]
-) -> HostOrDevice:
-    if error is not None:
-        error = checks.numbers("error", error)
-        error = error[:, None] if error.ndim == shape[-1] == 1 else error
-        if not fits(error.shape, shape):
-            raise ValueError(f"error has shape {error.shape}, which does not broadcast to {shape}.")
-        checks.require_finite("error", error)
-        checks.refuse("error", error < 0, "must be a standard deviation, zero or more.")
-        return xp.broadcast_to(xp.asarray(error) ** 2, shape)
-    if record.error is None:
-        return xp.zeros(shape)
-    errors, read = over_paths(xp.asarray(record.error), len(shape) - 2, 2), record.observed
-    unread = ~xp.asarray(read).any(-2, keepdims=True)
-    errors = xp.where(unread, 0, xp.where(xp.asarray(read), errors, xp.nan))
-    return xp.broadcast_to(xp.nanmedian(errors, -2, keepdims=True) ** 2, shape)
 
 
 def _student_quantile(xp: ModuleType, probability: float, inverse: HostOrDevice) -> HostOrDevice:

@@ -14,8 +14,10 @@ from jaxfuse._estimate.filters import forward_filter
 from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.result import column_names
 from jaxfuse._estimate.smooth import log_likelihood
+from jaxfuse._fit.first_readings import first_rows
 from jaxfuse._fit.result import Fit
 from jaxfuse._model.approximate import AnyModel
+from jaxfuse._model.model import Model, has_functions
 from jaxfuse._record.entries import without_equal_paths
 from jaxfuse._record.record import Record, require_record
 from jaxfuse._record.rises import exact_values
@@ -87,6 +89,8 @@ def compare(
     # A path that one of the fits had too few readings for counts for none of them.
     usable = np.all([np.isfinite(one.log_likelihood) for one in found.values()], 0)
     spent = np.any([one.unforeseen for one in found.values()], 0)
+    if spent.any() and any(getattr(one.model, "family", None) for one in found.values()):
+        spent = _with_enough_to_start(spent, record)
     spent = np.where(usable[..., None, None], spent, np.asarray(record.observed))
     scored = np.asarray(record.observed) & ~spent
     if not (count := int(scored.sum())):
@@ -130,6 +134,16 @@ def _candidate(name: Hashable, given: Fit | AnyModel | ReadyMade, record: Record
     return _Candidate(model, parameters, converged, whole, unforeseen)
 
 
+def _with_enough_to_start(spent: Marks, record: Record) -> Marks:
+    """Counts of zero alone, or censored readings, do not pin down a diffuse state.
+
+    So each channel also spends its readings up to the first that differs from those before it.
+    """
+    values, read = exact_values(record), np.asarray(record.observed)
+    varied = np.fmax.accumulate(values, -2) > np.fmin.accumulate(values, -2)
+    return spent | (read & (varied.cumsum(-2) <= 1))
+
+
 def _only(record: Record, kept: Marks) -> Record:
     return eqx.tree_at(lambda r: r.mask, record, to_device(without_equal_paths(kept)))
 
@@ -148,13 +162,17 @@ def _rolling_errors(
     """For each channel, the root mean square error of the forecasts from each start."""
     values, rows = exact_values(record), np.arange(scored.shape[-2])[:, None]
     squares, counts = np.zeros((2, values.shape[-1]))
+    axes, angles = tuple(range(values.ndim - 1)), list(getattr(model, "angles", ()))
     for start in starts:
         # The spent readings stay, so that a path that begins late still pins down its states. Its
         # forecast is then no forecast, and is not scored.
-        mean = np.asarray(impute(model, _only(record, spent | (scored & (rows < start)))).mean)
         honest = ~(spent & (rows >= start)).any((-2, -1), keepdims=True)
-        ahead = scored & honest & (rows >= start) & (rows < start + steps)
-        axes = tuple(range(values.ndim - 1))
-        squares += np.sum((values - mean) ** 2, axes, where=ahead)
-        counts += ahead.sum(axes)
+        given = model, _only(record, spent | (scored & (rows < start)))
+        if isinstance(model, Model) and not has_functions(model) and honest.all():
+            given = first_rows(*given, start + steps)  # No shape is compiled for these.
+        window = (..., slice(start, start + steps), slice(None))
+        errors = values[window] - np.asarray(impute(*given).mean)[window]
+        errors[..., angles] = (errors[..., angles] + np.pi) % (2 * np.pi) - np.pi
+        squares += np.sum(errors**2, axes, where=scored[window] & honest)
+        counts += (scored[window] & honest).sum(axes)
     return np.sqrt(squares / np.where(counts > 0, counts, np.nan))

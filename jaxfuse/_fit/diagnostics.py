@@ -17,7 +17,7 @@ from jaxfuse._estimate.approximate.kinds import options_of
 from jaxfuse._estimate.approximate.predictive import quantile_residuals
 from jaxfuse._estimate.filters import FamilyForwardEstimate, forward_filter
 from jaxfuse._fit.resolution import rounded_away
-from jaxfuse._fit.result import Table
+from jaxfuse._fit.result import Fit, Table
 from jaxfuse._fit.search.backend import HOST, TRACED, Backend
 from jaxfuse._model.approximate import AnyModel
 from jaxfuse._record.record import Record
@@ -139,7 +139,9 @@ class Diagnostics(eqx.Module):
         return draw(times[at], *(np.asarray(x)[at] for x in (*parts, self.normality.p_value)))
 
 
-def diagnose(model: AnyModel, record: Record, *, lags: int = 10, fitted: int = 0) -> Diagnostics:
+def diagnose(
+    model: AnyModel | Fit, record: Record, *, lags: int = 10, fitted: int = 0
+) -> Diagnostics:
     """Test whether the record's one-step prediction errors are white and normal.
 
     Args:
@@ -162,6 +164,7 @@ def diagnose(model: AnyModel, record: Record, *, lags: int = 10, fitted: int = 0
     lags = checks.require_count("lags", lags)
     if checks.require_count("fitted", fitted, 0) >= lags:
         raise ValueError(f"fitted must be a whole number below lags ({lags}), but is {fitted!r}.")
+    model = model.model if isinstance(model, Fit) else model
     forward = forward_filter(model, record)
     coarse = rounded_away(record, forward.mean.dtype)
     innovations = forward.standardised_innovations

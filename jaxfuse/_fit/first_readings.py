@@ -5,6 +5,7 @@ the likelihood-ratio test of it, which is chi-squared if the prior is right.
 """
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,8 +16,11 @@ from jaxtyping import Bool, Float, PyTree
 
 from jaxfuse._base import checks
 from jaxfuse._estimate.filters import ForwardEstimate, forward_filter
+from jaxfuse._estimate.smooth import smooth
 from jaxfuse._fit.objective import Build
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.coefficients import AXES
+from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._model.model import Model, dimensions_of, is_fitted_per_path, with_coefficients
 from jaxfuse._model.prior import Prior
 from jaxfuse._record.clock import make_clock
@@ -44,7 +48,7 @@ class _Test(NamedTuple):
     stretched: bool  # Whether the fit may have widened a stationary prior to take in the start.
 
 
-def doubt_about_prior(model: Model, record: Record, refit: Callable[[], Model]) -> str:
+def doubt_about_prior(model: AnyModel, record: Record, refit: Callable[[], AnyModel]) -> str:
     """What to tell the user, or "". `refit()` has the parameters of a fit from a `DiffuseStart`.
 
     A stationary prior depends on the parameters, so a fit can make it agree with any first reading,
@@ -64,7 +68,8 @@ def doubt_about_prior(model: Model, record: Record, refit: Callable[[], Model]) 
     where = f" of path {np.argwhere(rejected)[0].tolist()}" if rejected.ndim else ""
     where += f" and {rejected.sum() - 1} more" if rejected.sum() > 1 else ""
     size = np.sqrt(statistic[rejected].max())
-    driven = model.start.mean is None and model.start.cov is None and model.Bu is not None
+    linear = getattr(model, "linear", model)
+    driven = model.start.mean is None and model.start.cov is None and linear.Bu is not None
     why = " The stationary prior takes the inputs before the record as zero." if driven else ""
     return (
         f"The first readings{where} contradict the prior, by {size:.0f} standard deviations, so "
@@ -74,8 +79,11 @@ def doubt_about_prior(model: Model, record: Record, refit: Callable[[], Model]) 
     )
 
 
-def _tested(model: Model, record: Record) -> _Test:
-    model, record = _first_rows(model, record)
+def _tested(model: AnyModel, record: Record) -> _Test:
+    if not isinstance(model, Model):
+        return _tested_by_smoothing(model, record)
+    begin = int(np.asarray(record.mask).any(-1).argmax(-1).max())
+    model, record = first_rows(model, record, begin + ROWS)
     forward = forward_filter(model, record)
     *paths, _, _ = record.values.shape
 
@@ -99,6 +107,30 @@ def _tested(model: Model, record: Record) -> _Test:
     statistic = np.sum((errors[..., None] * basis).sum(-2) ** 2, -1, where=seen)
     chance = scipy.special.chdtrc(np.maximum(seen.sum(-1), 1), statistic)
     return _Test(np.asarray(statistic), np.asarray(chance < CHANCE / none.size), stretched)
+
+
+def _tested_by_smoothing(model: AnyModel, record: Record) -> _Test:
+    """How far the smoothed first state lies from the prior's mean, in the prior's own spread.
+
+    That is at most the likelihood ratio, and needs no innovations that are linear in the mean.
+    """
+    mean, cov = model.start.mean, model.start.cov
+    if isinstance(model, GeneralisedModel):
+        linear, head = first_rows(model.linear, record, 1)
+        blank = eqx.tree_at(lambda r: r.mask, head, checks.to_jax(np.zeros(head.mask.shape, bool)))
+        start = forward_filter(linear, blank)
+        mean, cov = np.asarray(start.mean)[..., 0, :], np.asarray(start.cov)[..., 0, :, :]
+    with warnings.catch_warnings(action="ignore"):  # The fit has said whether it converged.
+        first = np.asarray(smooth(model, record).mean, float)[..., 0, :]
+    known = np.flatnonzero(~np.array(model.start.diffuse or [False] * model.states))
+    cov = np.nan_to_num(np.asarray(cov, float)[..., known[:, None], known])
+    std = np.sqrt(np.diagonal(cov, 0, -2, -1))
+    std = np.where(std > 0, std, np.inf)
+    miss = np.nan_to_num((first - np.asarray(mean))[..., known] / std)
+    inverse = np.linalg.pinv(cov / std[..., None] / std[..., None, :], 1e-5, True)
+    statistic = np.asarray(np.einsum("...i,...ij,...j", miss, inverse, miss))
+    chance = scipy.special.chdtrc(len(known), statistic)
+    return _Test(statistic, np.asarray(chance < CHANCE / statistic.size), False)
 
 
 def _usual_size(
@@ -140,10 +172,9 @@ def _with_prior(model: Model, prior: Prior) -> Model:
     return model
 
 
-def _first_rows(model: Model, record: Record) -> tuple[Model, Record]:
-    rows = record.values.shape[-2]
-    end = int(np.asarray(record.mask).any(-1).argmax(-1).max()) + ROWS
-    if end >= rows:
+def first_rows(model: Model, record: Record, end: int) -> tuple[Model, Record]:
+    """A concrete record up to a row, and the model with its stacks cut to match."""
+    if end >= record.values.shape[-2]:
         return model, record
     head = copy.copy(record)
     for name in ("values", "mask", "low", "error", "reset", "inputs"):

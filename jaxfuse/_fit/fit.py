@@ -35,7 +35,6 @@ from jaxfuse._fit.solve import (
 )
 from jaxfuse._fit.space import Space
 from jaxfuse._model.approximate import AnyModel
-from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record, require_record
 
 _PLAIN_LBFGS = optax.lbfgs()  # One instance, since each new one would compile again.
@@ -90,7 +89,8 @@ def fit(
     limit = np.asarray(min(checks.require_count("max_steps", max_steps), 2**31 - 2), np.int32)
     space = Space(init)
     vectors = _starts(space, init, starts, _search_dtype(init, record))
-    objective = Objective(build, loss, space, bool(per_path))
+    inputs = 0 if record.inputs is None else record.inputs.shape[-1]
+    objective = Objective(build, loss, space, bool(per_path), inputs)
     large = len(space.names) > MAX_CURVATURE
     if large and stderr:
         raise ValueError(f"stderr needs at most {MAX_CURVATURE} parameters. Leave it out.")
@@ -132,8 +132,6 @@ def _check_prior(result: Fit, objective: Objective, record: Record, request: Req
             return result.model
         return objective.model_of_each(solve_eagerly(freed, record, again).values)
 
-    if not isinstance(result.model, Model):  # The test needs innovations linear in the prior.
-        return
     if doubt := doubt_about_prior(result.model, record, refit):
         context_of(result).doubt = doubt
         warnings.warn(doubt, stacklevel=3)

@@ -30,7 +30,8 @@ class Neighbourhood(NamedTuple):
     free: HostOrDevice
     root: HostOrDevice  # `root @ root.T` is the covariance of `free`, where that is identified.
 
-    def neighbours(self) -> Iterator[Neighbours]:
+    def neighbours(self, together: bool = False) -> Iterator[Neighbours]:
+        """Models that hold functions share their compiled code if they are built `together`."""
         xp = np if checks.on_host(self.free, self.root) else jnp
         free, root = xp.asarray(self.free), xp.asarray(self.root)
         directions = xp.moveaxis(xp.where(xp.isfinite(root), root, 0), -1, 0)
@@ -39,9 +40,16 @@ class Neighbourhood(NamedTuple):
         steps = LONGEST / xp.maximum(reach, LONGEST / usual)
         moves = directions * steps[..., None]
         both = xp.asarray(self._values(xp.stack([free[None] + moves, free[None] - moves], 1)))
-        for (ahead, behind), move, step in zip(both, moves, steps, strict=True):
-            if xp is jnp or move.any():
-                yield Neighbours(self._model(ahead), self._model(behind), step)
+        batch = self.objective.batch_of(both) if together else None
+
+        def model_at(*place: int) -> AnyModel | None:
+            if batch is None:
+                return self._model(both[place])
+            return jax.tree.map(lambda x: x[place] if eqx.is_array(x) else x, batch)
+
+        for k, step in enumerate(steps):
+            if xp is jnp or moves[k].any():
+                yield Neighbours(model_at(k, 0), model_at(k, 1), step)
 
     def gives(self, model: AnyModel) -> bool:
         """Whether `build` still gives this model. A lambda made in a loop often does not."""

@@ -18,10 +18,16 @@ from jaxfuse._fit.space import Space
 from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.generalised import GeneralisedModel
 from jaxfuse._model.model import as_fitted_per_path
+from jaxfuse._model.nonlinear import NonlinearModel, with_open_closures
 from jaxfuse._record.record import Record
 
 Build: TypeAlias = Callable[[PyTree], AnyModel]
 Loss: TypeAlias = Callable[[AnyModel, Record], Array]
+
+
+def is_function(part: object) -> bool:
+    """Whether this part of a model is a plain function, which may close over parameters."""
+    return isinstance(part, jax.tree_util.Partial)
 
 
 class Objective(eqx.Module):
@@ -31,6 +37,7 @@ class Objective(eqx.Module):
     loss: Loss | None
     space: Space
     per_path: bool = eqx.field(static=True)
+    inputs: int = eqx.field(static=True, default=0)  # How many the record has.
 
     def model(self, values: HostOrDevice) -> AnyModel:
         return self.model_of(self.space.tree(values))
@@ -48,10 +55,16 @@ class Objective(eqx.Module):
         """The model of a search's end: with `per_path`, a batch with one for each path."""
         if not self.per_path:
             return self.model_of(jax.tree.map(checks.to_jax, self.space.tree(values)))
+        return self.batch_of(values)
+
+    def batch_of(self, values: Float[HostOrDevice, "*each size"]) -> AnyModel:
+        """A model for each vector, as one whose arrays have those axes in front."""
         model_of = self._with_open_closures
         for _ in values.shape[:-1]:
             model_of = eqx.filter_vmap(model_of)
         model = model_of(jnp.asarray(values))
+        if not self.per_path or isinstance(model, NonlinearModel):
+            return model
         if isinstance(model, GeneralisedModel):
             return eqx.tree_at(lambda whole: whole.linear, model, replace_fn=as_fitted_per_path)
         return as_fitted_per_path(model)
@@ -59,16 +72,15 @@ class Objective(eqx.Module):
     def _with_open_closures(self, values: Float[Array, " size"]) -> AnyModel:
         """The model, with what its functions close over as leaves, so that `vmap` can return it."""
 
-        def is_function(part: object) -> bool:
-            return isinstance(part, jax.tree_util.Partial)
-
         def opened(part: jax.tree_util.Partial) -> object:
             time = jnp.zeros((), values.dtype)
             return (
                 eqx.filter_closure_convert(lambda t: part(t), time) if is_function(part) else part
             )
 
-        return jax.tree.map(opened, self.model(values), is_leaf=is_function)
+        if isinstance(model := self.model(values), NonlinearModel):
+            return with_open_closures(model, self.inputs, values.dtype)
+        return jax.tree.map(opened, model, is_leaf=is_function)
 
     def log_likelihood(self, record: Record, values: HostOrDevice) -> Float[Array, ""]:
         return log_likelihood(self.model(values), record).sum().astype(values.dtype)

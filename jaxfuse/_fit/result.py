@@ -17,7 +17,7 @@ from jaxfuse._base.memo import once_for_each
 from jaxfuse._base.pickles import storable
 from jaxfuse._estimate.fitted import Fitted, Neighbours
 from jaxfuse._fit.neighbourhood import Neighbourhood, from_covariance
-from jaxfuse._fit.objective import Build
+from jaxfuse._fit.objective import Build, is_function
 from jaxfuse._fit.search.state import Status
 from jaxfuse._fit.solve import MAX_CURVATURE
 from jaxfuse._model.approximate import AnyModel
@@ -146,7 +146,7 @@ class Fit(Fitted):
         if self.cov is None:
             why = "has no standard errors. Fit again with stderr=True"
         elif near is not None and near.gives(self.model):
-            return near.neighbours()
+            return near.neighbours(any(map(is_function, jax.tree.leaves(self.model, is_function))))
         elif context.neighbours is not None:
             return context.neighbours
         else:
