@@ -35,6 +35,7 @@ from jaxfuse._fit.solve import (
 )
 from jaxfuse._fit.space import Space
 from jaxfuse._model.approximate import AnyModel
+from jaxfuse._model.model import Model
 from jaxfuse._record.record import Record, require_record
 
 _PLAIN_LBFGS = optax.lbfgs()  # One instance, since each new one would compile again.

@@ -104,3 +104,7 @@ class Part(eqx.Module):
         A part that has them in closed form gives that, and so has less to compile.
         """
         return discretised(own.A, own.Q, step)
+
+
+def has_many_channels(parts: tuple[Part, ...]) -> bool:
+    return any(part.width == "many" for part in parts)

@@ -4,15 +4,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxfuse._base.arrays import Numeric
+from jaxfuse._base.arrays import Numeric, namespace, to_device
 from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._base.linalg import over_paths, safe_sqrt
 from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._record.record import Record
 from jaxfuse.models._blocks import FullSummand
+from jaxfuse.models._part import Part, has_many_channels
 
 
 class Signal(eqx.Module):
@@ -34,7 +35,37 @@ class Signal(eqx.Module):
     std: Float[Array, "..."]
 
 
-def share_of(
+def path_axes(parts: tuple[Part, ...], params: PyTree) -> tuple[int, ...]:
+    """The axes that the parameters have in front of their own."""
+    found = []
+    for part in parts if isinstance(params, dict) else ():
+        own, wide = params.get(part.name), has_many_channels(parts) and part.width == "either"
+        for key, shape in part.shapes if isinstance(own, dict) else ():
+            if own is not None and key in own:
+                given = np.shape(own[key]) if eqx.is_array(own[key]) else ()
+                found.append(given[: max(len(given) - len(shape) - wide, 0)])
+    return min(found, key=len, default=())
+
+
+def signals_of(
+    parts: tuple[Part, ...], matrices: list[FullSummand], estimate: Estimate, record: Record | None
+) -> dict[str, Signal]:
+    """The share of each part that has one, by name."""
+    first, shares = 0, {}
+    for part, own in zip(parts, matrices, strict=True):
+        place = slice(first, first := first + own.C.shape[-1])
+        if part.in_signal and (record is not None or not part.takes_inputs):
+            shares[part.name] = _share_of(own, estimate, place, record)
+    shape = np.broadcast_shapes(*(mean.shape for mean, _ in shares.values()))
+
+    def shaped(array: HostOrDevice) -> Array:
+        wide = namespace(array).broadcast_to(array, shape)
+        return to_device(wide if has_many_channels(parts) else wide[..., 0])
+
+    return {name: Signal(*map(shaped, share)) for name, share in shares.items()}
+
+
+def _share_of(
     own: FullSummand, estimate: Estimate, place: slice, record: Record | None
 ) -> tuple[Float[HostOrDevice, "*paths rows _m"], Float[HostOrDevice, "*paths rows _m"]]:
     """The mean and standard deviation of the signal of the part that has these states."""

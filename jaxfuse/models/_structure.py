@@ -9,13 +9,12 @@ from typing import TypeAlias, TypedDict, Unpack, overload
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxfuse._base import checks
-from jaxfuse._base.arrays import namespace, to_device
+from jaxfuse._base.arrays import namespace
 from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._base.pickles import storable
-from jaxfuse._base.types import HostOrDevice
 from jaxfuse._estimate.result import Estimate
 from jaxfuse._fit.fit import fit
 from jaxfuse._fit.objective import Loss
@@ -29,10 +28,10 @@ from jaxfuse._model.prior import Prior
 from jaxfuse._record.record import Record, require_record
 from jaxfuse.models._blocks import FullSummand, in_full, is_stationary, summed
 from jaxfuse.models._family import FAMILY, Families, WithFamily, as_signal, open_arguments
-from jaxfuse.models._part import Part
+from jaxfuse.models._part import Part, has_many_channels
 from jaxfuse.models._sampling import STEP, RowStep, noted_step
 from jaxfuse.models._scales import scales_of
-from jaxfuse.models._signal import Signal, share_of
+from jaxfuse.models._signal import Signal, path_axes, signals_of
 
 Params: TypeAlias = Mapping[str, PyTree]  # By part, and then by parameter.
 
@@ -77,7 +76,7 @@ class Structure(eqx.Module):
 
     @property
     def _many_channels(self) -> bool:
-        return "many" in {part.width for part in self.parts}
+        return has_many_channels(self.parts)
 
     def __add__(self, other: "Structure") -> "Sum":
         if not isinstance(other, Structure):
@@ -226,11 +225,8 @@ class Structure(eqx.Module):
             require_record(record)
             build = WithFamily(self, family, approximation)
             init = self.start(as_signal(record, family)) | open_arguments(family)
-            build(
-                jax.tree.map(
-                    lambda x: x.value if is_constrained(x) else x, init, is_leaf=is_constrained
-                )
-            )
+            plain = jax.tree.map(lambda x: getattr(x, "value", x), init, is_leaf=is_constrained)
+            build(plain)  # Outside any trace, this refuses a family beside Noise().
         if options.get("starts") is None:
             options["starts"] = [
                 init | {part.name: init[part.name] | {key: init[part.name][key].value * NEARLY_OFF}}
@@ -260,7 +256,7 @@ class Structure(eqx.Module):
         Returns:
             The `Signal` of each part but the noise, by name.
         """
-        axes = self._path_axes(params)
+        axes = path_axes(self.parts, params)
         parts = self._matrices_by_path(params, axes)
         states = max(sum(own.C.shape[-1] for own in parts), 1)
         if not isinstance(estimate, Estimate) or estimate.mean.shape[-1] != states:
@@ -272,29 +268,7 @@ class Structure(eqx.Module):
                 f"params are for paths of shape {axes}, but estimate has "
                 f"{estimate.mean.shape[:-2]}. Smooth the record that was fitted."
             )
-        first, shares = 0, {}
-        for part, own in zip(self.parts, parts, strict=True):
-            place = slice(first, first := first + own.C.shape[-1])
-            if part.in_signal and (record is not None or not part.takes_inputs):
-                shares[part.name] = share_of(own, estimate, place, record)
-        shape = np.broadcast_shapes(*(mean.shape for mean, _ in shares.values()))
-
-        def shaped(array: HostOrDevice) -> Array:
-            wide = namespace(array).broadcast_to(array, shape)
-            return to_device(wide if self._many_channels else wide[..., 0])
-
-        return {name: Signal(*map(shaped, share)) for name, share in shares.items()}
-
-    def _path_axes(self, params: Params) -> tuple[int, ...]:
-        """The axes that the parameters have in front of their own."""
-        found = []
-        for part in self.parts if isinstance(params, dict) else ():
-            own, wide = params.get(part.name), self._many_channels and part.width == "either"
-            for key, shape in part.shapes if isinstance(own, dict) else ():
-                if own is not None and key in own:
-                    given = np.shape(own[key]) if eqx.is_array(own[key]) else ()
-                    found.append(given[: max(len(given) - len(shape) - wide, 0)])
-        return min(found, key=len, default=())
+        return signals_of(self.parts, parts, estimate, record)
 
 
 class Component(Part, Structure):
