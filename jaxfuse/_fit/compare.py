@@ -163,10 +163,15 @@ def _rolling_errors(
     values, rows = exact_values(record), np.arange(scored.shape[-2])[:, None]
     squares, counts = np.zeros((2, values.shape[-1]))
     axes, angles = tuple(range(values.ndim - 1)), list(getattr(model, "angles", ()))
+    pins = spent
+    if record.reset is not None:  # A new meter's first reading tells nothing of the state.
+        meter = np.broadcast_to(np.asarray(record.reset), values.shape).cumsum(-2)
+        read = np.maximum.accumulate(np.where(np.isnan(values), 0, meter), -2)
+        pins = spent & (np.diff(read, axis=-2, prepend=0) == 0)
     for start in starts:
         # The spent readings stay, so that a path that begins late still pins down its states. Its
         # forecast is then no forecast, and is not scored.
-        honest = ~(spent & (rows >= start)).any((-2, -1), keepdims=True)
+        honest = ~(pins & (rows >= start)).any((-2, -1), keepdims=True)
         given = model, _only(record, spent | (scored & (rows < start)))
         if isinstance(model, Model) and not has_functions(model) and honest.all():
             given = first_rows(*given, start + steps)  # No shape is compiled for these.

@@ -79,6 +79,7 @@ def doubt_about_prior(model: AnyModel, record: Record, refit: Callable[[], AnyMo
     )
 
 
+@np.errstate(all="ignore")
 def _tested(model: AnyModel, record: Record) -> _Test:
     if not isinstance(model, Model):
         return _tested_by_smoothing(model, record)
@@ -115,6 +116,8 @@ def _tested_by_smoothing(model: AnyModel, record: Record) -> _Test:
     That is at most the likelihood ratio, and needs no innovations that are linear in the mean.
     """
     mean, cov = model.start.mean, model.start.cov
+    if cov is not None and not np.asarray(cov).any():
+        return _Test(np.zeros(()), np.zeros((), bool), False)
     if isinstance(model, GeneralisedModel):
         linear, head = first_rows(model.linear, record, 1)
         blank = eqx.tree_at(lambda r: r.mask, head, checks.to_jax(np.zeros(head.mask.shape, bool)))

@@ -40,7 +40,7 @@ class Neighbourhood(NamedTuple):
         steps = LONGEST / xp.maximum(reach, LONGEST / usual)
         moves = directions * steps[..., None]
         both = xp.asarray(self._values(xp.stack([free[None] + moves, free[None] - moves], 1)))
-        batch = self.objective.batch_of(both) if together else None
+        batch = self.objective.batch_of(both) if together or self.objective.per_path else None
 
         def model_at(*place: int) -> AnyModel | None:
             if batch is None:

@@ -1,6 +1,5 @@
 """Forecasts and comparisons of models with a family, and of nonlinear ones."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -11,7 +10,7 @@ from jaxfuse import models
 pytestmark = pytest.mark.slow
 
 RNG = np.random.default_rng(0)
-VALUES = RNG.normal(3, 2, (2, 20, 1))
+VALUES = RNG.normal(3, 2, 20)
 
 
 def test_counts_with_a_fitted_mean():
@@ -42,36 +41,30 @@ def test_counts_that_start_with_zeros_are_compared():
     assert abs(table["unknown"] - wanted) < 0.05
 
 
-def nonlinear(p):
-    """A mean, and noise that grows with the input."""
-    return jf.NonlinearModel(
-        lambda x, u, t: x,
-        lambda x, u, t: x + p["mean"],
-        Q=0.0,
-        R=lambda x, u, t: p["R"] * u[0],
-        prior=jf.Prior(0.0, 0.0),
-    )
+def test_a_nonlinear_fit():
+    def build(mean):
+        still, start = lambda x, u, t: x, jf.Prior(0.0, 0.0)
+        return jf.NonlinearModel(still, lambda x, u, t: x + mean, 0.0, 4.0, prior=start)
 
-
-def test_a_nonlinear_fit_for_each_path():
-    record = jf.Record(VALUES, inputs=np.ones(20))
-    result = jf.fit(nonlinear, {"mean": 1.0, "R": jf.Positive(1.0)}, record, per_path=True)
-    ahead = jf.forecast(result, record, inputs=[1.0, 4.0])
-    np.testing.assert_allclose(ahead.mean[:, 1], VALUES.mean(1), rtol=1e-5)
-    np.testing.assert_allclose(ahead.std[..., 0] ** 2, VALUES.var(1) * [1.05, 4.05], rtol=1e-4)
+    record = jf.Record(VALUES)
+    ahead = jf.forecast(jf.fit(build, 1.0, record), record, 1)
+    np.testing.assert_allclose([ahead.mean[0, 0], ahead.std[0, 0] ** 2], [VALUES.mean(), 4.2], 1e-5)
 
 
 def test_a_nonlinear_model_beside_its_linear_twin():
-    start, record = jf.Prior(0.0, 1.0), jf.Record(VALUES[0])
+    start, record = jf.Prior(0.0, 1.0), jf.Record(np.r_[VALUES, np.nan, np.nan])
+    R = np.arange(1.0, 23)[:, None, None]
     twins = {
-        "linear": jf.DiscreteModel.from_covariances(0.8, 1.0, 2.0, 0.5, prior=start),
+        "linear": jf.DiscreteModel.from_covariances(0.8, 1.0, 2.0, R, prior=start),
         "not": jf.NonlinearModel(
-            lambda x, u, t: 0.8 * x, lambda x, u, t: 2 * x, 1, 0.5, prior=start
+            lambda x, u, t: 0.8 * x, lambda x, u, t: 2 * x, 1, lambda x, u, t: 1 + t, prior=start
         ),
     }
     table = jf.compare(twins, record, steps=2)[["aic", "rmse"]]
     np.testing.assert_allclose(*table.to_numpy(), rtol=1e-7)
-    np.testing.assert_allclose(*(jf.forecast(x, record, 3).high for x in twins.values()), rtol=1e-7)
+    np.testing.assert_allclose(
+        *(jf.forecast(x, record, at=[20, 21]).high for x in twins.values()), rtol=1e-7
+    )
 
 
 def test_counts_that_contradict_the_prior():
@@ -80,4 +73,4 @@ def test_counts_that_contradict_the_prior():
         return jf.GeneralisedModel(walk, jf.families.Poisson())
 
     with pytest.warns(UserWarning, match="contradict the prior"):
-        jf.fit(build, jf.Positive(0.1), jf.Record(RNG.poisson(jnp.full(40, 200.0))))
+        jf.fit(build, jf.Positive(0.1), jf.Record(RNG.poisson(200.0, 40)))

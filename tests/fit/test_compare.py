@@ -49,6 +49,13 @@ def test_totals_of_many_paths():
     np.testing.assert_allclose(table.loc["noise", ["log_likelihood", "rmse"]].tolist(), wanted)
 
 
+def test_a_new_meter_does_not_end_the_rolling_forecasts():
+    rows = np.arange(20)
+    record = jf.Record(rows % 18, rows, kind="total", reset=rows == 18)
+    table = jf.compare({"noise": models.Noise(sigma=1.0)()}, record, steps=2, origins=2)
+    np.testing.assert_allclose(table["rmse"], np.sqrt((1 + 4 + 1) / 3))
+
+
 def test_a_path_that_was_not_fitted_counts_for_no_model():
     values = np.stack([VALUES, np.full(60, np.nan)])[..., None]
     table = jf.compare({"each": NOISE.fit(jf.Record(values), per_path=True)}, jf.Record(values))
