@@ -195,7 +195,8 @@ def _train_cluster(
     cycles = [period / step for k, period in enumerate(every) if k == 0 or period in given]
     mixture = Mixture(blocks_for(rows, cycles), summed, circle)
     missing = float(unknown[:rows].mean())
-    rounds, drawn = round(6 + 30 * missing**2), None  # The less was read, the slower it settles.
+    # The less was read, the slower it settles, and the more so with covariances between columns.
+    rounds, drawn = max(round((3 if m == 1 else 6) + 30 * missing**2), 4), None
     both = np.zeros((2, circle, m))
     for turn in range(rounds):
         report_stage(f"learning {m} of the columns, round {turn + 1} of {rounds}")

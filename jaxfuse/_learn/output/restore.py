@@ -120,12 +120,12 @@ def between_readings(values: np.ndarray, resets: np.ndarray) -> tuple[np.ndarray
 
 
 def as_read(course: np.ndarray, track: Track, rising: bool) -> np.ndarray:
-    """A course in the column's own kind: a total's amounts are added to its readings."""
+    """Courses in the column's own kind: a total's amounts are added to its readings."""
     if track.kind != "total":
         return course
     before, after = neighbours(track.values, track.resets)
-    anchor, running = np.where(before < 0, after, before), np.cumsum(course)
-    total = track.values[anchor] + (running - running[anchor])
+    anchor, running = np.where(before < 0, after, before), np.cumsum(course, -1)
+    total = track.values[anchor] + (running - running[..., anchor])
     return total.clip(*between_readings(track.values, track.resets)) if rising else total
 
 

@@ -29,7 +29,7 @@ _USUAL_GAPS = np.array([1, 2, 3, 6, 12, 24, 48])  # In steps, for a record that 
 # Akaike's argument gives 1 for single readings. A long gap leans on the slow factors, for which a
 # record holds far less evidence.
 _FLATTERY = 3.0
-_ALL_FILLS = (0.0, 0.0, 1.0)  # Shares that have the fill from similar days made, to be tried.
+_WHITE = 1.7  # The changes of white noise have twice its variance.
 
 
 def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np.inf) -> Lesson:
@@ -39,12 +39,12 @@ def validate(lesson: Lesson, sheet: Sheet, trained: Trained, longest: float = np
     whole, sheet = sheet, sheet.part(window.start, window.stop)
     mesh, habits = make_mesh(sheet, step, lesson.zone, sheet.offsets), []
     for place, habit in enumerate(lesson.habits):
-        roughness = usual_roughness(make_track(sheet, place, mesh, habit.profile), mesh)
-        habits.append(
-            habit._replace(
-                calibration=habit.calibration._replace(roughness=roughness, shares=_ALL_FILLS)
-            )
-        )
+        track = make_track(sheet, place, mesh, habit.profile)
+        roughness, residuals = usual_roughness(track, mesh), restore.read_residuals(track, mesh)[1]
+        # Where the residuals are all but white, no day is more alike than another.
+        white = len(residuals) < 2 or roughness > _WHITE * residuals.var()
+        tried = Calibration((0.0, 0.0, float(not white)), roughness)
+        habits.append(habit._replace(calibration=tried))
     found: list[list[Hindsight]] = [[] for _ in habits]
     networks: list[np.ndarray] = []
     cells, models = np.round((sheet.offsets - start) / step).astype(int), models_of(lesson)
@@ -177,7 +177,7 @@ def _evidence(column: Inferred, sheet: Sheet, place: int, hidden: np.ndarray) ->
     mesh, track = column.mesh, column.track
     read, candidates = np.flatnonzero(~np.isnan(sheet.values[:, place])), column.candidates()
     at, truth, gone = mesh.places[read], sheet.values[read, place], hidden[read]
-    filled = np.array([restore.as_read(course, track, column.rising)[at] for course in candidates])
+    filled = restore.as_read(candidates, track, column.rising)[:, at]
     spread = column.spread()[at]
     if track.kind == "increment":  # A reading may cover several steps of the mesh.
         before, running = mesh.places[read - 1], candidates.cumsum(1)
