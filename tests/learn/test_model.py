@@ -1,5 +1,7 @@
 """The parts of the filler's model, and its file."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,3 +104,14 @@ def test_a_scale_follows_the_clock_only_if_that_recurs():
     assert daily.knots.max() > 2 * daily.knots.min()
     one_storm = fit_rhythm(noise * np.where(mornings & (clock < DAY), 120, 1), clock, 3600, DAY)
     assert one_storm.knots.max() < 1.05 * one_storm.knots.min()
+
+
+def test_a_file_of_version_2_is_saved_again_as_version_3_and_fills_alike(tmp_path):
+    files = Path(__file__).parents[1] / "release" / "files_d56c1b6"
+    table = pd.read_csv(files / "logger.csv", index_col=0, parse_dates=True)
+    old = jf.Filler.load(files / "model.json")
+    old.save(path := tmp_path / "f.json")
+    assert '"version": 3' in path.read_text()
+    again, wanted = jf.Filler.load(path).fill(table), pd.read_csv(files / "filled.csv")
+    assert again.high.equals(old.fill(table).high)
+    np.testing.assert_allclose(again.high, wanted[[f"{name}_high" for name in table]], 1e-7)

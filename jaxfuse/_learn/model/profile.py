@@ -21,7 +21,8 @@ _SLOW_PERIODS = 7  # A slow stray is one from the mean of this many periods.
 _HEIGHT_POWER = 0.8  # Between pure counts, with 0.5, and strays in proportion to the height.
 _CHANCE = 4.0  # With r repeats, a shape's power must exceed 1 + this / r times its noise.
 _RHYTHM_MARGIN = 2.0  # A rhythm is kept as far as its power exceeds this many times its noise.
-_WIDTHS = np.array([3, 1, 0.3, 0.1])  # Of a warp, in standard deviations.
+# Of a warp, in standard deviations. One from the top takes only the mild ones: ceilings are soft.
+_WIDTHS = np.array([3, 1, 0.3, 0.1])
 _LEADING = 5  # The harmonics that carry most of any real shape.
 # A harmonic is kept only as far as its power exceeds its noise, times a margin that is larger where
 # most values are guesses. These are the shares that were read, and the margins there.
@@ -128,7 +129,7 @@ def choose_warp(values: np.ndarray, alone: bool) -> Warp | None:
     x = values[~np.isnan(values)][-100_000:]
     if len(x) < 100 or not (alone or x.min() >= 0):
         return None
-    (gain, warp), (mirrored_gain, mirrored) = _best_warp(x), _best_warp(-x)
+    (gain, warp), (mirrored_gain, mirrored) = _best_warp(x, _WIDTHS), _best_warp(-x, _WIDTHS[:2])
     return (
         Warp(-mirrored.floor, -mirrored.width)
         if alone and mirrored and mirrored_gain > gain
@@ -136,13 +137,13 @@ def choose_warp(values: np.ndarray, alone: bool) -> Warp | None:
     )
 
 
-def _best_warp(x: np.ndarray) -> tuple[float, Warp | None]:
+def _best_warp(x: np.ndarray, widths: np.ndarray) -> tuple[float, Warp | None]:
     floor = float(x.min())
     x = np.median([x[:-2], x[1:-1], x[2:]], 0)  # So that a lone spike has no say.
     moving = (x[3:] > floor) & (x[:-3] > floor)  # Rests at the floor would favour any logarithm.
     before, after = x[:-3][moving], x[3:][moving]
     best, most = None, 0.03  # A logarithm must gain this much log-likelihood a reading.
-    for width in x.std() * _WIDTHS if np.count_nonzero(after - before) >= 50 else ():
+    for width in x.std() * widths if np.count_nonzero(after - before) >= 50 else ():
         warp = Warp(floor, float(width))
         change = warp.forward(after) - warp.forward(before)
         stretch = np.log(width + np.append(before, after) - floor).mean()

@@ -133,7 +133,7 @@ def _delay(strays: np.ndarray, x: np.ndarray) -> int:
 
 
 def _unfitted(name: object, x: np.ndarray, strays: np.ndarray, period: float) -> Driver:
-    knots = np.unique(np.quantile(x[x > x.min()], [0.25, 0.6, 0.9]))
+    knots = np.unique(np.quantile(x[x > x.min()], [0.2, 0.5, 0.75, 0.92]))
     knots = knots[knots < x.max()].tolist()
     means = tuple(float(np.maximum(x - knot, 0).mean()) for knot in (x.min(), *knots))
     timescales = int(np.clip(np.log2(len(x) / 6), 1, 10))
@@ -174,7 +174,7 @@ def fit_drivers(
     readings = profile.unwarped(as_read(lattice.guess[cells]))
     scales = [profile]
     if profile.warp is not None:
-        warps = (Warp(profile.warp.floor, profile.warp.width * k) for k in (1 / 3, 3, 30))
+        warps = (Warp(profile.warp.floor, profile.warp.width * k) for k in (3, 30))
         scales += [profile._replace(warp=warp) for warp in warps]
     design = np.stack([*columns, *(scale.warped(readings) for scale in scales)], 1)
     design = _less_waves(design, as_read(lattice.clock[cells]), profile)

@@ -23,6 +23,7 @@ from jaxfuse._record.rises import rises_on_grid, samples_on_grid
 MOST_COLUMNS = 8  # In one cluster. The smoother's work grows with the cube of this.
 LEARNED_CELLS = 2**17  # The weights are fitted to at most this many steps times columns.
 _STATES_A_COLUMN, _MORE_STATES, _MOST_STATES = 12, 24, 96
+_SPARSE = 4  # A column is sparse beside one with this many times its readings.
 _LEAST_GAIN = 0.5  # In log-likelihood, that each number of a factor must earn.
 _LEVEL_VARIANCE = 0.25  # Of a block that all but stands still, and frees a later table's level.
 
@@ -133,7 +134,7 @@ def _start_sparse_columns(trained: Trained, step: float) -> None:
     shares = np.array([np.mean(~np.isnan(lattice.values)) for lattice in lattices])
     for p, lattice in enumerate(lattices):
         rows = np.flatnonzero(~np.isnan(lattice.values))
-        fuller = [lattices[k].guess for k in np.flatnonzero(shares > 4 * shares[p])]
+        fuller = [lattices[k].guess for k in np.flatnonzero(shares > _SPARSE * shares[p])]
         fuller = [x - x[rows].mean() for x in fuller if len(rows) >= 8 and np.ptp(x[rows])]
         if not fuller or not profiles[p].size or (lattice.span >= 0).any():
             continue
@@ -211,6 +212,13 @@ def _train_cluster(
         if drawn is None:
             both[:, rows:] = np.linspace(both[0, rows - 1], both[0, 0], circle - rows)
             if missing > 0.3:  # Straight lines would make the start far too smooth.
+                shares = 1 - unknown[:rows].mean(0)
+                if (
+                    shares.max() > _SPARSE * shares.min()
+                ):  # Keep what `_start_sparse_columns` found.
+                    alike = both[0].T @ both[0] / circle + 0.02 * np.eye(m)
+                    mixture.roots = np.linalg.cholesky(alike) @ mixture.roots
+                    mixture.noise /= 20
                 both = mean_and_draw(holes, mixture.spectrum(), both, scale, rounds)
         mixture.observe(both[1], 0.5 if turn >= rounds - 2 else 0.0)
         mixture.improve(15 if turn else 30)
