@@ -21,7 +21,7 @@ _SLOW_PERIODS = 7  # A slow stray is one from the mean of this many periods.
 _HEIGHT_POWER = 0.8  # Between pure counts, with 0.5, and strays in proportion to the height.
 _CHANCE = 4.0  # With r repeats, a shape's power must exceed 1 + this / r times its noise.
 _RHYTHM_MARGIN = 2.0  # A rhythm is kept as far as its power exceeds this many times its noise.
-# Of a warp, in standard deviations. One from the top takes only the mild ones: ceilings are soft.
+# Of a warp, in standard deviations. One from the top never takes the last: ceilings are soft.
 _WIDTHS = np.array([3, 1, 0.3, 0.1])
 _LEADING = 5  # The harmonics that carry most of any real shape.
 # A harmonic is kept only as far as its power exceeds its noise, times a margin that is larger where
@@ -129,7 +129,7 @@ def choose_warp(values: np.ndarray, alone: bool) -> Warp | None:
     x = values[~np.isnan(values)][-100_000:]
     if len(x) < 100 or not (alone or x.min() >= 0):
         return None
-    (gain, warp), (mirrored_gain, mirrored) = _best_warp(x, _WIDTHS), _best_warp(-x, _WIDTHS[:2])
+    (gain, warp), (mirrored_gain, mirrored) = _best_warp(x, _WIDTHS), _best_warp(-x, _WIDTHS[:-1])
     return (
         Warp(-mirrored.floor, -mirrored.width)
         if alone and mirrored and mirrored_gain > gain

@@ -84,7 +84,10 @@ def even_input(sheet: Sheet, name: Hashable, step: float) -> EvenInput:
 
 
 def terms(driver: Driver, x: np.ndarray, clock: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """Each term of a response at even steps, with the name of its family."""
+    """Each term of a response at even steps, with the name of its family.
+
+    Model files hold a weight for each, so a change to the terms or their order needs a new version.
+    """
     low, scales = driver.knots[0], 2.0 ** np.arange(driver.timescales)
     size, row = driver.high - low, np.arange(len(x))
     mean = driver.means[0] / size
