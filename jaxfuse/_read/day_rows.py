@@ -14,19 +14,20 @@ from jaxfuse._read.containers import Source
 from jaxfuse._read.header import Header
 from jaxfuse._read.header_search import find_header
 from jaxfuse._read.limits import check_size
-from jaxfuse._read.names import loose
-from jaxfuse._read.numbers import is_no_reading
+from jaxfuse._read.names import loose, places_starting
 from jaxfuse._read.options import Column, ReadOptions
 from jaxfuse._read.rows import is_value, raw_rows, trimmed
 from jaxfuse._read.status import status_of
 from jaxfuse._read.table import read_cells
 from jaxfuse._read.times.stamps import is_clock_cell, is_stamp_cell, split_periods, split_stamps
 from jaxfuse._read.times.survey import Survey
-from jaxfuse._read.times.wall_clock import CALENDAR_PARTS, DAY
+from jaxfuse._read.times.wall_clock import DAY, DAY_PARTS
 from jaxfuse._record.units import Duration
 
 _FRACTION = 2.0**-12  # Of a line. A day has fewer minutes.
 _SLOTS = (24, 48, 96, 144, 288)  # How many numbered columns make a day.
+_SLOT_WORDS = "h[reh]?|hour(?:ending)?|hora|stunde|period|interval"
+_AROUND_A_CLOCK = re.compile(r"^\D+(?=\d\d?:\d\d)|(?<=\d) *(\(.*|k?wh)$")
 _QUALITY = {"A": "actual", "E": "substitute", "F": "substitute", "S": "substitute", "N": "missing"}
 
 
@@ -83,10 +84,9 @@ def from_nem12(source: Source, columns: Sequence[Column]) -> tuple[Header, Seque
         Source(f"{source.origin}, NEM12", "", grid.set_axis(range(6), axis=1), names), []
     )
     channels = list(grid[3].unique())
-    for name in (
-        name for name, _ in columns if loose(name) not in map(loose, [*channels, "value"])
-    ):
-        raise ValueError(f"the file is NEM12, so name a channel, and not {name!r}: {channels}.")
+    for name, _ in columns:
+        if loose(name) not in map(loose, [*channels, "value"]):
+            raise ValueError(f"this is NEM12, so name a channel, and not {name!r}: {channels}.")
     return header._replace(line=0), columns or [Column(name, "increment") for name in channels]
 
 
@@ -97,26 +97,18 @@ def from_day_rows(
     days = [sum(map(is_stamp_cell, row.cells)) for row in [*header.above[-1:], *header.sample[:3]]]
     if max(days) > 2 and not days[-1] and header.holds(0, is_clock_cell):
         raise ValueError("the table has a day in each column. Transpose it, and save it again.")
-    places, seconds, is_sure = _slots(header)
     names = [name for name, _ in columns]
-    named = [place for name in names for place in header.find_whole(name)]
-    others = [place for place in range(len(header.names)) if place not in places]
-    survey = Survey(header, others if places else [])
-    parts = [
-        k for part, k in survey.named_parts().items() if part in (*CALENDAR_PARTS, "day of year")
-    ]
+    places, seconds, is_sure = _slots(header, names)
+    survey = Survey(header, [k for k in range(len(header.names)) if places and k not in places])
+    parts = [k for part, k in survey.named_parts().items() if part not in DAY_PARTS]
     dates = survey.having("date")[:1] or parts * (len(parts) > 1)
-    if (
-        not dates
-        or survey.having("clock")
-        or options.time_format
-        or not (names or is_sure or header.names[places[-1]].isdecimal())
-    ):
+    named = {k for x in names for k in header.find_whole(x) or places_starting(header.names, x)}
+    if not dates or survey.having("clock") or options.time_format or named - set(places):
         return header, columns, options
-    is_one = len(named) == len(names) == 1 and named[0] in places and is_sure
-    if named and not (is_one and (columns[0].kind != "sample" or names[0].isdecimal())):
-        if set(named) & set(places):
-            notes.append("if each row is a day, a name that no column has will read all of them")
+    # The samples at one time of day make a record of their own, but its amounts do not.
+    is_amount = is_sure and len(names) == 1 and (columns[0].kind != "sample" or not header.line)
+    if any(map(header.find_whole, names)) and not is_amount:
+        notes.append("if each row is a day, a name that no column has will read all of them")
         return header, columns, options
     if seconds[-1] > DAY:
         raise ValueError("each row is a day, with a 25th hour. Export it with a row for each time.")
@@ -125,42 +117,43 @@ def from_day_rows(
         step, is_period = np.diff(seconds).min(), split_periods([header.names[places[0]]])[1][0]
         side = options.stamps or ("start" if is_period or seconds[0] == 0 else "end")
         if side == "end" and seconds[0] >= step:  # A start is clear even where the clocks change.
-            notes.append(
-                "took each column's time as its end (if it starts there, pass --stamps start)"
-            )
+            notes.append("took each column's time as its end (--stamps start says otherwise)")
             seconds, side = seconds - step, "start"
-        options = options._replace(
-            stamps=side, interval=options.interval or Duration(float(step), "s")
-        )
+        interval = options.interval or Duration(float(step), "s")
+        options = options._replace(stamps=side, interval=interval)
+    header = _unfolded(header, dates, places, seconds, names)
+    times = [*map(header.flag_value, range(len(dates) + 1))]
+    return header, columns or [Column("value", "sample")], options._replace(time=times)
 
-    cells = read_cells(header, [*others, *places], places, notes)
-    cells = cells.loc[cells[dates[0]].map(is_value) & ~cells[places].map(is_no_reading).all(axis=1)]
+
+def _unfolded(
+    header: Header, dates: list[int], places: list[int], seconds: np.ndarray, names: list[str]
+) -> Header:
+    """A long table: the date, the time of day, the other columns, the values and their status."""
+    cells = read_cells(header, range(len(header.names)), places)
+    cells = cells.loc[cells[dates[0]].map(is_value) | cells[places].map(is_value).any(axis=1)]
     check_size(rows=len(cells) * len(places))
     typed = pd.DataFrame({k: header.typed(k, cells.index).astype(object) for k in places})
     flags = [k + 1 for k in places if k + 1 in status_of(header, k)]
-    others = [k for k in others if k not in flags or len(flags) < len(places)]
+    flags = flags if len(flags) == len(places) else []
+    others = [k for k in range(len(header.names)) if k not in (*dates, *places, *flags)]
     labels = {loose(cell) for k in others for cell in cells[k].unique()}
-    name = next((name for name in names if loose(name) not in labels), "value")
     clocks = [f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:02.0f}" for s in seconds]
-    long = {header.flag_value(k): cells[k].to_numpy().repeat(len(places)) for k in others}
-    long = {f"column {x}" if x.isdecimal() else x: column for x, column in long.items()}
-    times = (*(list(long)[others.index(k)] for k in dates), "time of day")
-    long[times[-1]] = np.tile(np.array(clocks, object), len(cells))
-    long[name] = typed.where(typed.notna(), cells[places]).to_numpy().ravel()
-    if len(flags) == len(places):
-        long["status"] = cells[flags].to_numpy().ravel()
+    long = [(header.names[k], cells[k].to_numpy().repeat(len(places))) for k in dates + others]
+    long.insert(len(dates), ("time of day", np.tile(np.array(clocks, object), len(cells))))
+    name = next((name for name in names if loose(name) not in labels), "value")
+    long.append((name, typed.where(typed.notna(), cells[places]).to_numpy().ravel()))
+    long += [("status", cells[flags].to_numpy().ravel())] if flags else []
     lines = np.add.outer(cells.index.to_numpy(), np.arange(len(places)) * _FRACTION).ravel()
-    grid = pd.DataFrame(dict(enumerate(long.values())), lines, dtype=object)
-    unfolded = find_header(header.source._replace(grid=grid, names=list(long)), [])
-    unfolded = unfolded._replace(line=header.line, separator=header.separator)
-    return unfolded, columns or [Column(name, "sample")], options._replace(time=times)
+    grid = pd.DataFrame({k: column for k, (_, column) in enumerate(long)}, lines, dtype=object)
+    own = [name or f"column {k + 1}" for k, (name, _) in enumerate(long)]
+    found = find_header(header.source._replace(grid=grid, names=own), [])
+    return found._replace(line=header.line, separator=header.separator)
 
 
-def _slots(header: Header) -> tuple[list[int], np.ndarray, bool]:
+def _slots(header: Header, wanted: list[str]) -> tuple[list[int], np.ndarray, bool]:
     """The columns that may be times of day, their seconds, and whether they can be nothing else."""
-    names = [
-        re.sub(r"^\D+(?=\d\d?:\d\d)|(?<=\d) *(\(.*|k?wh)$", "", x.lower()) for x in header.names
-    ]
+    names = [_AROUND_A_CLOCK.sub("", name.lower()) for name in header.names]
     if sum(bool(re.fullmatch(r"[01]\d[03]0", name)) for name in names) > 18:
         names = [re.sub(r"^(\d\d)(\d\d)$", r"\1:\2", name) for name in names]
     starts = split_periods(names)[0]
@@ -170,19 +163,13 @@ def _slots(header: Header) -> tuple[list[int], np.ndarray, bool]:
         if len(set(seconds)) > len(seconds) / 2:  # Or else each time has several quantities.
             seconds[-1] = seconds[-1] if (np.diff(seconds) > 0).all() else np.inf
             return places, seconds, True
-    stems = [re.sub(r"\d+$", "", name) if name[-1:].isdigit() else None for name in names]
-    stem = max(stems, key=lambda stem: stems.count(stem) * (stem is not None))
-    numbers = {
-        k: int(names[k][len(own) :])
-        for k, own in enumerate(stems)
-        if own == stem and own is not None
-    }
-    numbers = numbers if header.line else {place: place for place in range(1, len(names))}
-    counts = np.array(list(numbers.values()))
+    # Numbered columns may be sensors, unless they are named for a time or for what is wanted.
+    stems = "|".join([_SLOT_WORDS, *(re.escape(loose(x)) for x in wanted if not x.isdecimal())])
+    names = names if header.line else ["", *map(str, range(1, len(names)))]
+    found = (re.fullmatch(rf"({stems})?(\d+)", loose(name)) for name in names)
+    slots = {place: slot for place, slot in enumerate(found) if slot}
+    counts = np.array([int(slot[2]) for slot in slots.values()])
     for day in (day for day in _SLOTS if len(counts) in (day, day + day // 24)):
         if counts[0] < 2 and (np.diff(counts) == 1).all():
-            is_named = re.fullmatch(
-                r"h[reh]?|hour.*|hora|stunde|period|interval", loose(stem or "")
-            )
-            return list(numbers), counts * DAY / day, bool(is_named or (day > 24 and not stem))
+            return list(slots), counts * DAY / day, day > 24 or bool(slots[min(slots)][1])
     return [], np.zeros(0), False

@@ -113,12 +113,11 @@ def read(
         raise ValueError(f"path must be the name of a file, but is a {type(path).__name__}.")
     kinds = {"sample": sample, "total": total, "increment": increment, "input": input}
     columns = [Column(name, kind) for kind, names in kinds.items() for name in _words(names)]
+    step = None
     if isinstance(interval, int | float) and interval > 0:
         step = Duration(interval, None)
-    else:
-        step = (
-            None if interval is None else Duration(in_nanoseconds("interval", interval) / 1e9, "s")
-        )
+    elif interval is not None:
+        step = Duration(in_nanoseconds("interval", interval) / 1e9, "s")
     pairs = where.items() if isinstance(where, Mapping) else where
     options = ReadOptions(
         time=_words(time),

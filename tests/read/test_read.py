@@ -441,3 +441,17 @@ def test_serial_days_under_any_name():
     serials = (HOURS - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")
     assert read(stamped(serials.round(6))).index.tolist() == HOURS.tolist()
     assert read(stamped(45000 + np.arange(60) / 8)).index[1] == 45000.125
+
+
+def test_numbered_sensors_are_no_times_of_day():
+    rows = [f"2024-05-{day},{','.join('1' * 24)},{day}" for day in (14, 15)]
+    path = file(f"Date,{','.join(f'T{k}' for k in range(1, 25))},Rainfall", *rows)
+    assert read(path, sample="Rain").Rain.tolist() == [14, 15] and read(path).shape == (2, 25)
+    with pytest.raises(ValueError, match="no column 'Rian'"):
+        read(path, sample="Rian")
+
+
+def test_a_day_without_its_date_is_not_lost():
+    lines = [line.replace("15/05/2024", "") for line in day_rows(DAY_HEADERS["starts"])]
+    with pytest.raises(ValueError, match="line 3"):
+        read(file(*lines), increment="kWh")

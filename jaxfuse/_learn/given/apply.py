@@ -15,7 +15,7 @@ from jaxfuse._learn.output.restore import between_readings
 from jaxfuse._learn.study import amounts_of, natural_bounds
 from jaxfuse._learn.table.arguments import Limits
 from jaxfuse._learn.table.sheet import Sheet
-from jaxfuse._learn.trials.bands import normal_quantile
+from jaxfuse._learn.model.calibration import normal_quantile
 from jaxfuse._read import limits
 from jaxfuse._read.names import loose
 from jaxfuse._record.record import Record
