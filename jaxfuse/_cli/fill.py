@@ -6,14 +6,14 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxfuse._cli import flags, report
 from jaxfuse._cli.output import as_text, csv_chunks, observed_at, output_names
-from jaxfuse._learn import Filler, fill, learn
+from jaxfuse._learn import Filled, FilledFleet, Filler, fill, learn
 from jaxfuse._learn.given import apply, file
 from jaxfuse._learn.model.lesson import Lesson
 from jaxfuse._learn.model.store import lesson_text
@@ -39,7 +39,11 @@ class Logged(NamedTuple):
 def fit_file(arguments: argparse.Namespace) -> None:
     logged = _logged(arguments, _read(arguments))
     filler = learn(
-        logged.file.table, outliers=arguments.outliers, **_lessons(arguments, logged.bounds)
+        logged.file.table,
+        angles=dict(arguments.angle or ()),
+        periods=arguments.period,
+        bounds=logged.bounds,
+        outliers=arguments.outliers,
     )
     report.on_filler(filler.summary())
     flags.write(arguments.output, [lesson_text(filler._lesson).encode()])
@@ -100,14 +104,20 @@ def _bounds(arguments: argparse.Namespace, table: pd.DataFrame) -> dict[str, Bou
     return bounds
 
 
-def _lessons(arguments: argparse.Namespace, bounds: dict[str, BoundPair]) -> dict[str, Any]:
-    """The keywords of `learn` that say what to learn."""
-    return {"periods": arguments.period, "angles": dict(arguments.angle or ()), "bounds": bounds}
-
-
-def _filling(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keywords of `fill` that apply to any model."""
-    return {name: getattr(arguments, name) for name in ("every", "level", "longest", "outliers")}
+def _fill(
+    arguments: argparse.Namespace, table: pd.DataFrame, bounds: dict[str, BoundPair]
+) -> Filled[pd.DataFrame] | FilledFleet[pd.DataFrame]:
+    return fill(
+        table,
+        angles=dict(arguments.angle or ()),
+        every=arguments.every,
+        level=arguments.level,
+        periods=arguments.period,
+        bounds=bounds,
+        outliers=arguments.outliers,
+        longest=arguments.longest,
+        progress=True if arguments.by else None,
+    )
 
 
 def _worked(
@@ -131,18 +141,16 @@ def _worked(
         given = apply.Applied(jobs, sheet, limits_of(logged.bounds, sheet.names))
         return given, list(range(len(sheet.names))), given.answers(edges, arguments.level)
     if model is None:
-        filled = fill(table, **_lessons(arguments, logged.bounds), **_filling(arguments))
+        filled = cast(Filled, _fill(arguments, table, logged.bounds))
     else:
         known = [*(habit.name for habit in model.habits), *model.inputs]
-        places = dict(zip(table.columns, apply.places_of(list(table), known), strict=True))
-        for name, place in places.items():
+        own = {}
+        for name, place in zip(table, apply.places_of(list(table), known), strict=True):
             if place is None or (name in sheet.names) != (place < len(model.habits)):
-                raise ValueError(
-                    f"the model has not learned the column {name!r}. It knows {known}."
-                )
-        for k, name in enumerate(sheet.names):
-            apply.require_kind(sheet, k, model.habits[places[name]].kind)
-        own = {name: known[place] for name, place in places.items()}
+                raise ValueError(f"the model has not learned the column {name!r}, but {known}.")
+            if name in sheet.names:
+                apply.require_kind(sheet, sheet.names.index(name), model.habits[place].kind)
+            own[name] = known[place]
         table = table.rename(columns=own)
         table.attrs = {}
         filled = Filler(model._replace(time_unit=sheet.time_unit)).fill(
@@ -150,7 +158,10 @@ def _worked(
             bounds={own.get(name, name): pair for name, pair in logged.bounds.items()},
             interval=arguments.interval,
             resets=arguments.falls == "reset",
-            **_filling(arguments),
+            every=arguments.every,
+            level=arguments.level,
+            outliers=arguments.outliers,
+            longest=arguments.longest,
         )
     report.on_filler(filled.filler.summary())
     return filled._worked, filled._places, filled._answers
@@ -195,8 +206,7 @@ def _fill_fleet(
     table, by = found.table, arguments.by
     report.say(f"Filling the gaps of {table[by].nunique():,} series")
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are said below.
-        lessons = _lessons(arguments, _bounds(arguments, table))
-        fleet = fill(table, by=by, progress=True, **lessons, **_filling(arguments))
+        fleet = cast(FilledFleet, _fill(arguments, table, _bounds(arguments, table)))
     report.on_filler(fleet.summary())
     for label, why in (found.failures | fleet.failed).items():
         report.warn(f"{by} {label!r} is not filled: {why}")

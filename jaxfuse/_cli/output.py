@@ -57,7 +57,7 @@ def csv_chunks(times: pd.Index, columns: dict[str, np.ndarray]) -> Iterator[byte
     csv.writer(header, lineterminator="\n").writerow(["time", *map(as_text, columns)])
     yield header.getvalue().encode(errors="replace")
     places, distinct = pd.factorize(times)
-    stamps = iso(distinct)
+    stamps = iso(pd.Index(distinct))
     for start in range(0, len(times), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
         piece = pd.DataFrame(

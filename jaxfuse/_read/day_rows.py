@@ -77,7 +77,9 @@ def from_nem12(source: Source, columns: Sequence[Column]) -> tuple[Header, Seque
     for line in grid.index[days.isna() | (grid[6] == "")][:1]:
         raise ValueError(f"line {line:.0f} of this NEM12 file lacks its date, or its 400 records.")
     for k in (1, 2):
-        grid[k] = days + pd.to_timedelta((grid[k].astype(float) * DAY).round(), "s")
+        grid[k] = days + (grid[k].to_numpy(float) * DAY).round().astype(int).astype(
+            "timedelta64[s]"
+        )
     grid.loc[grid[6] == "missing", 5] = ""
     names = ["start (UTC+10)", "end (UTC+10)", "channel", "NMI", "value", "quality"]
     header = find_header(
@@ -103,11 +105,12 @@ def from_day_rows(
     parts = [k for part, k in survey.named_parts().items() if part not in DAY_PARTS]
     dates = survey.having("date")[:1] or parts * (len(parts) > 1)
     named = {k for x in names for k in header.find_whole(x) or places_starting(header.names, x)}
-    if not dates or survey.having("clock") or options.time_format or named - set(places):
+    is_other = named & set(survey.having("number"))  # Such as the day's total.
+    if not dates or survey.having("clock") or options.time_format or is_other:
         return header, columns, options
     # The samples at one time of day make a record of their own, but its amounts do not.
     is_amount = is_sure and len(names) == 1 and (columns[0].kind != "sample" or not header.line)
-    if any(map(header.find_whole, names)) and not is_amount:
+    if any(map(header.find_whole, names)) and not (is_amount and named <= set(places)):
         notes.append("if each row is a day, a name that no column has will read all of them")
         return header, columns, options
     if seconds[-1] > DAY:

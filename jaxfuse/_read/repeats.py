@@ -47,7 +47,7 @@ def one_for_each_time(
                 f"Many rows do, and no other column tells them apart, so {cause}. Only if these "
                 "are readings of one thing at one time, pass --repeats first or last."
             )
-        earlier = groups["line"].transform("first")[clashes.idxmax()]
+        earlier = np.asarray(groups["line"].transform("first"))[clashes.argmax()]
         problem = (
             f"repeats the time of line {int(earlier)}, with another reading of {numbers.name!r}."
         )
@@ -65,7 +65,7 @@ def column_that_parts(
         if pd.DataFrame({"time": shared, "cell": cells}).duplicated().mean() > 0.05:
             continue
         is_time = names_time(name) or bool(part_named(name)) or ":" in cells.iloc[0][1:3]
-        rises = pd.to_numeric(cells, errors="coerce").is_monotonic_increasing
+        rises = pd.Series(pd.to_numeric(cells, errors="coerce")).is_monotonic_increasing
         # Another quantity would tell them apart too, but its values would not come round again.
         if is_time or (cells.nunique() <= 2 * most and (shared.nunique() > 1 or rises)):
             found.append((not is_time, cells.nunique(), place))

@@ -52,13 +52,14 @@ def select_series(
 def numeric_columns(header: Header, taken: Sequence[int]) -> list[int]:
     """The columns, but for those `taken`, in which most of what is written is numbers."""
     free = [place for place in range(len(header.names)) if place not in taken]
-    found = []
-    for place, cells in read_cells(header, free).items():
-        shapes = shapes_of(cells)
+    found, table = [], read_cells(header, free)
+    for place in free:
+        shapes = shapes_of(table[place])
         numbers = shapes.where(lambda x: is_number(x) or (is_quantity(x) and not is_stamp_cell(x)))
-        distinct = pd.to_numeric(pd.unique(shapes.cells[numbers])[:2], errors="coerce")
+        distinct = np.asarray(pd.to_numeric(pd.unique(shapes.cells[numbers])[:2], errors="coerce"))
         is_code = len(distinct) == 1 and looks_like_code(distinct[0])
         is_time = names_time(header.names[place]) and header.holds(place, is_stamp_cell)
+        is_time |= header.names[place] == "index" and not header.source.text  # That of pandas.
         if numbers.sum() > np.sum(~shapes.where(is_no_reading)) / 2 and not (is_code or is_time):
             found.append(place)
     if not found:

@@ -46,6 +46,7 @@ def sheet_grid(rows: Iterable[Sequence["ReadOnlyCell"]], epoch: datetime.datetim
     from openpyxl.utils.datetime import from_excel
 
     lines, size, width, exact = [], 0, 0, set()
+    first_year = epoch + datetime.timedelta(365)
     for row in rows:
         lines.append(values := [cell.value for cell in row])
         for place, value in enumerate(values):
@@ -54,9 +55,9 @@ def sheet_grid(rows: Iterable[Sequence["ReadOnlyCell"]], epoch: datetime.datetim
             elif isinstance(value, datetime.datetime | datetime.time | datetime.timedelta):
                 form = row[place].number_format
                 exact |= {place} if "s.0" in form.lower() else set()
-                is_early = isinstance(value, datetime.datetime) and value.year == epoch.year + 1
-                if is_early and not _SHOWS_DATE.match(form):  # A clock at 24:00, or beyond it.
-                    values[place] = value - _DAY_ZERO
+                is_clock = not _SHOWS_DATE.match(form)  # openpyxl makes a date of 24:00 and beyond.
+                if is_clock and isinstance(value, datetime.datetime) and value < first_year:
+                    values[place] = value - max(epoch, _DAY_ZERO)
             elif isinstance(value, str):  # A text is stored once, however often it comes.
                 size += len(value)
         check_size(size + len(lines) * (width := max(width, len(values))), len(lines))
@@ -72,8 +73,10 @@ def _without_drift(cells: pd.Series) -> pd.Series:
     for cell in cells.unique():
         if isinstance(cell, datetime.time):
             near[cell] = pd.Timedelta(cell.isoformat())
-        elif isinstance(cell, datetime.datetime | datetime.timedelta):
-            near[cell] = pd.Timestamp(cell) if hasattr(cell, "year") else pd.Timedelta(cell)
+        elif isinstance(cell, datetime.timedelta):
+            near[cell] = pd.Timedelta(cell)
+        elif isinstance(cell, datetime.datetime):
+            near[cell] = pd.Timestamp(cell)
     misses = [abs(time - time.round("s")) for time in near.values()]
     if not any(misses) or max(misses) > _DRIFT:
         return cells

@@ -59,7 +59,7 @@ def readings_of(index: pd.Index) -> list[pd.Index]:
     if index.dtype.kind in "iuf":
         if isinstance(index.dtype, np.dtype) and not index.dtype.isnative:
             index = pd.Index(containers.native(index.to_numpy()))
-        is_small = index.dtype.kind != "f" and index.dtype.itemsize < 8 and not index.hasnans
+        is_small = index.dtype.kind != "f" and "64" not in str(index.dtype) and not index.hasnans
         return [index.astype(np.int64) if is_small else index]  # Its differences would wrap round.
     if isinstance(index, pd.IntervalIndex):
         return []

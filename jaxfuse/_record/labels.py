@@ -184,8 +184,7 @@ def _elapsed_axis(index: pd.Index, unit: object, origin: object) -> axes.Elapsed
         given = axes.parse_like(start, "origin", origin)
         if len(given) != 1:
             raise ValueError(f"origin has {len(given)} entries. Give one.")
-        finer = min(start.unit, given.unit, key=units.NANOSECONDS.__getitem__)
-        start = given[0].as_unit(finer)
+        start = start + (given[0] - start)  # At the finer of the two resolutions.
     if unit is None:
         raise ValueError(
             "time_unit must say how long one unit of the model's time is, such as 's', 'min', 'h', "

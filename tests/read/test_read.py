@@ -11,7 +11,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxfuse._read.read import read
+from jaxfuse import read
 
 HOURS = pd.date_range("2024-05-14", periods=60, freq="h", unit="us")
 
@@ -115,7 +115,7 @@ def test_python_may_lack_lzma_and_bz2():
         packed.write(b"\xfd7zXZ\0")
     code = (
         "import sys; sys.modules.update(lzma=None, bz2=None)\n"
-        "from jaxfuse._read.read import read; assert 'pandas' not in sys.modules\n"
+        "from jaxfuse import read; assert 'pandas' not in sys.modules\n"
         f"print(len(read({stamped(HOURS)!r}))); read('t.xz')"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
@@ -185,6 +185,11 @@ def test_a_workbooks_milliseconds(form, first, step):
     assert read(workbook(times, form)).index.tolist() == times
 
 
+def test_a_workbooks_clock_at_24_is_no_date():
+    times = read(workbook([22 / 24, 23 / 24, 1], "hh:mm")).index
+    assert (times - times[0]).seconds.tolist() == [0, 3600, 7200]
+
+
 def test_a_workbooks_drift_is_no_millisecond():
     times = [t + dt.timedelta(milliseconds=-k // 20) for k, t in enumerate(HOURS.to_pydatetime())]
     assert read(workbook(times)).index.tolist() == HOURS.tolist()
@@ -231,10 +236,18 @@ def test_parquet_keeps_its_index(index):
         assert str(getattr(table.index, "tz", None)) == str(getattr(index, "tz", None))
 
 
+def test_parquet_with_steps_under_a_microsecond():
+    pytest.importorskip("pyarrow")
+    pd.DataFrame({"v": 1.0}, pd.date_range("2024", periods=5, freq="100ns")).to_parquet("t.pq")
+    with pytest.raises(ValueError, match="line 3.*microsecond"):
+        read("t.pq")
+
+
 def test_parquet_with_columns_of_any_type():
     pa, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
     readings = np.array([*values(59), -999.9], np.float32)
     frame = pd.DataFrame({"time": HOURS, "v": readings, "year of": pd.Period("2024", "Y")})
+    frame.index += 7
     table = pa.Table.from_pandas(frame.assign(x=pd.arrays.IntervalArray.from_breaks(range(61))))
     for k, kind in enumerate([pa.uuid(), pa.json_(), pa.large_binary(), pa.null()]):
         cell = [b"\xff" * 16, "{}", b"\xff", None][k]
@@ -338,7 +351,7 @@ def test_a_day_in_each_row(header):
 
 def test_a_day_in_each_row_of_other_forms():
     lines = day_rows(DAY_HEADERS["starts"])
-    assert read(file(*lines), sample="T").index[1] == pd.Timestamp("2024-05-14 01:00")
+    assert read(file(*lines), sample="air").index[1] == pd.Timestamp("2024-05-14 01:00")
     assert read("t.csv", increment="Total").Total.tolist() == [99.5] * 3
     assert read("t.csv", increment=3)["3"].count() == 72
     with open("t.gz", "wb") as packed:

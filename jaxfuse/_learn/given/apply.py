@@ -9,13 +9,13 @@ import numpy as np
 from jaxfuse._estimate.impute import impute
 from jaxfuse._fit.diagnostics import diagnose, doubts
 from jaxfuse._learn.given.file import GivenModel, ModelFile
+from jaxfuse._learn.model.calibration import normal_quantile
 from jaxfuse._learn.model.residuals import make_mesh
 from jaxfuse._learn.output.infer import Answer
 from jaxfuse._learn.output.restore import between_readings
 from jaxfuse._learn.study import amounts_of, natural_bounds
 from jaxfuse._learn.table.arguments import Limits
 from jaxfuse._learn.table.sheet import Sheet
-from jaxfuse._learn.model.calibration import normal_quantile
 from jaxfuse._read import limits
 from jaxfuse._read.names import loose
 from jaxfuse._record.record import Record

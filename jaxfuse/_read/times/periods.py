@@ -69,7 +69,7 @@ def row_times(
     else:
         wall = parse_times(first, typed, header, options, more)
     stamps = _instants(wall, options)
-    if len(skipped := stamps.index[stamps.isna()].intersection(empty)):
+    if len(skipped := stamps.loc[stamps.isna()].index.intersection(empty)):
         notes.append(f"skipped for being empty, at a time that clocks skip: {say_lines(skipped)}")
         return row_times(table.drop(skipped), empty, columns, header, kinds, options, notes)
     problem = f"is in the hour that clocks skip in {options.timezone}. If the logger keeps one time"

@@ -56,6 +56,8 @@ def parse_times(
     dates, seconds = None, np.zeros(len(cells))
     held = typed.get("stamp", typed.get("clock", cells))
     if held.dtype.kind in "Mm" and not held.hasnans and len(told) == 1:
+        is_lost = held.dt.as_unit("us").duplicated() & ~held.duplicated()
+        refuse_cells(cells, is_lost, "is within a microsecond of another, which is the limit.")
         if held.dtype.kind == "m":
             held = held + _first_day(header, notes)
         if held.dt.tz is not None:
