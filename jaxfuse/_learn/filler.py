@@ -305,9 +305,8 @@ class Filled(Generic[Tabular]):
         return cast(Tabular, pd.DataFrame(values[:, self._places], index, self._like.columns))
 
     def __repr__(self) -> str:
-        return (
-            f"Filled({len(self.filled):,} rows, {tally(self.filled, self.observed, self.suspect)})"
-        )
+        names = [self._worked.sheet.names[place] for place in self._places]
+        return f"Filled({len(self.filled):,} rows, {tally(self.filled, self.observed, self.suspect, names)})"
 
     def summary(self) -> str:
         """Say what was filled or suspected, and how the filler did on hidden stretches.
@@ -356,8 +355,9 @@ class Filled(Generic[Tabular]):
         return draw_worked(self._worked, places, self.level, close_ups)
 
 
-def tally(filled: Tabular, observed: Tabular, suspect: Tabular) -> str:
-    """How many values were filled, left empty and suspected."""
-    empty, gaps = np.sum(filled.isna().to_numpy()), np.sum(~observed.to_numpy())
+def tally(filled: Tabular, observed: Tabular, suspect: Tabular, names: list[Hashable]) -> str:
+    """How many values of some columns were filled, left empty and suspected."""
+    marks = filled.isna(), ~observed, suspect
+    empty, gaps, suspects = (np.sum(np.asarray(x[names] if x.ndim > 1 else x)) for x in marks)
     left = f", {empty:,} left empty" if empty else ""
-    return f"{gaps - empty:,} values filled{left}, {np.sum(suspect.to_numpy()):,} suspect"
+    return f"{gaps - empty:,} values filled{left}, {suspects:,} suspect"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypedDict, Unpack, overload
 
 import numpy as np
 
@@ -141,6 +141,29 @@ def learn(
         return Filler(request.learn(request.read(table)))
 
 
+class _Options(TypedDict, total=False):
+    """The arguments of `fill` that do not decide the type of its result."""
+
+    kind: ColumnKinds
+    inputs: Names
+    angles: Angles | None
+    every: TimeLength | None
+    level: float
+    periods: TimeLength | Sequence[TimeLength] | None
+    bounds: Bounds
+    outliers: Outliers
+    interval: TimeLength | None
+    resets: bool
+    time_unit: str | None
+    longest: TimeLength | None
+    executor: Executor | None
+    progress: bool | None
+
+
+@overload
+def fill(table: Tabular, **options: Unpack[_Options]) -> Filled[Tabular]: ...
+@overload
+def fill(table: Tabular, *, by: Names, **options: Unpack[_Options]) -> FilledFleet[Tabular]: ...
 def fill(
     table: Tabular,
     *,

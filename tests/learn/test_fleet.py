@@ -86,6 +86,11 @@ def test_bad_arguments_are_named(options, message):
         jf.fill(long_table(), **options)
 
 
+def test_rows_without_a_meter_are_refused():
+    with pytest.raises(ValueError, match="40 rows have no 'meter'"):
+        jf.fill(long_table().replace({"a": None}), by="meter")
+
+
 def test_only_a_few_tasks_exist_at_once():
     made, ahead = [], []
     tasks = (made.append(k) or k for k in range(5000))
@@ -99,12 +104,10 @@ def test_only_a_few_tasks_exist_at_once():
 def test_a_worker_that_dies_is_replaced(monkeypatch):
     monkeypatch.setenv("JAXFUSE_THREADS", "2")
     monkeypatch.setattr(workers, "_WORTH_A_WORKER", 1e-9)
-    there = f"__import__('os').getpid() != {os.getpid()}"
-    dies = f"__import__('os')._exit(1) if {there} else __import__('time').sleep(0.1)"
-    lives = f"{there} or __import__('time').sleep(0.1)"
-    results = [x for _, x in workers.spread(eval, ["0", *[dies] * 3, *[lives] * 50], 54, None)]
-    assert len(results) == 54 and True in results
-    assert any("worker process died" in str(x) for x in results)
+    dies, lives = "__import__('os')._exit(1)", f"__import__('os').getpid() != {os.getpid()}"
+    results = dict(workers.spread(eval, ["0", *[dies] * 3, *[lives] * 9], 13, None))
+    assert all("worker process died" in str(results[k]) for k in (1, 2, 3))
+    assert [results[k] for k in range(4, 13)] == [True] * 9
 
 
 @pytest.mark.slow

@@ -150,7 +150,10 @@ class FilledFleet(Generic[Tabular]):
     def _meters(self) -> dict[Hashable, Int[np.ndarray, " _"]]:
         """The rows of each meter, in the order in which the meters first come."""
         by = self._by[0] if len(self._by) == 1 else self._by
-        return dict(self._frame.groupby(by, sort=False, dropna=False, observed=True).indices)
+        groups = self._frame.groupby(by, sort=False, observed=True)
+        if nameless := len(self._table) - groups.size().sum():
+            raise ValueError(f"{nameless:,} rows have no {by!r}. Name their meter, or drop them.")
+        return dict(groups.indices)
 
     def _times(self, index: pd.Index) -> pd.Index:
         levels = [name for name in self._by if name in index.names]
@@ -235,7 +238,7 @@ class FilledFleet(Generic[Tabular]):
 
     def __repr__(self) -> str:
         meters = len(self.scores) // len(self._names) + len(self.failed)
-        counts = tally(self.filled, self.observed, self.suspect)
+        counts = tally(self.filled, self.observed, self.suspect, self._names)
         return f"FilledFleet({meters:,} meters, {len(self.failed):,} failed, {counts})"
 
     def _failures(self) -> list[str]:

@@ -43,18 +43,20 @@ while sys.stdin.buffer.peek(1):
 
 
 class Workers(ThreadPoolExecutor):
-    """Threads that each feed a process of their own, but for one that works in this process."""
+    """Threads that each feed a process of their own.
+
+    This process does none of the work: its BLAS has threads, which crawl when the cores are busy.
+    """
 
     def __init__(self, count: int) -> None:
         super().__init__(count)
-        self._own, self._here = threading.local(), threading.Lock()
+        self._own = threading.local()
         self._processes: list[subprocess.Popen[bytes]] = []
 
     def call(self, function: Callable[[Task], Result], task: Task) -> Result:
         if not hasattr(self._own, "process"):
-            self._own.process = None if self._here.acquire(blocking=False) else self._start()
-        if (process := self._own.process) is None:
-            return function(task)
+            self._own.process = self._start()
+        process = self._own.process
         try:
             process.stdin.write(pickle.dumps((function, task)))
             process.stdin.flush()
@@ -101,7 +103,7 @@ def spread(
     for number, task in numbered:  # The first few show whether the rest are worth any workers.
         yield number, function(task)
         left = (time.monotonic() - began) / (number + 1) * (count - number - 1)
-        if (wanted := min(cores(), count - number - 1, 1 + int(left / _WORTH_A_WORKER))) > 1:
+        if (wanted := min(cores(), count - number - 1, int(left / _WORTH_A_WORKER))) > 1:
             break
     with contextlib.closing(Workers(max(wanted, 1))) as workers:
         yield from _finished(

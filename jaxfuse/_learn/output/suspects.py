@@ -44,7 +44,7 @@ def _usual_event(values: np.ndarray, size: np.ndarray, kind: str) -> float:
 
 def _is_peak(x: np.ndarray) -> np.ndarray:
     """Whether each reading lies beyond both its neighbours, by more than they lie apart."""
-    padded = np.pad(x, 1, mode="reflect")
+    padded = np.pad(x, 1, mode="edge")
     before, after = padded[:-2], padded[2:]
     return np.abs(x - (before + after) / 2) > 1.5 * np.abs(after - before)
 
