@@ -144,6 +144,16 @@ def test_a_sparse_column_follows_a_full_one_or_is_called_untested():
     assert np.isnan(run.filler.scores.covered["b"]) and "untested" in run.summary()
 
 
+def test_calm_gaps_in_a_river_are_not_lifted_towards_its_floods():
+    storms = np.zeros(ROWS)
+    storms[[200, 215, 640, 1100]] = 60, 20, 100, 40
+    rain = signal.lfilter([0.3], [1, -0.7], storms)
+    truth = pd.Series(1 + signal.lfilter([1], [1, -0.85], rain) + 0.02 * wander(0), HOURS)
+    hidden = np.isin(np.arange(ROWS) // 50, [1, 8, 10, 17, 19, 27])
+    table = truth.mask(hidden)
+    assert rms(jf.fill(table).filled - truth) < 1.5 * rms(table.interpolate() - truth)
+
+
 def test_a_column_under_a_ceiling_gets_a_logarithm_from_the_top():
     x = 100 - np.exp(1.5 * wander(0))
     warp = choose_warp(x, alone=True)

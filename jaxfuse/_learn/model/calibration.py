@@ -28,6 +28,7 @@ class Calibration(NamedTuple):
     quantiles: tuple[float, ...] = tuple(_NORMAL.tolist())
     rest_std: float | None = None  # Of a reading while the column rests, in warped units.
     network: tuple[float, ...] = ()  # The weight of each column at each lag, if that has a share.
+    capped: bool = False  # Whether the model's fill stays under the line about the profile.
 
     def quantile(self, level: float) -> float:
         """How many adjusted standard deviations hold the share `level` of the errors."""

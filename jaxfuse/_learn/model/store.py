@@ -66,7 +66,7 @@ def _from_version_2(whole: dict[str, Any]) -> dict[str, Any]:
     with contextlib.suppress(KeyError, TypeError):  # `lesson_from` says what a damaged file lacks.
         for habit in whole["habits"]:
             habit["screening"], habit["profile"]["drivers"] = None, []
-            habit["calibration"] |= {"rest_std": None, "network": []}
+            habit["calibration"] |= {"rest_std": None, "network": [], "capped": False}
     return whole | {"version": LEARNED_VERSION, "inputs": []}
 
 
@@ -135,7 +135,7 @@ def lesson_from(whole: dict[str, Any]) -> Lesson:
 
 def _check_habit(habit: Habit, inputs: tuple[Hashable, ...]) -> None:
     _, waves, size, rhythm, warp, drivers = habit.profile
-    shares, roughness, powers, quantiles, rest_std, _ = habit.calibration
+    shares, roughness, powers, quantiles, rest_std, *_ = habit.calibration
     rules = {
         "each wave needs a period above zero and knots": all(
             wave.period > 0 and len(wave.knots) for wave in (*waves, rhythm) if wave

@@ -74,6 +74,7 @@ class Inferred(NamedTuple):
             plain = self._replace(rests=np.full(len(own), np.nan))
             line = plain.feasible(restore.straight(self.track, self.mesh))
             along = self.feasible(restore.along_profile(self.track, self.mesh, self.habit.profile))
+        own = np.minimum(own, along) if self.habit.calibration.capped else own
         others = (own if x is None else x for x in (self.analogue, self.networked))
         return np.array([own, line, along, *others])
 

@@ -11,7 +11,7 @@ from jaxfuse._learn.trials.bands import calibrate
 
 _FOLDS = 5  # The band of each fifth of the record is judged with the other four's calibration.
 _RUNS = 30  # The record is dealt to the folds in so many runs, so that each has every season.
-_FEWEST_AT_REST = 20
+_FEWEST_AT_REST, _FEW_EVENTS = 20, 6
 
 
 class Hindsight(NamedTuple):
@@ -41,6 +41,15 @@ def judged(habit: Habit, trials: list[Hindsight], optimism: float) -> Habit:
     shares = np.bincount(rows * 50 // (rows.max() + 1), (filled[0] - truth) ** 2) + 1e-300
     events = min(stretches, 1 / np.sum((shares / shares.sum()) ** 2))
     weights = _blend([trial.misses for trial in trials], events)
+    if (
+        habit.profile.warp
+        and not habit.profile.drivers
+        and events < _FEW_EVENTS
+        and _cap_helps(opens, misses)
+    ):
+        # The model lifts every long gap towards a mean that the floods set, and they seldom come.
+        start, weights = start._replace(capped=True), _mixtures()[0]
+        filled[0], misses[0] = (np.minimum(x[0], x[2]) for x in (filled, misses))
     start, warped = start._replace(shares=tuple(weights[1:].tolist())), habit.profile.warped
     errors = optimism * np.abs(warped(weights @ filled) - warped(truth))
     held, awake = np.zeros(len(rows), bool), np.ones(len(rows), bool)
@@ -66,6 +75,15 @@ def judged(habit: Habit, trials: list[Hindsight], optimism: float) -> Habit:
     return habit._replace(calibration=calibrated(awake), score=score)
 
 
+def _cap_helps(opens: np.ndarray, misses: np.ndarray) -> bool:
+    """Whether the usual stretch of a sample is filled better under the line about the profile."""
+    stretch = opens.cumsum() - 1
+    capped, own = (
+        np.bincount(stretch, x**2) for x in (np.minimum(misses[0], misses[2]), misses[0])
+    )
+    return bool(np.bincount(stretch) @ np.log((capped + 1e-300) / (own + 1e-300)) < 0)
+
+
 @functools.cache
 def _mixtures() -> np.ndarray:
     """Every way to share ten tenths among the five candidates."""
@@ -85,4 +103,5 @@ def _blend(misses: list[np.ndarray], events: float) -> np.ndarray:
     eventful = squares.min(1) > 1e-12
     errors = np.exp(np.log((squares[eventful] if eventful.any() else squares) + 1e-12).mean(0))
     lines, others = tenths[:, 1:3].sum(1), tenths[:, 3:].sum(1)
-    return tenths[np.argmin(errors * (1 + lines * (0.03 + (2.5 / events) ** 2) + 0.01 * others))]
+    handicap = lines * (0.03 + (2.5 / events) ** 2) + others * (0.01 + 1 / events**2)
+    return tenths[np.argmin(errors * (1 + handicap))]
