@@ -105,7 +105,7 @@ HARD = {
     "Binomial": ({"trials": 1000.0}, [(0, 0, 4), (1000, -3, 0.3), (500, 5, 4), (1, 0, 3)]),
     "Censored": (
         {"scale": 1e-3, "low": 0.0},
-        [(0, 0, 1), (0, 0.7, 1), (0, 6, 1), (0, -2, 1), (0, -9, 1), (0.4, 3, 1)],
+        [(0, 0, 1), (0, 0.7, 1), (0, 6, 1), (0, -3.7, 1), (0, -9, 1), (0.4, 3, 1)],
     ),
     "StudentT": (
         {"df": 3.0, "scale": 0.01},
@@ -180,6 +180,16 @@ def test_gaussian_totals_and_inputs_beside_a_family():
     found, wanted = jf.forward_filter(model, record), jf.forward_filter(linear(0.25), record)
     np.testing.assert_allclose(found.mean[:, 2:], wanted.mean[:, 2:], 0, 1e-6)
     np.testing.assert_allclose(found.log_likelihood, wanted.log_likelihood, 0, 1e-6)
+
+
+@slow
+def test_long_runs_at_a_tight_limit():
+    walks = np.random.default_rng(0).normal(0, 0.3, (3, 300, 1)).cumsum(1)
+    level = jf.DiscreteModel.from_covariances(1.0, 0.09, 1.0, 0.0, prior=jf.Prior(0.0, 1.0))
+    model = jf.GeneralisedModel(level, jf.families.Censored(0.01, low=0.0))
+    found, hidden = jf.smooth(model, jf.Record(walks.clip(0))), walks < 0
+    assert found.converged.all() and hidden.mean() > 0.5
+    assert np.mean((abs(found.mean - walks) < 1.96 * found.std)[hidden]) > 0.85
 
 
 def test_a_loop_that_cannot_settle_says_so():

@@ -46,9 +46,13 @@ class Cavity(NamedTuple):
 def tilted(likelihood: Likelihood, cavity: Cavity, wanted: Array) -> Moments:
     """The moments, as offsets from the marginal's mean. They are right where `wanted`."""
     quick, doubt = _about_the_mode(likelihood, cavity)
-    if not likelihood.concave:  # A narrow second peak could lie between the nodes, or beyond them.
-        narrow = 1 / (cavity.precision * likelihood.outline.finest**2)
-        doubt = jnp.maximum(doubt, _DOUBT * narrow)
+    centre, _, finest, _ = likelihood.outline
+    if likelihood.concave:  # The nodes could straddle a sharp edge that is within their reach.
+        std = jnp.sqrt(cavity.variance)
+        narrow = jnp.minimum(std / (2 * finest), 9 - abs(centre - cavity.mean) / std)
+    else:  # A narrow second peak could lie anywhere.
+        narrow = 1 / (cavity.precision * finest**2)
+    doubt = jnp.maximum(doubt, _DOUBT * narrow)
     # One rule fades into the other, since a jump could keep the loop from settling.
     share = lax.stop_gradient(jnp.where(doubt < 2 * _DOUBT, doubt / _DOUBT - 1, 1))[None]
     hard, size = wanted & (share[0] > 0), min(_CHUNK, wanted.size)
