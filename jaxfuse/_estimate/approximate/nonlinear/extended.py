@@ -66,7 +66,7 @@ def guess(
         filtered, x, P = (
             jnp.where(sound, *pair) for pair in ((filtered, x), (step.end, x), (updated, P))
         )
-        return path.at[k].set(filtered), x, P, failures + ~sound
+        return path.at[k].set(filtered), x, P, jnp.where(sound, failures, failures + 1)
 
     start = (path, x, first_belief(system)[1], jnp.int32(0))
     return lax.fori_loop(first.astype(np.uint32), np.uint32(len(path)), one_row, start)[0]

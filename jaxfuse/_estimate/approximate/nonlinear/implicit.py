@@ -11,14 +11,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxfuse._base import linalg as la
+from jaxfuse._base.types import Tree
 from jaxfuse._estimate.approximate.nonlinear.linearise import Step, System, Tangent
 from jaxfuse._estimate.approximate.nonlinear.rounds import Path, Settled, search
 from jaxfuse._estimate.approximate.nonlinear.rows import Row
 
 DIRECTIONS = 12  # That the linear solver remembers.
+FEW = 40  # Parameters of a differential equation, up to which forward mode is the cheaper.
 
 
 @eqx.filter_custom_jvp
@@ -29,22 +32,32 @@ def settled(system: System, rows: Row) -> Settled:
 
 @settled.def_jvp
 def _settled_jvp(given: tuple[System, Row], changes: tuple[System, Row]) -> tuple[Settled, Settled]:
-    (system, rows), found = given, settled(*given)
+    system, found = given[0], settled(*given)
     x, scale = found.tangent.x, found.scale
     moves = jax.tree.map(lambda _, change: change is not None, given, changes)
     moving, held = eqx.partition(given, moves)
 
-    def touching(moving: tuple[System, Row]) -> Tangent:
+    def each_row(method: Callable[..., Tree], moving: tuple[System, Row], x: Path) -> Tree:
         system, rows = eqx.combine(moving, held)
-        return system.each(system.tangent, rows, x)
+        return system.each(lambda row, x: method(system, row, x), rows, x)
+
+    def slopes(method: Callable[..., Tree]) -> tuple[Tree, Callable[[Path], Tree]]:
+        """How its results change with x held, and how they change with x."""
+        direct = jax.jvp(lambda moving: each_row(method, moving, x), (moving,), (changes,))[1]
+        return direct, jax.linearize(lambda x: each_row(method, moving, x), x)[1]
 
     def mean(moving: tuple[System, Row], tangent: Tangent) -> Path:
         system, rows = eqx.combine(moving, held)
         return system.smoothed("means", rows, tangent)[0]
 
-    direct = jax.jvp(touching, (moving,), (changes,))[1]
+    sensor, sensor_by_state = slopes(System.sensor)
+    step, step_by_state = _slopes_of_flow(given, changes, x) or slopes(System.step)
+
+    def by_state(shift: Path) -> Tangent:
+        return Tangent(shift, step_by_state(shift), sensor_by_state(shift))
+
+    direct = Tangent(jnp.zeros_like(x), step, sensor)
     pushed = jax.jvp(mean, (moving, found.tangent), (changes, direct))[1]
-    by_state = _slope_in_states(system, rows, x)
     by_tangent = jax.linearize(lambda tangent: mean(moving, tangent), found.tangent)[1]
 
     def operator(shift: Path) -> Path:
@@ -60,20 +73,42 @@ def _settled_jvp(given: tuple[System, Row], changes: tuple[System, Row]) -> tupl
     return found, Settled(tangent, jnp.zeros_like(scale), None, None)  # pyright: ignore[reportArgumentType]
 
 
-def _slope_in_states(system: System, rows: Row, x: Path) -> Callable[[Path], Tangent]:
-    """How the tangent changes with x. A differential equation is solved for that only once."""
-    if not system.model.continuous:
-        return jax.linearize(lambda x: system.each(system.tangent, rows, x), x)[1]
-    slopes: Step = system.each(jax.jacfwd(system.step, 1), rows, x)
-    sensor = jax.linearize(lambda x: system.each(system.sensor, rows, x), x)[1]
+def _slopes_of_flow(
+    given: tuple[System, Row], changes: tuple[System, Row], x: Path
+) -> tuple[Step, Callable[[Path], Step]] | None:
+    """The steps' slopes by forward mode, if they solve an equation that few numbers move.
 
-    def linear(shift: Path) -> Tangent:
-        def along(slope: Array) -> Array:
-            return jnp.einsum("r...n,rn->r...", slope, shift, precision="highest")
+    Reverse mode through a solver takes several times as long to compile.
+    """
+    (system, rows), (change, moved) = given, changes
 
-        return Tangent(shift, jax.tree.map(along, slopes), sensor(shift))
+    def parts(one: System) -> tuple[object, object]:
+        return one.model.dynamics, one.model.Q
 
-    return linear
+    moves = jax.tree.map(lambda _, change: change is not None, parts(system), parts(change))
+    moving, held = eqx.partition(parts(system), moves)
+    numbers, unflatten = ravel_pytree(moving)
+    timed = jax.tree.leaves((moved.t, moved.length, moved.u, moved.ramp))
+    if not system.model.continuous or len(numbers) > FEW or timed:
+        return None
+
+    def step(both: Array, row: Row) -> Step:
+        own = eqx.combine(unflatten(both[x.shape[1] :].astype(numbers.dtype)), held)
+        return eqx.tree_at(parts, system.without_reverse_mode(), own).step(row, both[: x.shape[1]])
+
+    def beside(states: Path, numbers: Array) -> Array:
+        return jnp.hstack([states, jnp.tile(numbers.astype(x.dtype), (len(x), 1))])
+
+    slopes = system.each(jax.jacfwd(step), beside(x, numbers), rows)
+
+    def along(states: Path, numbers: Array) -> Step:
+        both = beside(states, numbers)
+        return jax.tree.map(
+            lambda J: jnp.einsum("r...k,rk->r...", J, both, precision="highest"), slopes
+        )
+
+    direct = along(jnp.zeros_like(x), ravel_pytree(parts(change))[0])
+    return direct, lambda shift: along(shift, jnp.zeros_like(numbers))
 
 
 def _least_residual(apply: Callable[[Path], Path], target: Path, limit: Array) -> Path:

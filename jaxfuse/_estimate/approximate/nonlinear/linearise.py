@@ -76,7 +76,14 @@ class System(eqx.Module):
         signal, values = signal - self.turns(signal), jnp.where(row.observed, row.values, 0)
         turns = self.turns(values - signal)
         sensor = Sensor(signal, C, R, None, values - turns, row.error)
-        return sensor if row.families is None else _with_sites(row, sensor, turns, P)
+        if row.families is None:
+            return sensor
+        variance = None if P is None else la.variances_of(C, P)
+        # Sites are fitted to tables, so this is one of a single row.
+        table = jax.tree.map(
+            lambda x: x[None] if eqx.is_array(x) else x, (row, sensor, turns, variance)
+        )
+        return jax.tree.map(lambda x: x[0], _with_sites(*table))
 
     def tangent(self, row: Row, x: State) -> Tangent:
         return Tangent(x, self.step(row, x), self.sensor(row, x))
@@ -172,16 +179,15 @@ def _step(system: System, row: Row, x: State) -> Step:
     return jax.tree.map(lambda part: jnp.where(row.steps, part, 0), step)
 
 
-def _with_sites(row: Row, sensor: Sensor, turns: Array, P: Float[Array, "n n"] | None) -> Sensor:
+def _with_sites(row: Row, sensor: Sensor, turns: Array, variance: Array | None) -> Sensor:
     assert row.families is not None
     families, has_site = row.families, row.families.active & row.observed
     signal = jnp.where(has_site, sensor.signal + turns, families.centre)
-    if P is None:
+    if variance is None:
         variance = jnp.zeros_like(signal)
         sites = families.refit(families.first(), signal, families.width**2, "laplace")[0]
         log_density = families.log_density(signal)
     else:  # The prediction is the marginal under a site that is all but flat.
-        variance = la.variances_of(sensor.C, P)
         flat = Sites(1e-12 / (variance + families.width**2), jnp.zeros_like(signal))
         sites, rest = families.refit(flat, signal, variance, "ep")
         log_density = rest + jnp.log(flat.precision / math.tau) / 2

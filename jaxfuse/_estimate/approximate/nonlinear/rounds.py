@@ -67,10 +67,11 @@ def search(system: System, rows: Row) -> Settled:
         tangent, cuts, sound = _advance(system, rows, tangent, last.plan)
         mean, cov = system.smoothed("smooth", rows, tangent)
         assert cov is not None
-        largest = (abs(tangent.x) * (numbers < informed)).max(0, keepdims=True)
+        largest = jnp.where(numbers < informed, abs(tangent.x), 0).max(0, keepdims=True)
         largest = jnp.where(first == 0, largest, last.largest)
         scale = la.safe_sqrt(la.diagonal(cov.T).T) + 32 * fine * largest
-        move, scale = (mean - tangent.x) * (numbers < informed), jnp.where(scale == 0, 1, scale)
+        scale = jnp.where(scale == 0, 1, scale)
+        move = jnp.where(numbers < informed, mean - tangent.x, 0)
         size = jnp.where(jnp.isfinite(move) & sound, abs(move / scale), np.inf).max()
         best, small = jnp.where(size < last.least, rounds, last.best), size < fine**0.5
         stalled = small & ((rounds - best >= PATIENCE) | last.so_far.converged & (first < count))
@@ -147,9 +148,10 @@ def _advance(
         failed = system.fault(rows, tangent.step, tangent.sensor) != NONE
         worse = la.total(_misfits(system, rows, tangent.sensor, plan.weights), 1) > plan.allowed
         again = (failed | worse) & (cuts > 0) & (plan.allowed < np.inf)
-        cuts = jnp.where(again, cuts * (tries < RETREATS) / 4, cuts)
-        return tangent, cuts, tries + 1, jnp.maximum(2 * again, failed).max().astype(np.int32)
+        cuts = jnp.where(again, jnp.where(tries < RETREATS, cuts / 4, 0), cuts)
+        return tangent, cuts, tries + 1, jnp.where(again, 2, failed.astype(np.int32)).max()
 
+    # The trouble is 2 while a row retreats, and 1 if one is not finite and cannot.
     first = (last, jnp.ones_like(plan.shares), jnp.int32(0), jnp.int32(2))
     tangent, cuts, _, trouble = lax.while_loop(lambda carry: carry[3] == 2, attempt, first)
     return tangent, cuts, trouble == 0
