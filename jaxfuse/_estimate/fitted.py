@@ -8,6 +8,7 @@ serve every kind of model, and compile nothing that the estimate itself does not
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
@@ -42,6 +43,11 @@ class Fitted(eqx.Module):
         """One pair for each direction. If they cannot be had, there is a warning and none."""
 
 
+def library_for(*arrays: HostOrDevice) -> ModuleType:
+    """NumPy where that suits these arrays, and otherwise its twin."""
+    return np if suits_numpy(*arrays) else jnp
+
+
 def slopes_of(
     fitted: Fitted,
     outputs: Callable[[AnyModel], Sequence[HostOrDevice]],
@@ -51,7 +57,7 @@ def slopes_of(
 
     `centre` has the outputs of the fitted model, which stand in for a side that is not valid.
     """
-    xp = np if suits_numpy(*centre) else jnp
+    xp = library_for(*centre)
 
     def side(model: AnyModel | None) -> Sequence[HostOrDevice]:
         try:
@@ -87,7 +93,7 @@ def with_parameters(fitted: Fitted, estimator: Callable[[AnyModel], eqx.Module])
     def means(estimate: eqx.Module) -> list[HostOrDevice]:
         return [getattr(estimate, name) for name in (("mean",) if of_states else ("mean", "rate"))]
 
-    xp, paths = np if suits_numpy(*means(result)) else jnp, means(result)[0].ndim - 2
+    xp, paths = library_for(*means(result)), means(result)[0].ndim - 2
     spreads = [xp.asarray(x) for x in ([stored] if of_states else stored)]
     spreads = [over_paths(x, paths, 3 if of_states else 2) for x in spreads]
     for slopes in slopes_of(fitted, lambda model: means(estimator(model)), means(result)):

@@ -7,19 +7,18 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxfuse._base.arrays import to_device
-from jaxfuse._base.compiling import compiled, suits_numpy
+from jaxfuse._base.compiling import compiled
 from jaxfuse._base.linalg import safe_sqrt
 from jaxfuse._base.types import HostOrDevice, Numbers, PathIndex
 from jaxfuse._estimate.approximate.kinds import options_of
 from jaxfuse._estimate.approximate.predictive import with_families
 from jaxfuse._estimate.approximate.readings import at_rows, groups_of
 from jaxfuse._estimate.arguments import At
-from jaxfuse._estimate.fitted import Fitted, slopes_of
+from jaxfuse._estimate.fitted import Fitted, library_for, slopes_of
 from jaxfuse._estimate.future import future_of
 from jaxfuse._estimate.future_inputs import InputsLike
 from jaxfuse._estimate.future_readings import error_variance, moments_ahead, refuse_stacks
@@ -154,7 +153,7 @@ def forecast(
     if future.record.values.shape != record.values.shape:
         refuse_stacks(model, future.record, batch)
     mean, variance, ok = moments_ahead(model, future, batch)
-    xp = np if suits_numpy(mean, variance) else jnp
+    xp = library_for(mean, variance)
     own = error_variance(xp, error, record, variance.shape).astype(variance.dtype)
     of_mean = of_variance = xp.zeros_like(variance)
     if isinstance(fit, Fitted):
@@ -165,14 +164,14 @@ def forecast(
         for in_mean, in_variance in slopes:
             of_mean = of_mean + in_mean.astype(variance.dtype) ** 2
             of_variance = of_variance + (in_variance / noise) ** 2
-    std = safe_sqrt(variance + own + of_mean)
+    std = safe_sqrt(xp.asarray(variance + own + of_mean))
     half = std * _student_quantile(xp, (1 + float(level)) / 2, of_variance / 2)
     band = (mean, mean - half, mean + half)
     if family := getattr(model, "family", None):  # So far, those channels have their signal.
         groups = groups_of(xp, family, future.record.values.shape, std.dtype, batch)
         groups = at_rows(groups, lambda x: x[..., future.rows, :])
-        normal = tuple(x.astype(std.dtype) for x in (mean, std, *band[1:]))
-        signal = normal[0], variance + of_mean
+        normal = tuple(xp.asarray(x, std.dtype) for x in (mean, std, *band[1:]))
+        signal = normal[0], xp.asarray(variance + of_mean)
         mean, std, *edges = compiled(with_families)(groups, signal, float(level), normal)
         band = (mean, *edges)
     mean, low, high = band if mean.dtype != std.dtype else to_device(band)
@@ -192,4 +191,4 @@ def _student_quantile(xp: ModuleType, probability: float, inverse: HostOrDevice)
         (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
         (79 * z**9 + 776 * z**7 + 1482 * z**5 - 1920 * z**3 - 945 * z) / 92160,
     )
-    return z + sum(term * h ** (power + 1) for power, term in enumerate(terms))
+    return z + h * (terms[0] + h * (terms[1] + h * (terms[2] + h * terms[3])))

@@ -2,7 +2,8 @@
 
 import contextlib
 import copy
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -167,7 +168,7 @@ def _continued(record: Record, added: HostOrDevice, given: FutureInputs | None) 
 
 def _joined(first: HostOrDevice, second: HostOrDevice, rank: int) -> HostOrDevice:
     """The rows of one and then of the other, where those are the first of `rank` own axes."""
-    xp = np if checks.on_host(first, second) else jnp
+    xp = cast(ModuleType, np if checks.on_host(first, second) else jnp)
     axes = max(first.ndim, second.ndim) - rank
     parts = [over_paths(xp.asarray(x, first.dtype), axes, rank) for x in (first, second)]
     paths = np.broadcast_shapes(*(x.shape[:axes] for x in parts))

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxfuse._base import checks
-from jaxfuse._base.compiling import suits_numpy
 from jaxfuse._base.linalg import over_paths
 from jaxfuse._base.types import HostOrDevice, Numbers
 from jaxfuse._estimate.approximate.readings import groups_of, has_family
 from jaxfuse._estimate.arguments import times_of
+from jaxfuse._estimate.fitted import library_for
 from jaxfuse._estimate.future import Future
 from jaxfuse._estimate.impute import impute
 from jaxfuse._estimate.smooth import smooth
@@ -61,7 +61,7 @@ def moments_ahead(
         every = every.reshape(-1, every.shape[-1])[0]
         at = np.append(every[every < future.times[0]][-1], future.times)
     imputed = impute(model, record, at=at)
-    xp = np if suits_numpy(imputed.mean) else jnp
+    xp = library_for(imputed.mean)
     wanted = rows if at is None else np.arange(1, len(at))
     mean, std = (xp.asarray(x)[..., wanted, :] for x in (imputed.mean, imputed.std))
     if groups := getattr(imputed, "groups", None):

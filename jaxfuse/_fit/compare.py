@@ -121,10 +121,10 @@ def compare(
 def _candidate(name: Hashable, given: Fit | AnyModel | ReadyMade, record: Record) -> _Candidate:
     try:
         given = given.fit(record) if isinstance(given, ReadyMade) else given
-        model, parameters, converged = given, 0, True
+        model, parameters, converged = given.model if isinstance(given, Fit) else given, 0, True
         if isinstance(given, Fit):
             fitted = np.isfinite(np.asarray(given.loss))
-            model, parameters = given.model, len(given.names) * int(fitted.sum())
+            parameters = len(given.names) * int(fitted.sum())
             converged = bool(np.asarray(given.converged)[fitted].all())
         whole = np.asarray(log_likelihood(model, record), float)
         innovations = np.asarray(forward_filter(model, record).standardised_innovations)
@@ -174,7 +174,7 @@ def _rolling_errors(
         honest = ~(pins & (rows >= start)).any((-2, -1), keepdims=True)
         given = model, _only(record, spent | (scored & (rows < start)))
         if isinstance(model, Model) and not has_functions(model) and honest.all():
-            given = first_rows(*given, start + steps)  # No shape is compiled for these.
+            given = first_rows(model, given[1], start + steps)  # No shape is compiled for these.
         window = (..., slice(start, start + steps), slice(None))
         errors = values[window] - np.asarray(impute(*given).mean)[window]
         errors[..., angles] = (errors[..., angles] + np.pi) % (2 * np.pi) - np.pi

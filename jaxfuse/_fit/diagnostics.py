@@ -170,7 +170,7 @@ def diagnose(
     innovations = forward.standardised_innovations
     if isinstance(forward, FamilyForwardEstimate):
         innovations = compiled(quantile_residuals)(
-            model.family,
+            getattr(model, "family", ()),
             forward.signal,
             record.values,
             innovations,

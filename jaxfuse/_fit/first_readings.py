@@ -7,7 +7,7 @@ the likelihood-ratio test of it, which is chi-squared if the prior is right.
 import copy
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -38,7 +38,7 @@ class DiffuseStart(eqx.Module):
     build: Build
 
     def __call__(self, params: PyTree) -> Model:
-        model = self.build(params)
+        model = cast(Model, self.build(params))  # No other kind is fitted again.
         return _with_prior(model, Prior(diffuse=[True] * model.states))
 
 
@@ -68,8 +68,8 @@ def doubt_about_prior(model: AnyModel, record: Record, refit: Callable[[], AnyMo
     where = f" of path {np.argwhere(rejected)[0].tolist()}" if rejected.ndim else ""
     where += f" and {rejected.sum() - 1} more" if rejected.sum() > 1 else ""
     size = np.sqrt(statistic[rejected].max())
-    linear = getattr(model, "linear", model)
-    driven = model.start.mean is None and model.start.cov is None and linear.Bu is not None
+    Bu = getattr(getattr(model, "linear", model), "Bu", None)
+    driven = model.start.mean is None and model.start.cov is None and Bu is not None
     why = " The stationary prior takes the inputs before the record as zero." if driven else ""
     return (
         f"The first readings{where} contradict the prior, by {size:.0f} standard deviations, so "

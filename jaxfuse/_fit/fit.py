@@ -272,7 +272,8 @@ def _fields(space: Space, solved: Solved) -> dict[str, PyTree]:
         "stored_columns": (values, stderr, unidentified, end.on_bound & ~unidentified),
     }
     trees = {"params": space.tree(values), "stderr": space.tree(stderr, errors=True)}
-    return jax.tree.map(checks.to_jax, arrays | trees)
+    on_host, rest = eqx.partition(arrays | trees, lambda x: isinstance(x, np.ndarray | np.generic))
+    return eqx.combine(jax.device_put(jax.tree.map(np.array, on_host)), rest)
 
 
 _compiled_fields = eqx.filter_jit(_fields)

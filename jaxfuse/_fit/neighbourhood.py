@@ -1,7 +1,8 @@
 """The models near a fit, through which the uncertainty of its parameters reaches an estimate."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -32,7 +33,7 @@ class Neighbourhood(NamedTuple):
 
     def neighbours(self, together: bool = False) -> Iterator[Neighbours]:
         """Models that hold functions share their compiled code if they are built `together`."""
-        xp = np if checks.on_host(self.free, self.root) else jnp
+        xp = cast(ModuleType, np if checks.on_host(self.free, self.root) else jnp)
         free, root = xp.asarray(self.free), xp.asarray(self.root)
         directions = xp.moveaxis(xp.where(xp.isfinite(root), root, 0), -1, 0)
         bounded = xp.broadcast_to(self.objective.space.bounded, directions.shape)
@@ -72,7 +73,7 @@ class Neighbourhood(NamedTuple):
         return list(self.neighbours()) if small and self.gives(model) else None
 
     def _values(self, free: HostOrDevice) -> Array:
-        return compiled(_values_of_each)(self.objective.space, free)
+        return compiled(_values_of_each)(self.objective.space, cast(Array, free))
 
     def _model(self, values: HostOrDevice) -> AnyModel | None:
         try:

@@ -17,7 +17,7 @@ from jaxfuse._fit.search.state import Point
 from jaxfuse._fit.space import Space
 from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.generalised import GeneralisedModel
-from jaxfuse._model.model import as_fitted_per_path
+from jaxfuse._model.model import Model, as_fitted_per_path
 from jaxfuse._model.nonlinear import NonlinearModel, with_open_closures
 from jaxfuse._record.record import Record
 
@@ -63,11 +63,9 @@ class Objective(eqx.Module):
         for _ in values.shape[:-1]:
             model_of = eqx.filter_vmap(model_of)
         model = model_of(jnp.asarray(values))
-        if not self.per_path or isinstance(model, NonlinearModel):
-            return model
-        if isinstance(model, GeneralisedModel):
+        if self.per_path and isinstance(model, GeneralisedModel):
             return eqx.tree_at(lambda whole: whole.linear, model, replace_fn=as_fitted_per_path)
-        return as_fitted_per_path(model)
+        return as_fitted_per_path(model) if self.per_path and isinstance(model, Model) else model
 
     def _with_open_closures(self, values: Float[Array, " size"]) -> AnyModel:
         """The model, with what its functions close over as leaves, so that `vmap` can return it."""

@@ -108,7 +108,7 @@ class Fit(Fitted):
         context = context_of(self)
         near = context.neighbourhood
         neighbours = context.neighbours if near is None else near.stored(self.model)
-        return vars(self) | {"_context": (neighbours, context.inputs, context.doubt)}
+        return {**vars(self), "_context": (neighbours, context.inputs, context.doubt)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
