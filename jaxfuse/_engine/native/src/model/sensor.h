@@ -82,15 +82,19 @@ class Sensors {
       sensor.whitener->substitute(of_V);
     }
     const Slope<T> of_C = slopes(kC), of_R = slopes(kR);
+    const bool only_samples = call_.summed.empty();
     for (int j = 0; j < sensor.count; j++) {
       const int channel = sensor.channels[j];
       slopes(kError).add(2.0 * system_.error(sensor.row, channel) * of_V(j, j), sensor.row,
                          channel);
       if (!system_.is_sample(channel)) continue;
       for (int i = 0; i < call_.states && of_C; i++) of_C.add(of_H(j, i), sensor.row, channel, i);
-      for (int i = 0; i < sensor.count && of_R; i++) {
-        if (!system_.is_sample(sensor.channels[i])) continue;
-        of_R.add((of_V(j, i) + of_V(i, j)) * 0.5, sensor.row, channel, sensor.channels[i]);
+      if (!of_R) continue;
+      T* const line = of_R.data + of_R.shape.index(sensor.row, channel);
+      for (int i = 0, count = sensor.count; i < count; i++) {
+        const int other = sensor.channels[i];
+        if (only_samples || system_.is_sample(other))
+          line[other] += (of_V(j, i) + of_V(i, j)) * 0.5;
       }
     }
   }
