@@ -135,6 +135,17 @@ def test_the_slope_of_a_variance_loses_its_digits_twice(digits):
     np.testing.assert_allclose(slopes(p), exact_slopes(p), rtol=1e-5)
 
 
+def test_a_vague_prior_before_the_first_reading_is_right_or_refused():
+    p = {"A": np.array([[1, 1.0], [0, 1]]), "Q": np.diag([1e-2, 1e-4]), "C": np.eye(1, 2)}
+    p |= {"R": 0.01 * np.eye(1), "values": np.sin(np.arange(12.0))[:, None]}
+    p["values"][:2] = np.nan
+    for digits in range(2, 30):
+        assert worst_miss(p | {"cov": 10.0**digits * np.eye(2)}) < 1e-6, digits
+    for digits in range(34, 56, 3):
+        with pytest.raises(ValueError, match="float64 cannot carry"):
+            jf.smooth(*build(p | {"cov": 10.0**digits * np.eye(2)}))
+
+
 def test_what_is_still_in_doubt_is_a_fault_and_has_no_gradient():
     p = skewed(3, 1) | {"cov": 1e90 * np.eye(3)}
     assert np.isnan(slopes(p)).all()

@@ -17,11 +17,8 @@ class Judge {
   using T = typename A::T;
 
   Judge(const Call& call, const LazyTypical& typical)
-      : limit(limit_of(call)), strict(kIsWide<T>    ? limit
-                                      : call.single ? 1e5
-                                                    : 1e4),
-        a_(call.size), size_(call.size), typical_(typical),
-        exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
+      : limit(limit_of(call)), strict(kIsWide<T> ? limit : kStrict[call.single]), a_(call.size),
+        size_(call.size), typical_(typical), exactness_(call.single ? 1.5e-11 : 32 * DBL_EPSILON) {}
 
   // The most that terms may exceed what is left of them. Where they cancel because the coordinates
   // are nearly singular, one loss multiplies the next, and the limit is `strict`.
@@ -127,6 +124,14 @@ class Judge {
       require(plain(factors.pivots[i]) > 0 || plain(both(i, i)) == 0, row);
   }
 
+  // Whether smoothed covariances can be had under this prior.
+  void examine_prior(const T* cov) const {
+    for (int i = 0; i < size_ && kIsLast; i++) {
+      const double typical = typical_().variance[i];
+      require(typical == 0 || plain(cov[i * a_.stride() + i]) <= 1e36 * typical, 0);
+    }
+  }
+
   // Puts exact zeros in the row and the column of a state that is known.
   void pin(T* cov, int state) const {
     for (int j = 0; j < size_; j++) {
@@ -136,16 +141,18 @@ class Judge {
   }
 
  private:
+  static constexpr double kStrict[] = {1e4, 1e5};       // For results in float64, and in float32.
   static constexpr bool kIsLast = kEpsilon<T> < 1e-50;  // No run comes after it.
   // A variance far below the typical one is judged against this share of that instead.
-  static constexpr double kFloor = kIsLast ? 1e-24 : 1e-12;
+  static constexpr double kFloor = kIsLast ? 1e-24 : 1e-8;
 
-  // N has rounding errors of its own, which no ratio at one row shows. These leave room for them.
-  // The slope of a covariance is a product of two such differences, and loses its digits twice.
+  // Before the first readings, P - P N P multiplies the rounding of N by P twice, so a limit is
+  // nearer the root of 1 / epsilon than that itself. The slope of a covariance loses more. The last
+  // run has to answer what it can, and leaves that loss to `examine_prior`.
   static double limit_of(const Call& call) {
     if (kIsDual<T> && call.has_seed(Output::kCov))
       return kIsLast ? 1e33 : kIsWide<T> ? 1e12 : call.single ? 1e6 : 1e5;
-    return kIsLast ? 1e55 : kIsWide<T> ? 1e18 : call.single ? 1e8 : 1e6;
+    return kIsLast ? 1e55 : kIsWide<T> ? 1e14 : call.single ? 1e8 : 1e6;
   }
 
   // Whether a variance is only rounding: that of the arithmetic or, after an exact reading, of

@@ -162,6 +162,7 @@ class Run {
     if (with_slopes_) gradient.emplace(s_, arena_);
     const bool noises = call_.task == Task::kNoises;
     const bool with_N = gradient ? gradient->needs_N() : noises || s_.shared(Output::kCov);
+    if (with_N && !gradient) s_.model.judge.examine_prior(s_.model.prior.cov);
     const Backward<A> pass(s_, with_N, gradient || noises);
     const Adjoint<T> adjoint{arena_.zeros<T>(s_.columns.all() * a_.stride()),
                              arena_.zeros<T>(a_.square())};
