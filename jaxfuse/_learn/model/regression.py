@@ -174,8 +174,10 @@ def fit_drivers(
     readings = profile.unwarped(as_read(lattice.guess[cells]))
     scales = [profile]
     if profile.warp is not None:
-        warps = (Warp(profile.warp.floor, profile.warp.width * k) for k in (3, 30))
-        scales += [profile._replace(warp=warp) for warp in warps]
+        # Undoing a narrow logarithm magnifies the regression's errors more than its trials show.
+        floor, width = profile.warp
+        width = float(np.copysign(max(abs(width), 0.3 * readings.std()), width))
+        scales = [profile._replace(warp=Warp(floor, k * width)) for k in (1, 3, 30)]
     design = np.stack([*columns, *(scale.warped(readings) for scale in scales)], 1)
     design = _less_waves(design, as_read(lattice.clock[cells]), profile)
     starts_of_gaps, ends = sheet.gaps(place)
