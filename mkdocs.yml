@@ -51,11 +51,16 @@ nav:
       - Build a model and smooth: api.md
       - Tables and figures: pandas.md
       - Fit a model: fitting.md
+      - Forecast and compare: forecasting.md
+      - Coming from statsmodels: statsmodels.md
+      - Outliers, counts and limits: families.md
+      - Nonlinear models: nonlinear.md
       - Bayesian fits: bayesian.md
       - Identify a system: identification.md
       - Smooth many paths: many-paths.md
   - Reference:
       - jaxfuse: reference/jaxfuse.md
+      - jaxfuse.families: reference/families.md
       - jaxfuse.models: reference/models.md
       - jaxfuse.plot: reference/plot.md
       - Command line: command-line.md

@@ -6,15 +6,7 @@ import sys
 import jax
 import numpy as np
 
-port, process, processes = map(int, sys.argv[1:])
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_num_cpu_devices", 4 // processes)
-if processes > 1:
-    address = f"127.0.0.1:{port}"
-    jax.distributed.initialize(address, processes, process, coordinator_bind_address=address)
-
-import jaxfuse as jf  # noqa: E402
+import jaxfuse as jf
 
 rng = np.random.default_rng(0)
 values = rng.normal(size=(8, 50, 1)).cumsum(1) / 3 + rng.normal(size=(8, 50, 1))
@@ -68,12 +60,21 @@ def check_a_users_shard_map():
     assert "custom_call @jaxfuse" in totals[0].lower(0.1).as_text()
 
 
-record = check(jax.sharding.AxisType.Auto)
-if processes == 1:
-    check(jax.sharding.AxisType.Explicit)
-    check_a_users_shard_map()
-fitted, expected = (jf.fit(build, jf.Positive(1.0), r) for r in (record, jf.Record(values)))
-assert fitted.converged
-np.testing.assert_allclose(float(fitted.params), float(expected.params), rtol=1e-6)
-np.testing.assert_allclose(float(fitted.stderr), float(expected.stderr), rtol=1e-6)
-print("agreed")
+if __name__ == "__main__":
+    port, process, processes = map(int, sys.argv[1:])
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_num_cpu_devices", 4 // processes)
+    if processes > 1:
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, processes, process, coordinator_bind_address=address)
+
+    record = check(jax.sharding.AxisType.Auto)
+    if processes == 1:
+        check(jax.sharding.AxisType.Explicit)
+        check_a_users_shard_map()
+    fitted, expected = (jf.fit(build, jf.Positive(1.0), r) for r in (record, jf.Record(values)))
+    assert fitted.converged
+    np.testing.assert_allclose(float(fitted.params), float(expected.params), rtol=1e-6)
+    np.testing.assert_allclose(float(fitted.stderr), float(expected.stderr), rtol=1e-6)
+    print("agreed")
