@@ -1,7 +1,7 @@
 """The two filters on their own."""
 
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -143,7 +143,7 @@ def forward_filter(
         else:
             parts = run_checked(_filter_forward, options, model, record, bare)
     elif start is None:
-        parts = balanced.run_balanced(balanced.forward_job, options, model, record)
+        parts = balanced.run_balanced(balanced.forward_job, options, cast(Model, model), record)
     else:
         raise ValueError("start cannot be continued by method='balanced'. Use method='exact'.")
     times, (_, _, likelihood, ok) = arguments.times_of(record), parts.filtered

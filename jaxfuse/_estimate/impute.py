@@ -2,7 +2,7 @@
 
 import dataclasses
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -58,7 +58,10 @@ def impute(
     [8.0, 10.0, 12.0, 14.0]
     """
     if isinstance(model, Fitted):
-        return with_parameters(model, lambda near: impute(near, record, at=at, parallel=parallel))
+        return cast(
+            Imputed,
+            with_parameters(model, lambda near: impute(near, record, at=at, parallel=parallel)),
+        )
     imputed = estimate_channels(model, record, at, parallel)
     if isinstance(imputed, ApproximateImputed):
         Outcome(imputed.converged, imputed.rounds, None).warn(imputed.rate.dtype)

@@ -157,7 +157,10 @@ def reach_of(level: float) -> float:
 
 
 def _band(
-    groups: tuple[Group, ...], own: tuple[Array, Array], signal: tuple[Array, Array], reach: Array
+    groups: tuple[Group, ...],
+    own: tuple[HostOrDevice, Array],
+    signal: tuple[Array, Array],
+    reach: HostOrDevice,
 ) -> tuple[Array, Array]:
     first, second = (
         by_group(

@@ -2,7 +2,7 @@
 
 from functools import partial
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 from jaxtyping import Array, Float
 
@@ -71,23 +71,24 @@ def smooth(
     if isinstance(model, Fitted):
         choices = {"at": at, "method": method, "parallel": parallel, "covariance": covariance}
         choices |= {"solver": solver, "stepsize_controller": stepsize_controller}
-        return with_parameters(
-            model, partial(smooth, record=record, max_steps=max_steps, **choices)
+        return cast(
+            Estimate,
+            with_parameters(model, partial(smooth, record=record, max_steps=max_steps, **choices)),
         )
     options = options_of(model, record, parallel)
     options = arguments.with_method(options, model, method, solver, stepsize_controller, max_steps)
     checks.require_flag("covariance", covariance)
     times = arguments.check_at(at, model, record)
-    given = (arguments.with_at(options, record, times), model, record, times, bool(covariance))
+    options, given = arguments.with_at(options, record, times), (record, times, bool(covariance))
     if isinstance(model, ApproximateModel):
-        parts, outcome = run_compiled(_smooth_stand_in, *given)
+        parts, outcome = run_compiled(_smooth_stand_in, options, model, *given)
         outcome.warn(parts.mean.dtype)
         times = arguments.times_of(record, times)
         return ApproximateEstimate(times, *parts, *outcome, labels=record.labels)
     if method == "balanced":
-        parts = balanced.run_balanced(balanced.smooth_job, *given)
+        parts = balanced.run_balanced(balanced.smooth_job, options, model, *given)
     else:
-        parts = run_checked(_smooth, *given)
+        parts = run_checked(_smooth, options, model, *given)
     return estimate_of(arguments.times_of(record, times), parts, record.labels)
 
 

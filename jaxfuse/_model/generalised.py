@@ -1,5 +1,8 @@
 """A linear model whose readings are not Gaussian."""
 
+# Equinox lets a field or a property implement an `AbstractVar`.
+# pyright: reportIncompatibleVariableOverride=false
+
 from collections.abc import Sequence
 from numbers import Real
 from typing import Literal, TypeAlias, get_args

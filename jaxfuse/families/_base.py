@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Sequence
-from typing import ClassVar, TypeAlias, cast
+from typing import ClassVar, TypeAlias, TypeGuard, cast
 
 import equinox as eqx
 import jax
@@ -59,7 +59,7 @@ class Family(eqx.Module):
             "forecast need. Give it a method sample(self, key, signal)."
         )
 
-    def _problems(self, _y: HostOrDevice) -> Problems:
+    def _problems(self, _y: HostOrDevice, /) -> Problems:
         """The readings that cannot be, by what is wrong. It may get NumPy's arrays or JAX's."""
         return {}
 
@@ -97,7 +97,7 @@ class BuiltIn(Family):
         """The part of the log-density that depends on the signal. It is small near its peak."""
 
     @abc.abstractmethod
-    def _constant(self, y: Entries) -> Entries:
+    def _constant(self, y: Entries, /) -> Entries:
         """The rest."""
 
     @abc.abstractmethod
@@ -117,7 +117,7 @@ class LogLinked(BuiltIn):
         return centre, centre**2 * jnp.expm1(variance)
 
 
-def is_built_in(family: Family) -> bool:
+def is_built_in(family: Family) -> TypeGuard[BuiltIn]:
     """False also for a subclass of a built-in family that has a density of its own."""
     return type(family).log_density is BuiltIn.log_density
 
@@ -132,7 +132,7 @@ def normal_averages(
     def add(total: Array, node: Array) -> tuple[Array, None]:
         return total + node[1] * function(mean + std * node[0]), None
 
-    pairs = np.stack([nodes, weights / weights.sum()], 1)
+    pairs = jnp.stack([nodes, weights / weights.sum()], 1)
     return jax.lax.scan(add, jnp.zeros_like(function(mean)), pairs)[0]
 
 

@@ -94,7 +94,7 @@ class Binomial(BuiltIn):
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(signal), dtype=signal.dtype)
 
     def _problems(self, y: HostOrDevice) -> Problems:
-        return _not_counts(y) | {"has more successes than trials.": y > self.trials}
+        return _not_counts(y) | {"has more successes than trials.": self.trials < y}
 
     def _peak(self, y: Entries) -> tuple[Entries, Entries]:
         return _logit_peak(y, self.trials - y)

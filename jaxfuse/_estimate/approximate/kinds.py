@@ -17,5 +17,6 @@ def kind_of(model: ApproximateModel) -> ModuleType:
 
 def options_of(model: AnyModel, record: Record, parallel: bool | None = None) -> Options:
     """Check that a model of any kind and a record belong together."""
-    kind = kind_of(model) if isinstance(model, ApproximateModel) else arguments
-    return kind.options_of(model, record, parallel)
+    if isinstance(model, ApproximateModel):
+        return kind_of(model).options_of(model, record, parallel)
+    return arguments.options_of(model, record, parallel)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxfuse.families._base import BuiltIn, Entries, Family, is_built_in
+from jaxfuse.families._base import Entries, Family, is_built_in
 
 
 def both_ways(*steps: float) -> np.ndarray:
@@ -44,8 +44,7 @@ class Likelihood(eqx.Module):
         return _varying(self.family, self.y, signal)
 
     def constant(self) -> Entries:
-        known = is_built_in(self.family) and isinstance(self.family, BuiltIn)
-        return self.family._constant(self.y) if known else jnp.zeros_like(self.y)
+        return self.family._constant(self.y) if is_built_in(self.family) else jnp.zeros_like(self.y)
 
     def expansion(self, signal: Entries) -> tuple[Entries, Entries, Entries]:
         """The log-density, its slope, and minus its second derivative."""
@@ -55,7 +54,7 @@ class Likelihood(eqx.Module):
 
     @property
     def concave(self) -> bool:
-        return is_built_in(self.family) and isinstance(self.family, BuiltIn) and self.family.concave
+        return is_built_in(self.family) and self.family.concave
 
     def marks(self) -> Float[Array, "marks entries"]:
         centre, width, _, marks = self.outline
@@ -80,7 +79,7 @@ def ladder(centre: Entries, width: Entries, steps: np.ndarray) -> Float[Array, "
 
 
 def _varying(family: Family, y: Entries, signal: Entries) -> Entries:
-    if is_built_in(family) and isinstance(family, BuiltIn):
+    if is_built_in(family):
         return family._varying(y, signal)
     value = jnp.asarray(family.log_density(y, signal), signal.dtype)
     if value.shape != signal.shape:
@@ -157,7 +156,8 @@ def _pointwise_jvp(
             leaves = jax.tree.leaves(given)
             for place, step in zip(changes, steps, strict=True):
                 leaves[place] = leaves[place] + step
-            return (function(structure.unflatten(leaves)),) * 2
+            value = function(structure.unflatten(leaves))
+            return value, value
 
         steps = jnp.zeros(len(changes), jnp.result_type(*changes.values()))
         slopes, value = jax.jacfwd(moved, has_aux=True)(steps)
@@ -165,4 +165,5 @@ def _pointwise_jvp(
 
     value, *slopes = pointwise(primals[0], function=with_slopes)
     terms = zip(slopes, changes.values(), strict=True)
-    return value, sum(slope * jnp.broadcast_to(change, slope.shape) for slope, change in terms)
+    moves = (slope * jnp.broadcast_to(change, slope.shape) for slope, change in terms)
+    return value, sum(moves, jnp.zeros_like(value))

@@ -6,6 +6,7 @@ fits it to the density's slope and curvature at the marginal's mean.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -76,7 +77,7 @@ class Readings(eqx.Module):
         """New sites; what each old one's logarithm should be at the mean; and their rounding."""
         given = (sites, mean, jnp.broadcast_to(variance, mean.shape))
         precision, shift, log_total, noise = _each(
-            self.groups, lambda *x: _project(*x, approximation), (1, 0, 0, 0), mean, *given
+            self.groups, partial(_project, approximation=approximation), (1, 0, 0, 0), mean, *given
         )
         return Sites(precision, shift), log_total, noise
 
