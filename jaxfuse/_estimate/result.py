@@ -91,7 +91,7 @@ class ApproximateEstimate(Estimate):
 
     Attributes:
         converged: `(...)`. Where it is False so is `ok`, and `mean` is that of the last round.
-        rounds: `(...)`, how many passes of the smoother that took.
+        rounds: `(...)`, how many rounds of the loop that took.
         weights: `(..., N, m)`, for the record's rows: 1 for a reading that counts in full, near 0
             for one that was discounted as an outlier, and NaN at a gap. None without a family.
 

@@ -31,7 +31,7 @@ class GeneralisedModel(ApproximateModel):
             list with one for each. Only `Gaussian()` may go with a total or an increment.
         approximation: `"ep"`, expectation propagation, matches the posterior's mean and variance.
             `"laplace"` takes its mode and the curvature there.
-        max_rounds: the most passes of the smoother that an estimate may take.
+        max_rounds: the most rounds, each a pass of the smoother, that the loop may take.
         tolerance: it has converged when no reading would move it by this many standard deviations.
             The default is 1e-7, or 0.001 for EP with log-concave built-in families on a path of
             over 5,000 entries. A derivative always takes 1e-7 or less.

@@ -7,6 +7,7 @@ from types import ModuleType
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jaxfuse._base.faults import NONE, Cause, fault, first_cause, nan_where_failed
@@ -106,7 +107,7 @@ def _propagate(
         return Round(*found, mean, variance, mean - readings.centre)
 
     tolerance = model.tolerance or _default_tolerance(model, readings, marginals is _smoothed)
-    given, first = (query.arrays, readings), readings.first()
+    given, first = (query.arrays, readings), _first_sites(marginals, query, readings)
     end = fixed_point(given, first, refit=refit, limit=model.max_rounds, tolerance=tolerance)
     # A reading that cannot be has no site, which must not be reported in its place.
     fine = (code == NONE)[..., 0]
@@ -114,6 +115,31 @@ def _propagate(
     cleaned = eqx.tree_at(lambda r: r.centre, readings, jnp.where(fine, readings.centre, 0))
     query = query._replace(arrays=cleaned.posed(query.arrays, sites))
     return _with_fault(query, code), readings, end
+
+
+def _first_sites(
+    marginals: Callable[[Query, Readings], tuple[Table, Table]], query: Query, readings: Readings
+) -> Sites:
+    """Where there may be outliers, from reweighted least squares.
+
+    An outlier that counts in full can drag the estimate so far that every reading looks like one.
+    """
+    if all(group.family.concave for group in readings.groups):
+        return readings.first()
+    moving, rest = eqx.partition((query.arrays, readings), eqx.is_array)
+    arrays, readings = eqx.combine(lax.stop_gradient(moving), rest)
+    full = readings.first()
+
+    def reweigh(held: tuple[Sites, Array, Array]) -> tuple[Sites, Array, Array]:
+        sites, moves, count = held
+        mean, _ = marginals(query._replace(arrays=readings.posed(arrays, sites)), readings)
+        new = full.precision * jnp.fmax(readings.weights(mean), 1e-12)
+        new = jnp.where(readings.active & moves, new, sites.precision)
+        moves = (abs(new - sites.precision) > 0.05 * new).any((-2, -1), keepdims=True)
+        return sites._replace(precision=new), moves, count + 1
+
+    start = full, jnp.ones((*full.shift.shape[:-2], 1, 1), bool), jnp.int32(0)
+    return lax.while_loop(lambda held: held[1].any() & (held[2] < 30), reweigh, start)[0]
 
 
 def _default_tolerance(model: GeneralisedModel, readings: Readings, smoothing: bool) -> float:
