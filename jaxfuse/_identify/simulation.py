@@ -46,14 +46,17 @@ def _is_slow(surface: Surface, point: Candidate) -> bool:
     return point.plant.decay() * surface.runs.duration < SETTLINGS
 
 
+def _squares(surface: Surface, point: Candidate) -> float:
+    return float(surface.counts @ _simulation_errors(surface, point) ** 2)
+
+
 def _misfit(surface: Surface, point: Candidate) -> float:
     """The squared error, by which optima are compared.
 
     A mode that hardly settles within the record can trace a drift that the inputs did not cause,
     and then fails on any other record. So a plant with such a mode must fit far better to win.
     """
-    squares = float(surface.counts @ _simulation_errors(surface, point) ** 2)
-    return squares * (HANDICAP if _is_slow(surface, point) else 1)
+    return _squares(surface, point) * (HANDICAP if _is_slow(surface, point) else 1)
 
 
 def _ranked(
@@ -83,15 +86,13 @@ def _fit_gains(whole: Surface, starts: Starts, likeliest: Plant) -> tuple[Surfac
     size = np.sqrt(np.mean(_simulation_errors(plain, first[0]) ** 2)) * ones
     tops = _optima(plain, _ranked(plain, [start.plant for start in first[:FINALISTS]], size))
     drifting = whole.for_simulation(DRIFT * size**2)
-    least, moved = _misfit(plain, tops[0]), drifting.at(tops[0].plant)
-    if _misfit(drifting, moved) > (1 - DRIFTING) * least and not _is_slow(plain, moved):
+    least, enough = _misfit(plain, tops[0]), (1 - DRIFTING) * _squares(plain, tops[0])
+    if _squares(drifting, drifting.at(tops[0].plant)) > enough and not _is_slow(plain, tops[0]):
         return plain, tops[0]
     rivals = [drifting.at(top.plant) for top in tops if _misfit(plain, top) <= RIVAL * least]
     fresh = _ranked(drifting, prepared(starts.plants(likeliest.order, detrended=True)), size)
     best = _optima(drifting, rivals + fresh[:1])[0]
-    return (
-        (drifting, best) if _misfit(drifting, best) < (1 - DRIFTING) * least else (plain, tops[0])
-    )
+    return (drifting, best) if _squares(drifting, best) < enough else (plain, tops[0])
 
 
 def fit_simulation(surface: Surface, starts: Starts, likeliest: Plant) -> Maximum:
