@@ -306,7 +306,8 @@ class Filled(Generic[Tabular]):
 
     def __repr__(self) -> str:
         names = [self._worked.sheet.names[place] for place in self._places]
-        return f"Filled({len(self.filled):,} rows, {tally(self.filled, self.observed, self.suspect, names)})"
+        counts = tally(self.filled, self.observed, self.suspect, names)
+        return f"Filled({len(self.filled):,} rows, {counts})"
 
     def summary(self) -> str:
         """Say what was filled or suspected, and how the filler did on hidden stretches.

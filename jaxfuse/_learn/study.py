@@ -105,21 +105,19 @@ def work(
     given = in_order_of(lesson, sheet)
     sheet, reasons = screened_for(lesson, given, limits, outliers)
     if len(far := given.offsets[(reasons == Reason.FAR_STAMP).any(1)]):
-        at = at[
-            (far[far < sheet.offsets[-1]].max(initial=-np.inf) < at) & (at <= sheet.offsets[-1])
-        ]
+        since = far[far < sheet.offsets[-1]].max(initial=-np.inf)
+        at = at[(since < at) & (at <= sheet.offsets[-1])]
         sheet = sheet.reaching(at.min())
     lesson = _suited_to(lesson, sheet, limits)
     report_stage("filling the gaps")
-    columns, rows = infer(lesson, sheet, at), np.isin(given.offsets, sheet.offsets)
+    columns = infer(lesson, sheet, at)
     # The model then finds what medians cannot, such as a reading that another column contradicts.
     screens = all(habit.screening for habit in lesson.habits)
     judged = np.array([not (screens and column.rising) for column in columns])
     for _ in range(0 if outliers == "keep" or not judged.any() else _SWEEPS):
         found = find_suspects(columns, sheet) & judged
-        reasons[rows] = np.where(
-            found[np.isin(sheet.offsets, given.offsets)], Reason.SPIKE, reasons[rows]
-        )
+        rows, places = found.nonzero()
+        reasons[np.searchsorted(given.offsets, sheet.offsets[rows]), places] = Reason.SPIKE
         if not found.any() or not (screens or outliers == "drop"):
             break
         sheet = sheet.without(found)

@@ -233,6 +233,8 @@ def test_a_reset_inside_a_gap(starts, when):
     assert np.median((result.high - result.low)[gaps]) < 3
     assert np.quantile(abs(result.draw(9).unstack("path").median(axis=1) - truth)[gaps], 0.95) < 1
     assert when in result.summary() and not result.suspect.any()
+    coded = result.filler.fill(truth.mask(gaps).mask(runs(1, 99), -99), resets=True, every="2h")
+    np.testing.assert_allclose(coded.filled, result.filled[::2], atol=0.05)
 
 
 def test_a_break_in_a_register_is_a_new_baseline():

@@ -26,7 +26,7 @@ from typing import TypeVar
 
 Task, Result = TypeVar("Task"), TypeVar("Result")
 
-_WORTH_A_WORKER = 3.0  # In seconds of work, of which its start takes about half.
+_WORTH_A_WORKER = 4.0  # In seconds of work, which must outlast its start.
 _IN_FLIGHT = 512  # Tasks on an executor of unknown size.
 _ONE_THREAD = dict.fromkeys(("JAXFUSE_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _SERVE = """

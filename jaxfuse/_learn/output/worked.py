@@ -49,9 +49,10 @@ class Worked(NamedTuple):
             restarts, amounts = self._restarts(place), None
             if restarts or self._amends_amounts(place):
                 finest = finest or answers(self.lesson, self.columns, np.r_[mesh[0], mesh], level)
-                amounts = finest[place].filled
                 if restarts:
                     answer = Answer(*(x[rows] for x in restarted(restarts, finest[place], level)))
+                else:
+                    amounts = finest[place].filled
             parts, read = self._amended(place, shown, edges, np.array(answer[:3]), amounts)
             dropped = np.isin(edges[1:], shown.offsets[self.suspect[:, place]]) & self.drops
             own = self._wrapped(place, answer.mean) if shown.kinds[place] == "sample" else parts[0]
@@ -74,12 +75,10 @@ class Worked(NamedTuple):
         paths = np.empty((count, len(edges) - 1, len(self.columns)))
         for path, finest in zip(paths, itertools.islice(drawn, count), strict=True):
             for place, own in enumerate(finest.T):
-                summed = shown.kinds[place] == "increment"
-                at = (
-                    sums_between(own, rows)
-                    if summed
-                    else restarted_path(restarts[place], own, generator)[rows[1:]]
-                )
+                if shown.kinds[place] == "increment":
+                    at = sums_between(own, rows)
+                else:
+                    at = restarted_path(restarts[place], own, generator)[rows[1:]]
                 amounts = own if self._amends_amounts(place) else None
                 path[:, place] = self._amended(place, shown, edges, at[None], amounts)[0][0]
         return paths
@@ -118,28 +117,20 @@ class Worked(NamedTuple):
         """
         offsets, values, at = shown.offsets, shown.values[:, place], edges[1:]
         if turn := self._memory(place).turn:
-            parts = self._wrapped(place, parts[0]) + (parts - parts[0]).clip(
-                -0.4999 * turn, 0.4999 * turn
-            )
+            widths = (parts - parts[0]).clip(-0.4999 * turn, 0.4999 * turn)
+            parts = self._wrapped(place, parts[0]) + widths
         rows = np.searchsorted(offsets, at).clip(max=len(offsets) - 1)
         read = (offsets[rows] == at) & ~np.isnan(values[rows])
-        summed = shown.kinds[place] == "increment"
-        if summed:
+        if shown.kinds[place] == "increment":
             read &= (offsets[rows - 1] == edges[:-1]) & (rows > 0)
         if amounts is not None:
             cells = np.searchsorted(edges, offsets)
             shifts = np.bincount(cells, self._shifts(place, values, amounts), len(edges) + 1)[1:-1]
             parts = np.maximum(parts + shifts, np.minimum(parts.min(0), parts[0] + shifts))
-        starts, ends = shown.gaps(place) if self.longest < math.inf else np.zeros((2, 0))
-        inner = np.isin(starts, offsets[~np.isnan(values)]) & np.isin(
-            ends, offsets[~np.isnan(values)]
-        )
-        long = ends - starts - (inner & (not summed)) * shown.usual_step > self.longest * (1 + 1e-9)
-        since = edges[:-1] if summed else at
-        begun = np.searchsorted(starts[long], at, "left" if summed else "right")
-        empty = begun > np.searchsorted(ends[long], since, "right" if summed else "left")
-        parts = np.where(empty | (self._within(at) != at), np.nan, parts)
-        return np.where(read, values[rows], parts), read
+        empty = self._within(at) != at
+        if self.longest < math.inf:
+            empty |= _in_long_gap(shown, place, edges, self.longest)
+        return np.where(read, values[rows], np.where(empty, np.nan, parts)), read
 
     def _shifts(
         self, place: int, values: Float[np.ndarray, " rows"], amounts: Float[np.ndarray, " mesh"]
@@ -184,6 +175,21 @@ class Worked(NamedTuple):
                     f"{sheet.index_of(sheet.offsets[rows[:1]])[0]}: {done}"
                 )
         return lines
+
+
+def _in_long_gap(
+    sheet: Sheet, place: int, edges: Edges, longest: float
+) -> Bool[np.ndarray, " rows"]:
+    """Whether each time, or any of an increment's step, lies where over `longest` is missing."""
+    (starts, ends), summed = sheet.gaps(place), sheet.kinds[place] == "increment"
+    read = sheet.offsets[~np.isnan(sheet.values[:, place])]
+    # From one reading to the next is a step more than is missing.
+    between = np.isin(starts, read) & np.isin(ends, read) & (not summed)
+    long = ends - starts - between * sheet.usual_step > longest * (1 + 1e-9)
+    starts, ends = starts[long], ends[long]
+    if summed:
+        return np.searchsorted(starts, edges[1:]) > np.searchsorted(ends, edges[:-1], "right")
+    return np.searchsorted(starts, edges[1:], "right") > np.searchsorted(ends, edges[1:])
 
 
 _DONE: dict[int, str] = {
