@@ -65,7 +65,7 @@ DIRT = {
     "a fifth are codes": (SENSOR, "sample", scattered(0.2), -9999, "code"),
     "two codes": (SENSOR, "sample", scattered(0.2), np.where(noise(6) > 0, 85, -127), "code"),
     "codes in runs": (SENSOR, "sample", runs(40, 0, 300, 500), 65535, "code"),
-    "a code near the range": (USE * 900, "increment", scattered(0.1), -1, "code"),
+    "a code near the range": (USE * 900, "increment", scattered(0.1) & (ROWS > 0), -1, "code"),
     "spikes of any size": (SENSOR, "sample", scattered(0.05), SENSOR + SIZES, "spike"),
     "a good reading between": (SENSOR, "sample", runs(1, 200, 202), SENSOR + 15, "spike"),
     "beside a gap": (SENSOR, "sample", runs(1, 453, 466), SENSOR - 15, "spike"),
