@@ -117,13 +117,13 @@ class NonlinearModel(ApproximateModel):
         return self.start
 
     @property
-    def states(self) -> int:
+    def states(self) -> int:  # pyright: ignore[reportIncompatibleVariableOverride]
         """n, the number of states."""
         assert self.start.mean is not None
         return self.start.mean.shape[-1]
 
     @property
-    def channels(self) -> int | None:
+    def channels(self) -> int | None:  # pyright: ignore[reportIncompatibleVariableOverride]
         """m, the number of channels. None if R is not a matrix, since `reading` then decides."""
         return None if self.R is None or callable(self.R) else self.R.shape[-1]
 

@@ -134,8 +134,15 @@ def _as_rows(
     length = (take_rows(times, following) - times).sum(-2, keepdims=True)
     ramp = take_rows(inputs, following) - inputs if linear else jnp.zeros_like(inputs)
     scalars = (entry, times[..., :1, :], jnp.maximum(length, 0), numbers < count - 1)
+    number, t, length, steps = (each(x, 1)[..., 0] for x in scalars)
     return Row(
-        *(each(x, 1)[..., 0] for x in scalars),
-        *(each(x, inputs.shape[-2]) for x in (inputs, ramp)),
-        *(each(arrays[x], m) if x in arrays else None for x in ("values", "observed", "error")),
+        number,
+        t,
+        length,
+        steps,
+        u=each(inputs, inputs.shape[-2]),
+        ramp=each(ramp, inputs.shape[-2]),
+        values=each(arrays["values"], m),
+        observed=each(arrays["observed"], m),
+        error=each(arrays["error"], m) if "error" in arrays else None,
     )
