@@ -90,11 +90,11 @@ def estimate_channels(
     if checks.on_host(record.mask):
         unread = ~np.asarray(record.mask).any(-2) & layout.is_kind("total")
         checks.refuse("channel", unread, "is a total with no reading, so its level is unknown.")
-    given = (arguments.with_at(options, record, times), model, record, times)
+    options, given = arguments.with_at(options, record, times), (record, times)
     times, named = arguments.times_of(record, times), {"labels": record.labels, "kind": record.kind}
     if not isinstance(model, ApproximateModel):
-        return Imputed(times, *run_checked(_impute, *given), **named)
-    parts, outcome, groups = run_compiled(_impute_stand_in, *given)
+        return Imputed(times, *run_checked(_impute, options, model, *given), **named)
+    parts, outcome, groups = run_compiled(_impute_stand_in, options, model, *given)
     return ApproximateImputed(times, *parts, groups=groups, **outcome._asdict(), **named)
 
 
