@@ -264,7 +264,7 @@ def test_a_grid_of_months(every):
     days = pd.date_range("2024-01-01", "2024-05-01", tz="Europe/Berlin")
     table = pd.Series(5 + noise()[: len(days)], days)
     months = jf.fill(table, kind="increment", every=every).filled
-    assert months.index.equals(pd.date_range(days[0], days[-1], freq="MS"))
+    assert list(months.index) == list(days[days.day == 1])
     np.testing.assert_allclose(months[1:], table[1:].groupby(days[:-1].month).sum())
 
 
