@@ -5,6 +5,7 @@ path. With NumPy as `xp` it must run no operation of JAX, since each compiles fo
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,7 @@ from jaxfuse._base.compiling import compiled, suits_numpy
 from jaxfuse._base.faults import NONE, Cause, concrete_fault, raise_on_fault
 from jaxfuse._base.types import Tree
 from jaxfuse._estimate.arguments import Options, working_dtype
+from jaxfuse._model.approximate import AnyModel
 from jaxfuse._model.model import Model, has_functions, is_fitted_per_path
 from jaxfuse._record.record import Record
 
@@ -38,7 +40,7 @@ def run_checked(
 def run_compiled(
     body: Callable[..., tuple[Tree, Array]],
     options: Options,
-    model: Model,
+    model: AnyModel,
     record: Record,
     *more: object,
 ) -> Tree:
@@ -50,10 +52,10 @@ def run_compiled(
     return result
 
 
-def _raise_any(faults: Array, options: Options, model: Model, record: Record) -> None:
+def _raise_any(faults: Array, options: Options, model: AnyModel, record: Record) -> None:
     if concrete_fault(faults) == NONE:
         return
-    if options.batch and is_fitted_per_path(model):
+    if options.batch and is_fitted_per_path(cast(Model, model)):
         # A path that could not be fitted has a model of NaN, and the fit has said so. Its result
         # has `ok == False`, and the other paths go on.
         faults = namespace(faults).where(faults == int(Cause.COEFFICIENT), NONE, faults)

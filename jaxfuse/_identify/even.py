@@ -41,7 +41,7 @@ def cells_of(runs: Runs, step: float, most: int = MOST_CELLS) -> Cells:
                 position = (t + 0.5) / step - 0.5
                 outputs[:, j] = samples_on_grid(position, levels[path, :, j], count, average=True)
             else:
-                rises = runs.spans(path, j)
+                rises = runs.spans(int(path), j)
                 rises = Spans(*(part[short[path, rises.last, j]] for part in rises))
                 rates, _ = rises_on_grid((t - 0.5) / step + 0.5, rises, count + 1)
                 outputs[:, j] = rates[1:] / step

@@ -62,8 +62,8 @@ def expect(form: ModelForm, matrices: Matrices, record: Record, complete: bool) 
     first_mean = z[:, 0, :n].mean(0)
     apart = z[:, 0, :n] - first_mean[None]
     first_cov = cov[:, 0].mean(0) + on.matmul(apart.T, apart) / len(z)
-    products = (on.matmul(mean.T, mean) + more for mean, more in ((means, spread), last))
-    return Expectations(value, slopes, centre, *products, of_outputs, first_mean, first_cov)
+    whole, final = (on.matmul(mean.T, mean) + more for mean, more in ((means, spread), last))
+    return Expectations(value, slopes, centre, whole, final, of_outputs, first_mean, first_cov)
 
 
 class Freedom(NamedTuple):

@@ -69,7 +69,7 @@ def _ascend(
     run = bfgs.begin(as_loss(start), directions.T)
     with np.errstate(all="ignore"):
         while not run.over:
-            trial = _moved(surface, best, run.move @ directions)
+            trial = _moved(surface, best, np.asarray(run.move) @ directions)
             run = bfgs.advance(run, as_loss(trial), Limits(0.0, tolerance, steps))
             best = best if run.backtracks else trial
     return best

@@ -284,7 +284,7 @@ class Filled(Generic[Tabular]):
             setattr(self, name, part)
         self.suspect = self._table(worked.suspect[worked.sheet.rows], table.index)
         if driven:
-            self.suspect = self.suspect.reindex(columns=frame.columns, fill_value=False)
+            self.suspect = _with_columns(self.suspect, frame.columns, False)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: part for name, part in vars(self).items() if name != "_answers"}
@@ -293,9 +293,7 @@ class Filled(Generic[Tabular]):
     def flags(self) -> Tabular:
         words = np.array(WORDS, object)[self._worked.reasons[self._worked.sheet.rows]]
         flags = self._table(words, self.suspect.index)
-        return (
-            flags.reindex(columns=self.suspect.columns, fill_value="") if flags.ndim > 1 else flags
-        )
+        return _with_columns(flags, self.suspect.columns, "") if flags.ndim > 1 else flags
 
     def _table(self, values: np.ndarray, index: pd.Index) -> Tabular:
         import pandas as pd
@@ -362,3 +360,8 @@ def tally(filled: Tabular, observed: Tabular, suspect: Tabular, names: list[Hash
     empty, gaps, suspects = (np.sum(np.asarray(x[names] if x.ndim > 1 else x)) for x in marks)
     left = f", {empty:,} left empty" if empty else ""
     return f"{gaps - empty:,} values filled{left}, {suspects:,} suspect"
+
+
+def _with_columns(table: Tabular, columns: "pd.Index", blank: bool | str) -> Tabular:
+    """A DataFrame with `blank` in those of the columns that it lacks."""
+    return cast("Tabular", cast("pd.DataFrame", table).reindex(columns=columns, fill_value=blank))

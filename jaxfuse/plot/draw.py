@@ -146,7 +146,7 @@ def _set_up(ax: Axes, x: np.ndarray, zone: datetime.tzinfo | None, name: Hashabl
 
 
 def _draw_band(ax: Axes, x: np.ndarray, edges: np.ndarray, level: float, color: ColorType) -> None:
-    unknown = np.isinf(edges).any(0)
+    unknown = np.asarray(np.isinf(edges).any(0))
     style = {"facecolor": color, "alpha": 0.28, "linewidth": 0, "zorder": 2}
     ax.fill_between(x, *np.where(unknown, np.nan, edges), label=f"{100 * level:g}% band", **style)
     starts, ends = runs_of_steps(unknown[:-1] | unknown[1:], joined=unknown)

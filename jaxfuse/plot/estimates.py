@@ -107,8 +107,8 @@ def estimate(
         if dots is not None and weights is not None:
             light = np.flatnonzero(np.asarray(weights)[path][:, j] < DISCOUNTED)
             if light.size:
-                ring = {"color": "tab:red", "markerfacecolor": "none", "label": "discounted"}
-                panel.plot(as_positions("x", dots[0]).values[light], dots[1][light], "o", **ring)
+                places = as_positions("x", dots[0]).values[light], dots[1][light]
+                panel.plot(*places, "o", c="tab:red", markerfacecolor="none", label="discounted")
     draw_legend(axes[0], axes)
     return axes[0] if len(axes) == 1 else np.array(axes)
 

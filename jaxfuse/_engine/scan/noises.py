@@ -5,7 +5,7 @@ later rows only through the step's noise, with which it has the covariance B. So
 and the covariance rest - B'N B, for Bryson and Frazier's r and N of the next row.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxfuse._engine.problem import Layout
 from jaxfuse._engine.scan.kalman.backward import Information, fuse_sides, pull_back
 from jaxfuse._engine.scan.kalman.diffuse import substitute
 from jaxfuse._engine.scan.kalman.update import Belief, in_first_column
-from jaxfuse._engine.scan.passes import keep_for_backward, run_backward, run_forward
+from jaxfuse._engine.scan.passes import Forward, Kept, keep_for_backward, run_backward, run_forward
 from jaxfuse._engine.scan.paths import Fields
 from jaxfuse._engine.scan.rows import Rows, with_transitions
 from jaxfuse._engine.scan.step import ScalarReadings, masked, move_of, standing_still
@@ -53,7 +53,8 @@ def smooth_noises(setting: Setting) -> Fields:
     n, size, count = layout.states, layout.size, len(tile.rows.moves)
     forward = run_forward(tile, lambda taken: (keep_for_backward(taken), taken.predicted))
     kept, predicted = forward.kept
-    held, code = run_backward(tile, forward._replace(kept=kept), lambda *row: _Held(*row[:-1]))
+    filtered = cast("Forward[Kept]", forward)._replace(kept=kept)
+    held, code = run_backward(tile, filtered, lambda *row: _Held(*row[:-1]))
     adjoints = jax.vmap(_Held.adjoint)(held, forward.folded.grid.unfold(predicted))
     rows = with_transitions(tile.rows, tile.table, layout)
     rows = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), rows)

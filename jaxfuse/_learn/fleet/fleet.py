@@ -151,7 +151,7 @@ class FilledFleet(Generic[Tabular]):
         """The rows of each meter, in the order in which the meters first come."""
         by = self._by[0] if len(self._by) == 1 else self._by
         groups = self._frame.groupby(by, sort=False, observed=True)
-        if nameless := len(self._table) - groups.size().sum():
+        if nameless := len(self._table) - int(groups.size().to_numpy().sum()):
             raise ValueError(f"{nameless:,} rows have no {by!r}. Name their meter, or drop them.")
         return dict(groups.indices)
 
@@ -198,7 +198,7 @@ class FilledFleet(Generic[Tabular]):
         first, *others = [cast("pd.Index", found.times) for _, found in grids]
         times, sizes = first.append(others), [len(found.observed) for _, found in grids]
         columns = [name for name in self._frame if name in self._by or name in self._names]
-        like = self._frame[columns].take(np.repeat([row for row, _ in grids], sizes))
+        like = self._frame.loc[:, columns].take(np.repeat([row for row, _ in grids], sizes))
         levels = [
             like.index.get_level_values(k) if name in self._by else times
             for k, name in enumerate(like.index.names)

@@ -13,7 +13,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
@@ -24,7 +24,8 @@ from concurrent.futures import (
 )
 from typing import TypeVar
 
-Task, Result = TypeVar("Task"), TypeVar("Result")
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 _WORTH_A_WORKER = 4.0  # In seconds of work, which must outlast its start.
 _IN_FLIGHT = 512  # Tasks on an executor of unknown size.
@@ -57,6 +58,7 @@ class Workers(ThreadPoolExecutor):
         if not hasattr(self._own, "process"):
             self._own.process = self._start()
         process = self._own.process
+        assert process.stdin is not None and process.stdout is not None
         try:
             process.stdin.write(pickle.dumps((function, task)))
             process.stdin.flush()
@@ -93,7 +95,7 @@ def cores() -> int:
 
 def spread(
     function: Callable[[Task], Result], tasks: Iterable[Task], count: int, executor: Executor | None
-) -> Iterator[tuple[int, Result | BaseException]]:
+) -> Generator[tuple[int, Result | BaseException], None, None]:
     """Each task's number and result, or what became of its worker, as soon as it is done."""
     numbered = enumerate(tasks)
     if executor is not None:

@@ -83,7 +83,10 @@ def gaps_with_resets(column: Inferred, sheet: Sheet, zone: str | None) -> list[G
         cycles = cycles_at(sheet, offsets, memory.cycle, zone) - memory.phase
     holds = np.flatnonzero(track.resets[read[1:]] & (np.diff(read) > 1))
     slices = [slice(read[k], read[k + 1] + 1) for k in holds]
-    return [Gap(rows, *track.values[rows][[0, -1]], offsets[rows], cycles[rows]) for rows in slices]
+    return [
+        Gap(rows, track.values[rows][0], track.values[rows][-1], offsets[rows], cycles[rows])
+        for rows in slices
+    ]
 
 
 def restarted(gaps: list[Gap], counted: Answer, level: float) -> Answer:

@@ -58,7 +58,7 @@ class Worked(NamedTuple):
             own = self._wrapped(place, answer.mean) if shown.kinds[place] == "sample" else parts[0]
             rest = np.where(np.isnan(parts[0]), np.nan, [own, *answer[5:]])
             observed = (answer.observed & ~dropped | read) & ~np.isnan(parts[0])
-            final.append(Answer(*parts, observed, *rest))
+            final.append(Answer._make((*parts, observed, *rest)))
         return final
 
     def everywhere(self, level: float) -> tuple[Float[np.ndarray, " rows"], list[Answer]]:

@@ -84,7 +84,7 @@ def catch_ups(amounts: Values, lengths: Values, times: Times) -> tuple[Rows, Row
     missed, surplus = running[stops] - running[starts], amounts[stops] - usual[stops]
     moving = np.abs(rates[rates != 0])
     # It must stand out from the amounts that follow, and from the last digit of a coarse meter.
-    after = np.pad(rates, (0, 3), mode="reflect")[stops[:, None] + [1, 2, 3]]
+    after = np.pad(rates, (0, 3), mode="reflect")[np.add.outer(stops, np.arange(1, 4))]
     least = np.maximum(np.median(after, 1), max(np.median(moving), 2 * finest_step(amounts)))
     made_up = (missed / 3 < surplus) & (surplus < 4 * missed) & (amounts[stops] > 2 * least)
     # Where use is erratic, some zeros are followed by a burst by chance.

@@ -21,8 +21,8 @@ def cycles_at(
     if cycle in ("month", "year"):
         dates = np.datetime64("1970-01-05") + np.round(clock).astype("m8[s]")
         whole = dates.astype("M8[M]" if cycle == "month" else "M8[Y]")
-        longest = np.timedelta64(31 if cycle == "month" else 366, "D")
-        return np.maximum.accumulate(whole.astype(float) + (dates - whole) / longest)
+        longest = (31 if cycle == "month" else 366) * SECONDS["d"]
+        return np.maximum.accumulate(whole.astype(float) + (dates - whole).astype(float) / longest)
     return np.maximum.accumulate(clock / SECONDS[{"hour": "h", "week": "w"}.get(cycle, "d")])
 
 

@@ -50,7 +50,12 @@ def names_in(argument: str, given: object, columns: Sequence[Hashable]) -> tuple
     if given is None:
         return ()
     one = isinstance(given, str) or not isinstance(given, Iterable)
-    if not one and getattr(given, "ndim", 1) == 1 and not hasattr(given, "iloc"):
+    if (
+        isinstance(given, Iterable)
+        and not one
+        and getattr(given, "ndim", 1) == 1
+        and not hasattr(given, "iloc")
+    ):
         names = [given] if isinstance(given, tuple) and given in columns else list(given)
     elif one:
         names = [given]

@@ -200,7 +200,7 @@ def _round_times(
     if step <= span:
         stride = months or (pd.Timedelta(step, "us") if daily else None)
         times = (
-            _local_days(sheet, stride, start, end)
+            _local_days(sheet, cast("pd.Timedelta | pd.offsets.BaseOffset", stride), start, end)
             if stride
             else _whole_steps(sheet, step, start, end)
         )

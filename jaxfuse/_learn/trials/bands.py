@@ -43,7 +43,7 @@ def calibrate(
     # Where the worst errors come in a few events, the next event is apt to be worse than those.
     # So each level is raised by its own standard error, which is then large.
     sizes = np.exp(logs - clues @ powers)
-    beyond = (sizes > np.quantile(sizes, LEVELS)[:, None]) - (1 - LEVELS)[:, None]
+    beyond = np.where(sizes > np.quantile(sizes, LEVELS)[:, None], 1.0, 0.0) - (1 - LEVELS)[:, None]
     doubts = np.array([np.linalg.norm(np.bincount(runs, x)) for x in beyond]) / len(sizes)
     levels = np.minimum(LEVELS + _CAUTION * doubts, (4 + LEVELS) / 5)
     measured = np.maximum.accumulate(np.quantile(sizes, levels))
