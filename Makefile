@@ -43,6 +43,11 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/search.py
 	$(BIN)/python benchmarks/em.py --rows 2000
 	$(BIN)/python benchmarks/identify.py
+	$(BIN)/python benchmarks/families.py
+	$(BIN)/python benchmarks/nonlinear.py
+	$(BIN)/python benchmarks/forecast.py
+	$(BIN)/python benchmarks/fleet.py 200
+	$(BIN)/python benchmarks/fleet.py 2000
 	$(BIN)/python benchmarks/fill.py 2688 5
 	$(BIN)/python benchmarks/fill.py 8760 20
 	$(BIN)/python benchmarks/fill.py 1000000 1

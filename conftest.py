@@ -6,6 +6,7 @@ With JAXFUSE_TEST_FLOAT32=1 they run as users' programs do, with all of JAX's de
 import gc
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import pytest
@@ -27,10 +28,17 @@ gc.set_threshold(20_000)  # JAX's caches hold millions of objects, which each fu
 EVERYWHERE = AS_USERS or os.environ.get("JAXFUSE_TEST_OPTIMISED") == "1"
 jax.config.update("jax_disable_most_optimizations", not EVERYWHERE)
 
+# The oldest JAX still has XLA's earlier code generator, which compiles in half the time. XLA reads
+# its flags once, so the processes that tests start get the one that users have.
+if jax.__version__.startswith("0.10.") and not EVERYWHERE:
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
+        jax.jit(lambda: 0)()
+
 
 @pytest.fixture(autouse=True)
 def optimiser(request):
-    """Tests marked `optimised` run the code that users get."""
+    """Tests marked `optimised` run with the optimiser on."""
     if request.node.get_closest_marker("optimised"):
         jax.config.update("jax_disable_most_optimizations", False)
     yield
