@@ -17,7 +17,7 @@ import pandas as pd
 
 import jaxfuse as jf
 
-FIRST_SEED = 101  # The method was tuned on other draws.
+FIRST_SEED = 301  # The method was tuned on other draws.
 
 
 class Trial(NamedTuple):

@@ -30,7 +30,7 @@ class Gaussian(Family):
     Attributes:
         mean: `(signal)`, which is the signal itself.
 
-    >>> import jaxfuse as jf
+    >>> import jax.numpy as jnp, jaxfuse as jf
     >>> level = jf.DiscreteModel.from_covariances(0.9, 0.1, [[1], [1]], [[0.5, 0], [0, 0]])
     >>> jf.GeneralisedModel(level, [jf.families.Gaussian(), jf.families.Poisson()]).channels
     2
@@ -48,8 +48,8 @@ class StudentT(BuiltIn):
         df: the degrees of freedom. The fewer, the heavier the tails; 4 is a usual choice.
         scale: about the standard deviation of the good readings.
 
-    >>> import jaxfuse as jf
-    >>> float(jf.families.StudentT(df=4.0, scale=3.0).variance(0.0))
+    >>> import jax.numpy as jnp, jaxfuse as jf
+    >>> float(jf.families.StudentT(df=4.0, scale=3.0).variance(jnp.array(0.0)))
     18.0
     """
 
@@ -88,8 +88,8 @@ class Gamma(LogLinked):
     Args:
         shape: the squared mean over the variance.
 
-    >>> import jaxfuse as jf
-    >>> float(jf.families.Gamma(shape=4.0).variance(0.0))
+    >>> import jax.numpy as jnp, jaxfuse as jf
+    >>> float(jf.families.Gamma(shape=4.0).variance(jnp.array(0.0)))
     0.25
     """
 
@@ -131,8 +131,9 @@ class Censored(BuiltIn):
         low: the lower limit, such as a limit of detection.
         high: the upper limit, such as where a sensor saturates.
 
-    >>> import jaxfuse as jf, numpy as np
-    >>> round(float(np.exp(jf.families.Censored(scale=1.0, low=0.0).log_density(0.0, 0.0))), 4)
+    >>> import jax.numpy as jnp, jaxfuse as jf, numpy as np
+    >>> zero = jnp.array(0.0)
+    >>> round(float(np.exp(jf.families.Censored(scale=1.0, low=0.0).log_density(zero, zero))), 4)
     0.5
     """
 

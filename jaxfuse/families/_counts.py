@@ -24,8 +24,9 @@ class Poisson(LogLinked):
     Args:
         exposure: the size of what was counted over, such as a population or a length of time.
 
-    >>> import jaxfuse as jf
-    >>> round(float(jf.families.Poisson(exposure=2.0).log_density(0, 0.0)), 4)
+    >>> import jax.numpy as jnp, jaxfuse as jf
+    >>> zero = jnp.array(0.0)
+    >>> round(float(jf.families.Poisson(exposure=2.0).log_density(zero, zero)), 4)
     -2.0
     """
 
@@ -69,8 +70,8 @@ class Binomial(BuiltIn):
     Args:
         trials: how many there were.
 
-    >>> import jaxfuse as jf
-    >>> float(jf.families.Binomial(trials=10).mean(0.0))
+    >>> import jax.numpy as jnp, jaxfuse as jf
+    >>> float(jf.families.Binomial(trials=10).mean(jnp.array(0.0)))
     5.0
     """
 
@@ -112,8 +113,8 @@ class NegativeBinomial(LogLinked):
     Args:
         size: the smaller it is, the more the counts vary.
 
-    >>> import jaxfuse as jf
-    >>> float(jf.families.NegativeBinomial(size=2.0).variance(0.0))
+    >>> import jax.numpy as jnp, jaxfuse as jf
+    >>> float(jf.families.NegativeBinomial(size=2.0).variance(jnp.array(0.0)))
     1.5
     """
 
