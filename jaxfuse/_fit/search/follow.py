@@ -123,8 +123,8 @@ class Follower:
                 update, memory = self.optimiser.update(gradient, run.memory, params, **extras)
                 break
             except TypeError as error:
-                refused = {name for name in extras if f"keyword argument '{name}'" in str(error)}
-                if not refused:
+                refused = {name for name in extras if f"'{name}'" in str(error)}
+                if not refused or "keyword argument" not in str(error):
                     raise
                 del extras[refused.pop()]
         memory = jax.tree.map(_like, run.memory, memory)
