@@ -1,6 +1,6 @@
 """How well `jf.fill` fills outages that are hidden from real records, beside simple methods.
 
-python benchmarks/gaps.py FOLDER                      # every record, over eight draws of outages
+python benchmarks/gaps.py FOLDER                      # every record, over four draws of outages
 python benchmarks/gaps.py FOLDER river --draws 2
 python benchmarks/gaps.py FOLDER --published          # the ETTh1 task of TSI-Bench
 
@@ -132,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(TRIALS)}")
-    parser.add_argument("--draws", type=int, default=8)
+    parser.add_argument("--draws", type=int, default=4)
     parser.add_argument("--published", action="store_true")
     given, means = parser.parse_args(), {}
     if given.published:
