@@ -1,12 +1,11 @@
 """Tests run in float64 with strict promotion, and shapes checked at run time.
 
-With JAXFUSE_TEST_FLOAT32=1 they run as users' programs do, with all of JAX's defaults.
+With JAXFUSE_TEST_FLOAT32=1 they have JAX's default dtype and promotion, as users' programs do.
 """
 
 import gc
 import os
 from pathlib import Path
-from unittest import mock
 
 import jax
 import pytest
@@ -25,15 +24,12 @@ with install_import_hook("jaxfuse", "shapes.check"):
 gc.set_threshold(20_000)  # JAX's caches hold millions of objects, which each full sweep visits.
 
 # The tests spend nearly all their time compiling, and little of that on code that has to be fast.
-EVERYWHERE = AS_USERS or os.environ.get("JAXFUSE_TEST_OPTIMISED") == "1"
+EVERYWHERE = os.environ.get("JAXFUSE_TEST_OPTIMISED") == "1"
 jax.config.update("jax_disable_most_optimizations", not EVERYWHERE)
 
-# The oldest JAX still has XLA's earlier code generator, which compiles in half the time. XLA reads
-# its flags once, so the processes that tests start get the one that users have.
+# The oldest JAX still has XLA's earlier code generator, which compiles in half the time.
 if jax.__version__.startswith("0.10.") and not EVERYWHERE:
-    flags = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    with mock.patch.dict(os.environ, XLA_FLAGS=flags):
-        jax.jit(lambda: 0)()
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)

@@ -44,7 +44,9 @@ def finish(*processes, limit=1400):
 )
 def test_float32(selection):
     suite = ("-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/float32_suite.py")
-    assert " passed" in finish(start(*suite, "-k", selection, JAXFUSE_TEST_FLOAT32="1"))[0]
+    # The slow ones spend their time compiling the scan. The others get the code that users get.
+    code = {"JAXFUSE_TEST_OPTIMISED": "1", "XLA_FLAGS": ""} if selection == "not slow" else {}
+    assert " passed" in finish(start(*suite, "-k", selection, JAXFUSE_TEST_FLOAT32="1", **code))[0]
 
 
 @pytest.mark.slow

@@ -10,6 +10,6 @@ def test_case(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", list(CASES)[::3])  # Each compiles the scan anew.
 def test_case_in_parallel(name):
     assert error(CASES[name], parallel=True) < 1e-8

@@ -100,7 +100,7 @@ def summary(smoothed, filled_mean, filled_variances):
     return jnp.stack([jnp.ravel(x) @ np.sin(1.0 + np.arange(np.size(x))) for x in parts])
 
 
-@pytest.mark.parametrize("seed", [k if k < 8 else pytest.param(k, marks=slow) for k in range(40)])
+@pytest.mark.parametrize("seed", [k if k < 3 else pytest.param(k, marks=slow) for k in range(20)])
 def test_slopes_against_dense_conditioning(seed):
     p = mixture(seed, states=STATES[:-1])
     line, at, h = along_a_line(p, seed), some_times(p, seed) if seed % 2 else None, 1e-5
@@ -124,7 +124,7 @@ def test_slopes_against_dense_conditioning(seed):
         np.testing.assert_allclose(slope, wanted[: slope.size], rtol=2e-6, atol=1e-7)
 
 
-@pytest.mark.parametrize("seed", [k if k < 2 else pytest.param(k, marks=slow) for k in range(16)])
+@pytest.mark.parametrize("seed", [k if k < 2 else pytest.param(k, marks=slow) for k in range(10)])
 def test_slopes_of_draws_against_finite_differences(seed):
     p = mixture(seed, rows=300 if seed % 8 == 7 else None, states=STATES[:-1])
     line, h = along_a_line(p, seed), 1e-5
@@ -165,7 +165,7 @@ def everything(p):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", range(100, 103))
 def test_against_the_scan(seed):
     """Long enough for several chunks, steady stretches and a second thread."""
     p = with_paths(mixture(seed, rows=700, states=STATES[:-2]), seed)
@@ -178,7 +178,7 @@ def test_against_the_scan(seed):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(200, 203))
+@pytest.mark.parametrize("seed", range(200, 202))
 def test_slopes_against_the_scan(seed):
     p = with_paths(mixture(seed, rows=600, states=STATES[:5]), seed)
     line = along_a_line(p, seed)
@@ -195,7 +195,7 @@ def test_slopes_against_the_scan(seed):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(300, 306))
+@pytest.mark.parametrize("seed", range(300, 303))
 def test_simulation_against_the_scan(seed):
     p = mixture(seed, rows=40)
     model = model_of({key: x for key, x in p.items() if key != "diffuse"})

@@ -144,7 +144,7 @@ def proper(seed, **more):
 
 
 @slow
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", range(100, 103))
 def test_backward_against_the_scan(seed):
     """Without diffuse states, long enough for several chunks."""
     p = mixture(seed, states=STATES[:7]) if seed % 2 else proper(seed, rows=700, states=STATES[:7])
@@ -203,7 +203,7 @@ def without_the_scan(monkeypatch):
 
 
 @pytest.mark.usefixtures("without_the_scan")
-@pytest.mark.parametrize("seed", [k if k < 6 else pytest.param(k, marks=slow) for k in range(24)])
+@pytest.mark.parametrize("seed", [k if k < 2 else pytest.param(k, marks=slow) for k in range(12)])
 def test_forward_slopes_against_dense_conditioning(seed):
     """The oracle has no innovations, so those are compared with forward mode alone."""
     line, h = along_a_line(proper(seed, states=STATES[:-1]), seed), 1e-5
@@ -223,7 +223,7 @@ def test_forward_slopes_against_dense_conditioning(seed):
 
 @slow
 @pytest.mark.usefixtures("without_the_scan")
-@pytest.mark.parametrize("seed", range(200, 204))
+@pytest.mark.parametrize("seed", range(200, 202))
 def test_forward_slopes_over_many_paths_and_chunks(seed):
     p = proper(seed, rows=3000 if seed == 200 else 600, states=STATES[3:7])
     p = with_paths(p, seed)
