@@ -157,16 +157,18 @@ class Oracle:
         information = white[:, 1:].T @ white[:, 1:]
         if q > 1 and np.linalg.matrix_rank(information, rtol=1e-11) < q - 1:
             return None
-        delta = np.linalg.solve(information, white[:, 1:].T @ white[:, 0])
+        span, root = np.linalg.qr(white[:, 1:])  # Solving with `information` would lose its digits.
+        delta = np.linalg.solve(root, span.T @ white[:, 0])
         left = white[:, 0] - white[:, 1:] @ delta
         seen = target[:, q:] @ basis
         unseen, Z = target[:, q:] - seen @ basis.T, target[:, 1:q] - seen @ white[:, 1:]
+        spread = np.linalg.solve(root.T, Z.T)
         log_likelihood = -np.log(np.abs(np.diag(T))).sum() - 0.5 * (
             len(kept) * np.log(2 * np.pi) + left @ left + np.linalg.slogdet(information)[1]
         )
         return SimpleNamespace(
             mean=target[:, 0] + target[:, 1:q] @ delta + seen @ left,
-            cov=unseen @ unseen.T + Z @ np.linalg.solve(information, Z.T),
+            cov=unseen @ unseen.T + spread.T @ spread,
             log_likelihood=log_likelihood,
         )
 
