@@ -44,8 +44,8 @@ def finish(*processes, limit=1400):
 )
 def test_float32(selection):
     suite = ("-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/float32_suite.py")
-    # The slow ones spend their time compiling the scan. The others get the code that users get.
-    code = {"JAXFUSE_TEST_OPTIMISED": "1", "XLA_FLAGS": ""} if selection == "not slow" else {}
+    # All get XLA's default code generator. The slow ones compile the scan, with the optimiser down.
+    code = {"JAXFUSE_TEST_OPTIMISED": str(int(selection == "not slow")), "XLA_FLAGS": ""}
     assert " passed" in finish(start(*suite, "-k", selection, JAXFUSE_TEST_FLOAT32="1", **code))[0]
 
 
