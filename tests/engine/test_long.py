@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from cases import distance
+from exact import smooth_exactly
 from oracle import Oracle
 from problems import build, design, model_of, random_problem, record_of
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -52,8 +53,9 @@ def test_against_statsmodels(n, m, rows):
 def test_a_wide_model_with_a_huge_prior_loses_nothing():
     p = discrete(13, 4, 300)
     p["values"][:5], p["cov"] = np.nan, 1e9 * np.eye(13)
-    with jf.engine("scan"):
-        expected = jf.smooth(*build(p))
+    del p["state_offset"], p["output_offset"]
+    p["R"] = p["R"] * np.eye(4)
+    expected = smooth_exactly(p)
     for smooth in (jf.smooth, jax.jit(jf.smooth)):
         assert distance(smooth(*build(p)), expected.mean, expected.cov) < 1e-9
 
